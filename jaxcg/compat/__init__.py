@@ -1,0 +1,1 @@
+"""Drop-in replacements for, and adapters to, other libraries."""

@@ -1,0 +1,117 @@
+"""Checks on what the caller passes. Each error names the argument and the cure."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core.struct import PyTree
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+LARGEST_COUNT = 2**31 - 1
+
+# What other libraries call our options.
+_SYNONYMS = {
+    "tol": ("rtol", "gtol"),
+    "max_iter": ("maxiter",),
+    "max_steps": ("maxiter",),
+    "preconditioner": ("M",),
+    "throw": ("check",),
+    "verbose": ("progress",),
+}
+
+
+def as_vector(v: PyTree, name: str) -> PyTree:
+    """Return `v` with leaves that are floating-point arrays; integers become the default float."""
+
+    def leaf(a: Any) -> Any:
+        if not isinstance(a, jax.Array):
+            a = np.asarray(a)
+            if not (jnp.issubdtype(a.dtype, np.number) or a.dtype == bool):
+                raise TypeError(
+                    f"`{name}` must be an array or a pytree of arrays of numbers. Check the argument order, "
+                    "and pass anything else by closing over it."
+                )
+            exact = not jnp.issubdtype(a.dtype, np.inexact)
+            return jax.device_put(a.astype(jax.dtypes.canonicalize_dtype(float if exact else a.dtype)))
+        if not jnp.issubdtype(a.dtype, np.inexact):
+            return a.astype(jax.dtypes.canonicalize_dtype(float))
+        # A weak type would change on the first iteration of a loop.
+        return a.astype(a.dtype) if a.weak_type else a  # type: ignore[attr-defined]
+
+    if v is None:
+        raise TypeError(f"`{name}` must be an array or a pytree of arrays, but is None.")
+    return jax.tree.map(leaf, v)
+
+
+def same_shape(v: PyTree, name: str, like: PyTree, like_name: str) -> None:
+    """Require the structure and the leaf shapes of `like`."""
+    structure, expected = jax.tree.structure(v), jax.tree.structure(like)
+    if structure != expected:
+        raise ValueError(
+            f"`{name}` must have the pytree structure of `{like_name}`, {expected}, but has {structure}."
+        )
+    for (path, a), b in zip(jax.tree.leaves_with_path(v), jax.tree.leaves(like), strict=True):
+        if a.shape != b.shape:
+            at = jax.tree_util.keystr(path)
+            raise ValueError(
+                f"`{name}{at}` must have the shape of `{like_name}{at}`, {b.shape}, but has {a.shape}."
+            )
+
+
+def nonnegative(value: Any, name: str) -> Any:
+    """Require a real scalar that is at least 0, as far as can be seen before running. None passes."""
+    if value is None or (type(value) is float and value >= 0):
+        return value
+    dtype = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
+    if np.ndim(value) != 0 or not (jnp.issubdtype(dtype, np.floating) or jnp.issubdtype(dtype, np.integer)):
+        raise TypeError(
+            f"`{name}` must be a real scalar, but is {value!r}. Use `jax.vmap` for several values."
+        )
+    if isinstance(value, jax.core.Tracer):
+        return value
+    number = float(jax.device_get(value))
+    if not number >= 0:
+        raise ValueError(f"`{name}` must be zero or positive, but is {number}.")
+    return number
+
+
+def count(value: Any, name: str) -> Any:
+    """Require a whole number that is at least 0, and cap it to fit an int32 counter. None passes."""
+    value = nonnegative(value, name)
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if min(value, LARGEST_COUNT) % 1:
+        raise ValueError(f"`{name}` must be a whole number, but is {value}.")
+    return int(min(value, LARGEST_COUNT))
+
+
+def choose(key: Any, table: Mapping[str, T], name: str) -> T:
+    """Look up a name, in any letter case."""
+    if not isinstance(key, str) or key.lower() not in table:
+        raise ValueError(f"Unknown `{name}` {key!r}. Choose one of {', '.join(map(repr, table))}.")
+    return table[key.lower()]
+
+
+def suggests_options(solver: Callable[P, T]) -> Callable[P, T]:
+    """Make an unknown keyword, such as `tol`, raise an error that names the option meant."""
+    known = frozenset(inspect.signature(solver).parameters)
+
+    @functools.wraps(solver)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for key in kwargs.keys() - known:
+            near = [k for k in _SYNONYMS.get(key, ()) if k in known] or difflib.get_close_matches(
+                key, known, 1
+            )
+            cure = f"Use `{near[0]}`." if near else f"It takes {', '.join(sorted(known))}."
+            raise TypeError(f"`{solver.__name__}` has no option `{key}`. {cure}")
+        return solver(*args, **kwargs)
+
+    return checked

@@ -1,0 +1,95 @@
+"""Pytrees as vectors: the operations that reduce over all entries, and so over all devices."""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.manual import varying_axes
+from jaxcg.core.struct import PyTree, pytree, static
+
+
+@pytree
+class Space:
+    """An inner product, and the `shard_map` axes that a vector spans.
+
+    A complex entry counts as two real ones, so `dot` is real. Reductions that do not depend on each other
+    need no special care: XLA merges their all-reduces into one.
+    """
+
+    inner: Callable[[PyTree, PyTree], jax.Array] | None = None
+    axis_name: Hashable | None = static(default=None)
+
+    def dot(self, u: PyTree, v: PyTree) -> jax.Array:
+        """Return the real part of `⟨u, v⟩`, in float32 or wider."""
+        dtype = tree.scalar_dtype(v)
+        if self.inner is not None:
+            return self.sum(jnp.real(self.inner(u, v)).astype(dtype))
+        parts = [part.astype(dtype) for part in jax.tree.leaves(jax.tree.map(_real_dot, u, v))]
+        return self.sum(*parts) if parts else jnp.zeros((), dtype)
+
+    def max_abs(self, v: PyTree) -> jax.Array:
+        """Return the largest magnitude, infinite if any entry is not finite. It has no derivative."""
+        dtype = tree.scalar_dtype(v)
+        largest = jnp.zeros((), dtype)
+        for leaf in jax.tree.leaves(lax.stop_gradient(v)):
+            # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
+            magnitude = jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
+            largest = jnp.maximum(largest, jnp.max(magnitude, initial=0))
+        axes = self._axes_to_reduce(largest)
+        return lax.pmax(largest, axes) if axes else largest
+
+    def norm(self, v: PyTree) -> jax.Array:
+        """Return `‖v‖` without overflow or underflow, at the price of a second pass."""
+        unit = power_of_two(self.max_abs(v))
+        scaled = tree.scale(1 / unit, tree.widen(v))
+        return unit * jnp.sqrt(self.dot(scaled, scaled))
+
+    def sum(self, *parts: jax.Array) -> jax.Array:
+        """Add up arrays of one shape, and also over the shards those that differ between shards."""
+        groups: dict[tuple[Any, ...], jax.Array] = {}
+        for part in parts:
+            axes = self._axes_to_reduce(part)
+            groups[axes] = groups[axes] + part if axes in groups else part
+        totals = [lax.psum(part, axes) if axes else part for axes, part in groups.items()]
+        return functools.reduce(operator.add, totals)
+
+    def size(self, v: PyTree) -> int:
+        """Count the entries of `v` on all shards."""
+        shards = lambda leaf: int(np.prod([lax.axis_size(axis) for axis in self._axes_to_reduce(leaf)]))
+        return sum(leaf.size * shards(leaf) for leaf in jax.tree.leaves(v))
+
+    def _axes_to_reduce(self, part: jax.Array) -> tuple[Any, ...]:
+        if self.axis_name is None:
+            return ()
+        axes = self.axis_name if isinstance(self.axis_name, tuple) else (self.axis_name,)
+        # A replicated value must count once. With `check_vma=False`, and under `vmap` or `pmap`, types do
+        # not tell replicated from sharded, not even for the axis index; then everything counts as sharded.
+        return tuple(a for a in axes if a in varying_axes(part) or a not in varying_axes(lax.axis_index(a)))
+
+
+def power_of_two(magnitude: jax.Array) -> jax.Array:
+    """Return a power of two near `magnitude` (1 for zero or NaN): dividing by it rounds nothing."""
+    limits = jnp.finfo(magnitude.dtype)
+    tiny = float(limits.tiny)
+    clipped = jnp.clip(jnp.where(magnitude > 0, magnitude, 1), tiny, 1 / tiny)
+    bits = lax.bitcast_convert_type(clipped, f"uint{limits.bits}")
+    return lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, magnitude.dtype)
+
+
+def _real_dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    dtype = tree.promote(a.dtype, b.dtype, np.float32)
+    a, b = a.astype(dtype), b.astype(dtype)
+    if jnp.iscomplexobj(a):
+        return jnp.sum(a.real * b.real + a.imag * b.imag)
+    if a.ndim == 0 or jax.device_count() > 1 or not jax.typeof(a).sharding.mesh.empty:
+        # `vdot` refuses explicit mesh axes, and flattening an array that XLA has sharded would gather it.
+        return jnp.sum(a * b)
+    # On the CPU a dot of long vectors is up to twice as fast as a sum of products.
+    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)

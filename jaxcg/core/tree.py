@@ -1,0 +1,129 @@
+"""Pytrees as vectors: the operations that need no reduction.
+
+Each keeps the dtype, shape and sharding of every leaf, and is valid under strict dtype promotion.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core.struct import PyTree, Scalar
+
+
+def size(v: PyTree) -> int:
+    """Count the entries of all leaves."""
+    return sum(leaf.size for leaf in jax.tree.leaves(v))
+
+
+def promote(*dtypes: Any) -> np.dtype:
+    """Promote dtypes by JAX's standard rules, whatever the caller's promotion mode."""
+    with jax.numpy_dtype_promotion("standard"):
+        return np.dtype(jnp.result_type(*dtypes))
+
+
+def scalar_dtype(v: PyTree) -> np.dtype:
+    """Return the real dtype of the scalars that go with `v`: its widest, and at least float32."""
+    return promote(np.float32, *(jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(v)))
+
+
+def epsilon(v: PyTree) -> float:
+    """Return the machine epsilon of the least precise leaf."""
+    return max((float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(v)), default=2.0**-23)
+
+
+def cast(v: PyTree, like: PyTree) -> PyTree:
+    """Give each leaf of `v` the dtype of its partner in `like`."""
+    return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), v, like)
+
+
+def widen(v: PyTree) -> PyTree:
+    """Raise half-precision leaves to float32."""
+    return jax.tree.map(lambda a: a.astype(promote(a.dtype, np.float32)), v)
+
+
+def _times(a: Scalar, leaf: jax.Array) -> jax.Array:
+    # A scalar such as 1e-6 does not survive rounding to half precision.
+    wide = promote(leaf.dtype, np.float32)
+    return jnp.asarray(a).astype(wide) * leaf.astype(wide)
+
+
+def scale(a: Scalar, v: PyTree) -> PyTree:
+    """Return `a v`."""
+    return jax.tree.map(lambda leaf: _times(a, leaf).astype(leaf.dtype), v)
+
+
+def axpy(a: Scalar, u: PyTree, v: PyTree) -> PyTree:
+    """Return `a u + v`, in the dtypes of `v`."""
+
+    def leaf(s: jax.Array, t: jax.Array) -> jax.Array:
+        wide = promote(t.dtype, np.float32)
+        return (_times(a, s.astype(wide)) + t.astype(wide)).astype(t.dtype)
+
+    return jax.tree.map(leaf, u, v)
+
+
+def add(u: PyTree, v: PyTree) -> PyTree:
+    """Return `u + v`."""
+    return jax.tree.map(jnp.add, u, v)
+
+
+def sub(u: PyTree, v: PyTree) -> PyTree:
+    """Return `u - v`."""
+    return jax.tree.map(jnp.subtract, u, v)
+
+
+def multiply(u: PyTree, v: PyTree) -> PyTree:
+    """Return the entrywise product, in the dtypes of `v`."""
+    return jax.tree.map(jnp.multiply, cast(u, v), v)
+
+
+def negate(v: PyTree) -> PyTree:
+    """Return `-v`."""
+    return jax.tree.map(jnp.negative, v)
+
+
+def conj(v: PyTree) -> PyTree:
+    """Return the complex conjugate."""
+    return jax.tree.map(jnp.conj, v)
+
+
+def zeros_like(v: PyTree) -> PyTree:
+    """Return the zero vector."""
+    return jax.tree.map(jnp.zeros_like, v)
+
+
+def where(condition: jax.Array, u: PyTree, v: PyTree) -> PyTree:
+    """Choose `u` or `v` as a whole, by a scalar condition."""
+    return jax.tree.map(functools.partial(jnp.where, condition), u, v)
+
+
+def nan_where(condition: jax.Array, v: PyTree) -> PyTree:
+    """Return NaN in place of `v` if the scalar `condition` holds."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), v)
+
+
+def random_signs(like: PyTree, seed: int = 0) -> PyTree:
+    """Return a fixed pattern of ±1 without structure, for probing an operator.
+
+    Hashing the index fuses into whatever consumes it, and compiles far faster than `jax.random`.
+    """
+
+    def leaf(number: int, a: jax.Array) -> jax.Array:
+        h = jnp.full_like(a, (0x9E3779B1 * (1 + number + 7919 * seed)) % 2**32, dtype=np.uint32)
+        for axis in range(a.ndim):
+            h = h * np.uint32(0x01000193) + lax.broadcasted_iota(np.uint32, a.shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            h = (h ^ (h >> 15)) * np.uint32(multiplier)
+        return 1 - 2 * (h >> 31).astype(a.dtype)
+
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten([leaf(number, a) for number, a in enumerate(leaves)])
+
+
+def is_traced(v: PyTree) -> bool:
+    """Tell whether any leaf is a tracer, so that its value is unknown on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(v))

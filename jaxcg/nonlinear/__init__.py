@@ -1,0 +1,1 @@
+"""Minimisers: `minimize`, `least_squares` and one file per method."""

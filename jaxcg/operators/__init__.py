@@ -1,0 +1,7 @@
+"""Linear operators: functions, dense and sparse matrices, and curvature."""
+
+from jaxcg.operators.base import Operator
+from jaxcg.operators.convert import as_operator
+from jaxcg.operators.curvature import hessian
+
+__all__ = ["Operator", "as_operator", "hessian"]

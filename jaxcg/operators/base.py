@@ -1,0 +1,55 @@
+"""The interface of a linear operator."""
+
+from typing import Any, ClassVar
+
+import jax
+
+from jaxcg.core.struct import PyTree
+
+
+class Operator:
+    """A linear map that is a pytree: its arrays are leaves, and its structure is static.
+
+    Apply it as `op(v)` or `op @ v`. A matrix takes an array of shape `(n,)` or `(n, k)` of any dtype, and
+    returns the promoted dtype.
+    """
+
+    # Makes NumPy leave `array @ op` to us, instead of treating the operator as a scalar.
+    __array_ufunc__: ClassVar[None] = None
+
+    # True for a preconditioner that is costly and never sharded. CG then spends a third reduction in each
+    # iteration to save one application at the end.
+    _single_device: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """The numbers of rows and columns of a matrix; None for a map between pytrees."""
+        return None
+
+    def __call__(self, v: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def __matmul__(self, v: PyTree) -> PyTree:
+        return self(v)
+
+    def diagonal(self) -> PyTree:
+        """Return the diagonal, shaped like a vector."""
+        raise TypeError(
+            f"A {type(self).__name__} has no stored diagonal. `preconditioners.jacobi` can estimate one."
+        )
+
+    def with_values(self, data: jax.Array) -> "Operator":
+        """Return the operator with the same sparsity and new entries, in the order of `A.data`."""
+        raise TypeError(f"A {type(self).__name__} has no stored entries. `with_values` needs a matrix.")
+
+    def _for_vectors(self, like: PyTree, name: str) -> "Operator":
+        """Return an equal operator that can be an argument of `jit`, for vectors such as `like`."""
+        return self
+
+    def _result_type(self, like: PyTree) -> Any:
+        """Return the shapes and dtypes of `self(like)`."""
+        return jax.eval_shape(_apply, self, like)
+
+
+def _apply(op: Operator, v: PyTree) -> PyTree:
+    return op(v)

@@ -1,0 +1,36 @@
+"""Dense matrices."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.struct import pytree
+from jaxcg.operators.base import Operator
+
+
+@pytree
+class Dense(Operator):
+    """A matrix with every entry stored."""
+
+    matrix: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.matrix.shape[-2:]
+        return rows, columns
+
+    def __call__(self, v: jax.Array) -> jax.Array:
+        v = jnp.asarray(v)
+        dtype = tree.promote(self.matrix.dtype, v.dtype)
+        # By default accelerators round the factors to 8 or 11 bits, and CG stalls.
+        return jnp.matmul(self.matrix.astype(dtype), v.astype(dtype), precision=lax.Precision.HIGHEST)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.matrix)
+
+    def with_values(self, data: jax.Array) -> "Dense":
+        data = jnp.asarray(data)
+        if data.size != self.matrix.size:
+            raise ValueError(f"`data` must hold all {self.matrix.size} entries by rows, but has {data.size}.")
+        return Dense(data.reshape(self.matrix.shape))

@@ -1,0 +1,57 @@
+"""Operators given as functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import same_shape
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.struct import PyTree, pytree, static
+from jaxcg.operators.base import Operator
+
+
+@pytree
+class Function(Operator):
+    """A linear Python function. Solvers trace it anew on each call, so it is never stale."""
+
+    fun: jax.tree_util.Partial
+    matrix_shape: tuple[int, int] | None = static(default=None)
+
+    @classmethod
+    def of(cls, fun: Callable[[PyTree], PyTree], shape: tuple[int, int] | None = None) -> "Function":
+        """Wrap `fun`. If it is a pytree itself, such as an Equinox module, its arrays stay leaves."""
+        leaves = jax.tree.leaves(fun)
+        is_pytree = all(isinstance(leaf, jax.Array) for leaf in leaves)
+        return cls(jax.tree_util.Partial(_call, fun) if is_pytree else jax.tree_util.Partial(fun), shape)
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        return self.matrix_shape
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return self.fun(v)
+
+    def _for_vectors(self, like: PyTree, name: str) -> Operator:
+        return Traced(stage(self.fun, like, name=name))
+
+
+@pytree
+class Traced(Operator):
+    """A linear function traced for one kind of vector, with the values that it closes over as leaves."""
+
+    fun: Staged
+
+    def __call__(self, v: PyTree) -> PyTree:
+        v, (like,) = jax.tree.map(jnp.asarray, v), self.fun.inputs
+        same_shape(v, "v", like, "x")
+        return self.fun(tree.cast(v, like))
+
+    def _result_type(self, like: PyTree) -> Any:
+        return self.fun.output
+
+
+def _call(fun: Callable[[PyTree], PyTree], v: PyTree) -> PyTree:
+    return fun(v)

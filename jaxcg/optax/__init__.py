@@ -1,0 +1,1 @@
+"""Conjugate-gradient methods as optax transforms."""

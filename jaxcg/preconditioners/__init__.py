@@ -1,0 +1,1 @@
+"""Preconditioners: each applies an approximate inverse."""

@@ -1,0 +1,49 @@
+"""Systems, data and probes that several test files share."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("JAXCG_DATA", ROOT.parent / "shared" / "data"))
+BASELINES = DATA.parent / "baselines"
+
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="set JAXCG_DATA to the folder of reference data")
+
+A2 = np.array([[4.0, 1.0], [1.0, 3.0]])
+B2 = np.array([1.0, 2.0])
+X2 = np.array([1.0, 7.0]) / 11
+
+
+def tridiagonal(n, dtype=float):
+    """The matrix (-1, 2, -1)."""
+    return (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)).astype(dtype)
+
+
+def with_spectrum(eigenvalues, seed=0, complex_valued=False):
+    """A Hermitian matrix with these eigenvalues and random eigenvectors."""
+    rng, n = np.random.default_rng(seed), len(eigenvalues)
+    G = rng.standard_normal((n, n)) + (1j * rng.standard_normal((n, n)) if complex_valued else 0)
+    Q = np.linalg.qr(G)[0]
+    A = (Q * np.asarray(eigenvalues)) @ Q.conj().T
+    return (A + A.conj().T) / 2
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yield a list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
