@@ -1,0 +1,174 @@
+"""Jacobi: the inverse of the diagonal, stored, given or estimated."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import manual, tree
+from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.struct import PyTree, pytree, static
+from jaxcg.operators import Operator, as_operator
+from jaxcg.preconditioners.base import (
+    Preconditioner,
+    example_vector,
+    is_function,
+    require_positive,
+    require_square,
+    scale_rows,
+)
+
+_PROBES = 100
+
+
+@pytree
+class Jacobi(Preconditioner):
+    """Multiplication by the inverse of a diagonal."""
+
+    inverse: PyTree
+    probes: int = static(default=_PROBES)
+
+    @property
+    def description(self) -> str:
+        return "jacobi"
+
+    def __call__(self, v: PyTree) -> PyTree:
+        def leaf(weights: jax.Array, a: jax.Array) -> jax.Array:
+            a = jnp.asarray(a)
+            if a.shape[: weights.ndim] != weights.shape and weights.size == 1:
+                weights = weights.reshape(())
+            if a.shape[: weights.ndim] != weights.shape:
+                raise ValueError(f"`M` was built for vectors of shape {weights.shape}, but got {a.shape}.")
+            return scale_rows(weights, a)
+
+        return jax.tree.map(leaf, self.inverse, v)
+
+    def diagonal(self) -> PyTree:
+        return self.inverse
+
+    def refresh(self, A: Any) -> "Jacobi":
+        op = as_operator(A)
+        inverse = of_operator(op, self.inverse, self.probes).inverse
+        same_shape(inverse, "A.diagonal()", self.inverse, "M.diagonal()")
+        return Jacobi(tree.cast(inverse, self.inverse), self.probes)
+
+
+def jacobi(
+    A: Any = None, *, diagonal: PyTree | None = None, like: PyTree | None = None, probes: int = _PROBES
+) -> Jacobi:
+    """Return the diagonal preconditioner, `M = diag(A)⁻¹`.
+
+    Args:
+        A: A matrix, concrete or traced, or a function. It may be left out if `diagonal` is given.
+        diagonal: The diagonal of `A`, shaped like a vector.
+        like: An example vector, for a function whose diagonal is to be estimated.
+        probes: About how many products the estimate takes. It is exact for at most that many unknowns, and
+            for most stencils; it needs the memory of a few vectors.
+
+    Example:
+        >>> M = jaxcg.preconditioners.jacobi(jnp.array([[4.0, 1.0], [1.0, 2.0]]))
+        >>> print(M @ jnp.ones(2))
+        [0.25 0.5 ]
+
+    Reference:
+        Bekas, Kokiopoulou and Saad (2007), An estimator for the diagonal of a matrix.
+    """
+    if diagonal is not None:
+        if not tree.is_traced(diagonal):
+            require_positive(diagonal, "diagonal")
+        return Jacobi(_invert(as_vector(diagonal, "diagonal")), probes)
+    if A is None:
+        raise TypeError("`jacobi` needs a matrix or a function `A`, or `diagonal=`.")
+    return of_operator(as_operator(A), like, probes)
+
+
+def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jacobi:
+    """Build Jacobi without looking at more of a matrix than its diagonal."""
+    require_square(op)
+    if is_function(op):
+        like = example_vector(op, like)
+        return Jacobi(_invert(_estimate(op._for_vectors(like, "A"), like, probes)), probes)
+    diagonal, inverse = _read(op)
+    if not tree.is_traced(diagonal):
+        require_positive(diagonal)
+    return Jacobi(inverse, probes)
+
+
+@jax.jit
+def _read(op: Operator) -> tuple[jax.Array, jax.Array]:
+    diagonal = op.diagonal()
+    return diagonal, _invert(diagonal)
+
+
+@jax.jit
+def _invert(diagonal: PyTree) -> PyTree:
+    """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
+
+    def leaf(d: jax.Array) -> jax.Array:
+        d = jnp.abs(jnp.real(d))
+        return 1 / jnp.where((d >= jnp.finfo(d.dtype).tiny) & (d < jnp.inf), d, 1)
+
+    return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))
+
+
+@functools.partial(jax.jit, static_argnames="probes")
+def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
+    """Probe with every `period`-th entry at a time, for three periods.
+
+    A round is exact in a row that has no entry at a multiple of the period from the diagonal, so a value
+    found twice is trusted. Any other is kept above its own noise, which would do more harm than no
+    preconditioner. Each round scales the probes by the last, so that large columns do not drown small ones.
+    """
+    op, like = lax.stop_gradient((op, like))
+    ones = jax.tree.map(lambda a: jnp.ones_like(jnp.real(a)), tree.widen(like))
+    if tree.size(like) <= probes:
+        return _probe(op, like, ones, tree.size(like))[0]
+    is_prime = lambda k: all(k % d for d in range(2, math.isqrt(k) + 1))
+    periods = np.fromiter(filter(is_prime, itertools.count(max(2, probes // 3 - 4))), np.int32, 3)
+
+    def trusted(found: jax.Array, noise: jax.Array, *earlier: jax.Array) -> jax.Array:
+        twice = functools.reduce(jnp.logical_or, [jnp.abs(found - e) < 1e-3 * found for e in earlier])
+        return jnp.where(twice, found, jnp.maximum(found, 2 * noise))
+
+    def round_(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, best, last, before = state
+        weights = jax.tree.map(lambda sign, w: sign * jnp.sqrt(w), tree.random_signs(ones), _invert(best))
+        found, noise = _probe(op, like, weights, jnp.asarray(periods)[k])
+        best = jax.tree.map(trusted, found, noise, last, before)
+        settled = lambda new, a, b: jnp.where(jnp.abs(a - b) < 1e-3 * a, a, new)
+        return k + 1, jax.tree.map(settled, best, last, before), found, last
+
+    zeros = tree.zeros_like(ones)
+    return manual.while_loop(lambda s: s[0] < 3, round_, (np.int32(0), ones, zeros, zeros))[1]
+
+
+def _probe(op: Operator, like: PyTree, weights: PyTree, period: Any) -> tuple[PyTree, PyTree]:
+    """Return the diagonal as `period` products show it, and the typical error of each entry."""
+    leaves, structure = jax.tree.flatten(weights)
+    starts = itertools.accumulate((a.size for a in leaves), initial=0)
+    colours = structure.unflatten([_positions(a, s) % period for a, s in zip(leaves, starts, strict=False)])
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, found, noise = state
+        probe = jax.tree.map(lambda c, w: jnp.where(c == k, w, 0), colours, weights)
+        seen = jax.tree.map(lambda y, w: jnp.real(y).astype(w.dtype) / w, op(tree.cast(probe, like)), weights)
+        found = jax.tree.map(lambda c, y, d: jnp.where(c == k, y, d), colours, seen, found)
+        noise = jax.tree.map(lambda c, y, e: e + jnp.where(c == k, 0, jnp.abs(y)), colours, seen, noise)
+        return k + 1, found, noise
+
+    zeros = tree.zeros_like(weights)
+    _, found, noise = manual.while_loop(lambda s: s[0] < period, step, (np.int32(0), zeros, zeros))
+    return found, jax.tree.map(lambda e: e / jnp.asarray(period).astype(e.dtype), noise)
+
+
+def _positions(a: jax.Array, start: int) -> jax.Array:
+    """Number the entries of `a` from `start` on, without a reshape that would undo its sharding."""
+    index = jnp.zeros_like(a, dtype=np.int32)
+    for axis, length in enumerate(a.shape):
+        index = index * length + lax.broadcasted_iota(np.int32, a.shape, axis)
+    return index + start
