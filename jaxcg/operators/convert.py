@@ -9,12 +9,16 @@ from jaxcg.core.arguments import as_vector
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function
+from jaxcg.operators.sparse import Sparse
 
 
 def as_operator(A: Any, *, name: str = "A") -> Operator:
     """Return `A` as an operator."""
     if isinstance(A, Operator):
         return A
+    if hasattr(A, "tocoo"):
+        A = A.tocoo()
+        return Sparse.of(A.row, A.col, A.data, A.shape)
     if callable(A):
         return Function.of(A)
     matrix = as_vector(A if isinstance(A, jax.Array) else np.asarray(A), name)
