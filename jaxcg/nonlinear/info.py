@@ -1,0 +1,62 @@
+"""What a minimiser reports."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg.core.info import Info
+from jaxcg.core.status import Status
+from jaxcg.core.struct import PyTree, pytree
+
+
+class History(NamedTuple):
+    """One entry for the start and one for each iteration. `x` is None unless `history="iterates"`."""
+
+    value: jax.Array
+    grad_norm: jax.Array
+    x: PyTree
+
+
+@pytree
+class MinimizeInfo(Info):
+    """How a minimisation ended.
+
+    Attributes:
+        value: The objective at the returned point. It is differentiable.
+        grad_norm: The largest magnitude in the gradient there, which is compared with `tolerance`.
+        aux: The objective's second output there, or None.
+        value_evaluations: Evaluations of the value alone.
+        gradient_evaluations: Evaluations of the value with the gradient.
+        hvp_evaluations: Hessian-vector products.
+    """
+
+    value: jax.Array
+    grad_norm: jax.Array
+    aux: PyTree
+    value_evaluations: jax.Array
+    gradient_evaluations: jax.Array
+    hvp_evaluations: jax.Array
+
+    _figures = ("value", "grad_norm")
+
+    def _record(self, x: PyTree) -> History:
+        return History(self.value, self.grad_norm, x)
+
+    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+        widen = ", or use float64 (`jax_enable_x64`)" if self.grad_norm.dtype == np.float32 else ""
+        rounding = f"raise `gtol` or leave it unset, rescale the variables to similar sizes{widen}"
+        return {
+            Status.MAX_ITERATIONS: "Raise `maxiter`, rescale the variables to similar sizes, or pass `M`.",
+            Status.STAGNATED: f"Rounding or a kink prevents further progress: {rounding}.",
+            Status.LINE_SEARCH_FAILED: (
+                "No step downhill lowered the objective. Check the gradient (`jax.test_util.check_grads`), "
+                f"and that `fun` is smooth and deterministic. If the gradient is already small, {rounding}."
+            ),
+            Status.UNBOUNDED: "The objective falls without limit. Check its sign, or add a penalty.",
+            Status.NON_FINITE: (
+                "The objective or its gradient is NaN or infinite. Check `x0` and `args`, and look for a "
+                "`sqrt`, `log` or `norm` at zero."
+            ),
+            Status.BAD_PRECONDITIONER: "`M` must be positive definite, and near the inverse of the Hessian.",
+        }.get(status, "")

@@ -1,0 +1,179 @@
+"""A method of minimisation: an `init` and a `step` over a small state."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import manual
+from jaxcg.core.arguments import as_vector
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree
+from jaxcg.line_search.base import Counts
+from jaxcg.nonlinear.objective import Objective, Point
+from jaxcg.nonlinear.stopping import Progress, Stopping, rounding_floor
+
+
+class State(NamedTuple):
+    """A minimisation between two iterations.
+
+    Attributes:
+        x: The current point, which is the best so far up to rounding.
+        value: The objective at `x`.
+        grad: The gradient at `x`; for complex `x`, the conjugate of `jax.grad`'s.
+        aux: The objective's second output at `x`, or None.
+        status: `Status.RUNNING` until the run ends.
+        iterations: The number of steps taken.
+        counts: Evaluations so far: `values`, `gradients` and `hvps`.
+        progress: What the stopping tests remember.
+        inner: What the method remembers.
+    """
+
+    x: PyTree
+    value: jax.Array
+    grad: PyTree
+    aux: PyTree
+    status: jax.Array
+    iterations: jax.Array
+    counts: Counts
+    progress: Progress
+    inner: Any
+
+    @property
+    def point(self) -> Point:
+        """The first four fields."""
+        return Point(self.x, self.value, self.grad, self.aux)
+
+
+class Move(NamedTuple):
+    """One iteration: where it ended, what it cost, and a failure status or `Status.RUNNING`."""
+
+    point: Point
+    inner: Any
+    counts: Counts
+    failure: Any = Status.RUNNING
+
+
+class Method:
+    """The base of all methods. Each is a pytree of its options, and defines `_start` and `_move`."""
+
+    _takes_M: ClassVar[bool] = True
+
+    def _prepare(self, objective: Objective, x: PyTree) -> "Method":
+        """Return the method ready to enter `jit`. Runs outside it: trace functions and refuse problems here."""
+        return self
+
+    def _start(self, objective: Objective, x: PyTree) -> Any:
+        """Return what the method remembers before its first step, without evaluating the objective."""
+        raise NotImplementedError
+
+    def _move(self, objective: Objective, point: Point, inner: Any) -> Move:
+        """Take one step from `point`, or stay there. `inner` may stem from another batch's objective."""
+        raise NotImplementedError
+
+    def _review(self, objective: Objective, state: State) -> State:
+        """Amend a state that has just been judged: for example, turn CONVERGED at a saddle into RUNNING."""
+        return state
+
+    def init(
+        self,
+        fun: Callable[..., Any],
+        x0: PyTree,
+        args: Any = (),
+        *,
+        gtol: Any = None,
+        has_aux: bool = False,
+        M: Any = None,
+        axis_name: Hashable | None = None,
+    ) -> State:
+        """Evaluate `fun` at `x0`, and return the state to pass to `step`. The options are `minimize`'s.
+
+        Example:
+            >>> fun, method = lambda x: jnp.sum(jnp.cosh(x - 2)), jaxcg.NonlinearCG()
+            >>> state = method.init(fun, jnp.zeros(2))
+            >>> while state.status == jaxcg.Status.RUNNING:
+            ...     state = method.step(fun, state)
+            >>> print(state.x.round(3))
+            [2. 2.]
+        """
+        x0 = as_vector(x0, "x0")
+        objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
+        with jax.transfer_guard_host_to_device("allow"):
+            return _init(prepare(self, objective, x0), objective, Stopping.of(gtol, None, objective, x0), x0)
+
+    def step(
+        self,
+        fun: Callable[..., Any],
+        state: State,
+        args: Any = (),
+        *,
+        M: Any = None,
+        axis_name: Hashable | None = None,
+    ) -> State:
+        """Take one iteration, or return `state` as it is if it has ended.
+
+        `fun`, `args`, `M` and `axis_name` must be those given to `init`; `jaxcg.optax` serves an objective
+        that changes between steps. A step has no derivative: differentiate `minimize`.
+        """
+        if not isinstance(state, State):
+            raise TypeError(f"`state` must come from `init` or `step`, but is a {type(state).__name__}.")
+        objective = Objective.of(fun, state.x, args, state.aux is not None, axis_name, M)
+        with jax.transfer_guard_host_to_device("allow"):
+            return _step(prepare(self, objective, state.x), objective, state)
+
+
+def prepare(method: Method, objective: Objective, x: PyTree) -> Method:
+    """Check that `method` suits the problem, and return it ready to enter `jit`."""
+    if objective.M is not None and not method._takes_M:
+        raise ValueError(f"`{type(method).__name__}` takes no `M`. Leave it out, or use method 'cg'.")
+    return method._prepare(objective, x)
+
+
+def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
+    """Return the state at `x`."""
+    point = objective.evaluate(x)
+    progress, status = stopping.start(objective.space, point)
+    counts = Counts().plus(Counts(gradients=1))
+    state = State(*point, status, jnp.int32(0), counts, progress, method._start(objective, x))
+    return method._review(objective, state)
+
+
+def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
+    """Take one iteration and judge it."""
+    move, k = method._move(objective, state.point, state.inner), state.iterations + 1
+    failure = first(otherwise=move.failure)
+    progress, status = stopping.judge(objective.space, state.point, move.point, state.progress, failure, k)
+    return method._review(
+        objective, State(*move.point, status, k, state.counts.plus(move.counts), progress, move.inner)
+    )
+
+
+def settle(objective: Objective, stopping: Stopping, state: State) -> State:
+    """Raise the default tolerance to the rounding floor if the run can get no further."""
+    if not stopping.by_default:
+        return state
+    stuck = (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
+    tolerance = state.progress.tolerance
+    floor, holds = manual.cond(
+        stuck, lambda: rounding_floor(objective, state.point), lambda: (tolerance, jnp.array(False))
+    )
+    return state._replace(
+        status=first((holds, Status.CONVERGED), otherwise=state.status),
+        counts=state.counts.plus(Counts(gradients=jnp.where(stuck, 2, 0))),
+        progress=state.progress._replace(tolerance=jnp.where(holds, floor, tolerance)),
+    )
+
+
+@jax.jit
+def _init(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
+    return begin(*lax.stop_gradient((method, objective, stopping, x)))
+
+
+@jax.jit
+def _step(method: Method, objective: Objective, state: State) -> State:
+    method, objective, state = lax.stop_gradient((method, objective, state))
+    stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
+    stepped = lambda: settle(objective, stopping, advance(method, objective, stopping, state))
+    return manual.cond(state.status == Status.RUNNING, stepped, lambda: state)

@@ -1,0 +1,96 @@
+"""`minimize`: the smallest value of a smooth function of any pytree."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from jaxcg.core.arguments import as_vector, choose, suggests_options
+from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.nonlinear.cg import NonlinearCG
+from jaxcg.nonlinear.driver import drive
+from jaxcg.nonlinear.info import MinimizeInfo
+from jaxcg.nonlinear.method import Method
+from jaxcg.nonlinear.objective import Objective
+
+METHODS: dict[str, Method] = {
+    "cg": NonlinearCG(),
+}
+
+
+@suggests_options
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | Method = "cg",
+    gtol: Scalar | None = None,
+    stop: Callable[[PyTree, jax.Array, PyTree], Any] | None = None,
+    maxiter: int | jax.Array | None = None,
+    has_aux: bool = False,
+    M: Any = None,
+    history: HistoryOption = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    check: bool = False,
+    axis_name: Hashable = None,
+    derivative_rtol: Scalar | None = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[PyTree, MinimizeInfo]:
+    """Find a local minimum of the smooth real function `fun(x, *args)`.
+
+    The run converges when `max|grad| <= info.tolerance`. Derivatives of `x`, `info.value` and `info.aux` in
+    `args` and in whatever `fun` closes over follow from `grad = 0`, to any order.
+
+    Args:
+        fun: The objective. First-order methods need only `jax.value_and_grad(fun)`.
+        x0: The start: an array or any pytree, real or complex. Integers become the default float.
+        args: Further arguments of `fun`, of any type. What is not a tuple is a single argument.
+        method: A name (`"cg"`, `"newton-cg"`, `"trust-ncg"`, `"lbfgs"`, `"bfgs"`, `"sr1"`, `"newton"`,
+            `"steepest-descent"`, `"coordinate-descent"`), or a configured object such as `NonlinearCG()`.
+        gtol: The absolute tolerance on the gradient. The default is the gradient that a relative change in
+            `x` of 1e-10 (in float32, of one rounding) would cause, raised if rounding forbids that.
+        stop: A test `stop(x, value, grad)` that replaces the default one, and ends with `STOPPED`.
+        maxiter: The cap on iterations, 50,000 by default.
+        has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the aux at `x`.
+        M: An approximate inverse of the Hessian: a matrix, a linear function or a preconditioner.
+        history: True to record values and gradient norms in `info.history`; `"iterates"` adds `x`.
+        progress: Whether to show a progress bar.
+        callback: Called on the host as `callback(x, info)` after each iteration.
+        check: Whether to raise if the run, or the solve of a derivative, fails.
+        axis_name: The `shard_map` axis or axes that the problem spans. A value that varies over them is one
+            shard's share and is summed; one that does not is taken as the total.
+        derivative_rtol: The tolerance of a derivative's solve: 1e-10 in float64, else that of `cg`.
+        derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is.
+
+    Returns:
+        The best point found, with the structure, dtypes and sharding of `x0`, and a `MinimizeInfo`.
+
+    Example:
+        >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> x, info = jaxcg.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
+        >>> print(x.round(2), info.converged)
+        [1. 1.] True
+    """
+    if callable(x0) and not callable(fun):
+        raise TypeError("`fun` and `x0` are swapped. Call `minimize(fun, x0)`.")
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"`method` must be an object, not its class. Write `{method.__name__}()`.")
+    method = method if isinstance(method, Method) else choose(method, METHODS, "method")
+    x0 = as_vector(x0, "x0")
+    return drive(
+        method,
+        Objective.of(fun, x0, args, has_aux, axis_name, M),
+        x0,
+        gtol=gtol,
+        stop=stop,
+        maxiter=maxiter,
+        history=history,
+        progress=progress,
+        callback=callback,
+        check=check,
+        derivative_rtol=derivative_rtol,
+        derivative_maxiter=derivative_maxiter,
+    )

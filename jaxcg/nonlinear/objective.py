@@ -1,0 +1,167 @@
+"""The function to minimise, traced once, with its derivatives."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import same_shape
+from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.struct import PyTree, pytree
+from jaxcg.operators import Operator, as_operator
+
+
+class Point(NamedTuple):
+    """A point with what the objective gives there. `grad` points uphill, also for complex `x`."""
+
+    x: PyTree
+    value: jax.Array
+    grad: PyTree
+    aux: PyTree
+
+
+@pytree
+class Bound:
+    """`fun(x, *args)` as a traced function of `x` that returns `(output, aux)`."""
+
+    fun: Staged
+    numbers: tuple[float, ...]
+
+    @classmethod
+    def of(cls, fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool, name: str = "fun") -> "Bound":
+        """Trace `fun` once. As in SciPy, `args` that is not a tuple is a single argument."""
+        if not callable(fun):
+            raise TypeError(
+                f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order."
+            )
+        args = args if isinstance(args, tuple) else (args,)
+        places = [i for i, a in enumerate(args) if isinstance(a, float)]
+
+        def call(x: PyTree, numbers: tuple[Any, ...]) -> tuple[Any, Any]:
+            given = dict(zip(places, numbers, strict=False))
+            output = fun(x, *(given.get(i, a) for i, a in enumerate(args)))
+            if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+                raise TypeError(f"With `has_aux=True`, `{name}` must return a pair, with the aux second.")
+            return tuple(output) if has_aux else (output, None)
+
+        if places:
+            # Floats become arguments, so that a new one compiles nothing, unless `fun` branches on them.
+            numbers = tuple(float(args[i]) for i in places)
+            try:
+                return cls(stage(call, x, numbers, name=name), numbers)
+            except TypeError:
+                pass
+        return cls(stage(call, x, (), name=name), ())
+
+    def __call__(self, x: PyTree) -> tuple[Any, Any]:
+        return self.fun(x, self.numbers)
+
+    @property
+    def output(self) -> PyTree:
+        """The type of the result, without the aux."""
+        return self.fun.output[0]
+
+
+@pytree
+class Objective:
+    """A real function of a pytree, the space that it lives in, and the preconditioner.
+
+    `fun` is any pytree that maps `x` to `(value, aux)`. Inside `shard_map`, a value that varies over
+    `axis_name` is the shard's share and is summed; one that does not is already the total.
+    """
+
+    fun: Any
+    space: Space
+    M: Operator | None = None
+
+    @classmethod
+    def of(
+        cls,
+        fun: Callable[..., Any],
+        x: PyTree,
+        args: Any = (),
+        has_aux: bool = False,
+        axis_name: Hashable | None = None,
+        M: Any = None,
+        name: str = "fun",
+    ) -> "Objective":
+        """Trace and check the caller's functions. `x` has been through `as_vector`."""
+        bound = Bound.of(fun, x, args, has_aux, name)
+        _check_scalar(bound.output, name, has_aux)
+        return cls(bound, Space(axis_name=axis_name), _as_preconditioner(M, x))
+
+    def value(self, x: PyTree) -> jax.Array:
+        """Return the value alone."""
+        return self.outputs(x)[0]
+
+    def evaluate(self, x: PyTree) -> Point:
+        """Return the value, the gradient and the aux. It needs reverse mode only."""
+        (value, aux), grad = jax.value_and_grad(self.outputs, has_aux=True)(x)
+        return Point(x, value, tree.conj(grad), aux)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """Return the gradient alone."""
+        return self.evaluate(x).grad
+
+    def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+        """Return `v ↦ H v`. Setting it up costs one gradient."""
+        return jax.linearize(self.gradient, x)[1]
+
+    def precondition(self, v: PyTree) -> PyTree:
+        """Return `M v`, or `v` if there is no `M`."""
+        return v if self.M is None else tree.cast(self.M(v), v)
+
+    def epsilon(self, x: PyTree) -> float:
+        """Return the relative rounding error of a value."""
+        output = getattr(self.fun, "output", None)
+        return tree.epsilon(x) if output is None else max(tree.epsilon(x), tree.epsilon(output))
+
+    def outputs(self, x: PyTree) -> tuple[jax.Array, PyTree]:
+        """Return the value and the aux."""
+        value, aux = self.fun(x)
+        value = jnp.reshape(value, ())
+        # Strong types throughout, or they would change on the first trip of a loop.
+        aux = jax.tree.map(_strong, aux)
+        return self.space.sum(value.astype(tree.promote(value.dtype, tree.scalar_dtype(x)))), aux
+
+
+def _strong(leaf: Any) -> jax.Array:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
+
+
+def _check_scalar(output: Any, name: str, has_aux: bool) -> None:
+    if not hasattr(output, "shape"):
+        pair = isinstance(output, tuple) and len(output) == 2 and not has_aux
+        cure = " Pass `has_aux=True` if the second item is extra output; JAX finds the gradient." * pair
+        raise TypeError(f"`{name}` must return a scalar, but returns a {type(output).__name__}.{cure}")
+    if output.size != 1:
+        raise TypeError(
+            f"`{name}` must return a scalar, but returns shape {output.shape}. Reduce it with `jnp.sum`, "
+            "or give residuals to `jaxcg.least_squares`."
+        )
+    if not jnp.issubdtype(output.dtype, np.floating):
+        cure = "Take its `.real` or its `abs`." if output.dtype.kind == "c" else "A count has no gradient."
+        raise TypeError(f"`{name}` must return a real floating-point value, not {output.dtype}. {cure}")
+
+
+def _as_preconditioner(M: Any, x: PyTree) -> Operator | None:
+    if M is None:
+        return None
+    if isinstance(M, str):
+        raise TypeError(
+            "A minimiser's `M` is a matrix, function or operator near the inverse Hessian, not a name."
+        )
+    operator = as_operator(M, name="M")
+    if operator.shape is not None and getattr(x, "shape", None) != operator.shape[1:]:
+        raise ValueError(
+            f"`M` has shape {operator.shape}, so `x0` must be one array of shape {operator.shape[1:]}. "
+            "For any other `x0`, pass `M` as a function."
+        )
+    operator = operator._for_vectors(x, "M")
+    same_shape(operator._result_type(x), "M(x0)", x, "x0")
+    return operator
