@@ -3,30 +3,69 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function
-from jaxcg.operators.sparse import Sparse
+from jaxcg.operators.host import Host
+from jaxcg.operators.sparse.build import build
+from jaxcg.operators.sparse.formats import entries_of, is_instance
 
 
 def as_operator(A: Any, *, name: str = "A") -> Operator:
-    """Return `A` as an operator."""
+    """Return `A` as an operator: a linear map that is a pytree, and so can be an argument of `jit`.
+
+    A sparse matrix is copied into the layout that suits its pattern. The solvers do this themselves, but
+    converting once spares each call the copy. Convert outside `jit` where you can: a BCOO or BCSR with traced
+    indices has no known pattern, and is multiplied entry by entry, several times more slowly.
+
+    Args:
+        A: A dense matrix (array, `np.matrix` or nested lists), a SciPy sparse matrix of any format, a BCOO,
+            a BCSR, a linear function, or an operator. A SciPy `LinearOperator` or a PyAMG solver is applied
+            on the host, through a callback.
+        name: What to call `A` in an error message.
+
+    Example:
+        >>> import scipy.sparse
+        >>> op = jaxcg.as_operator(scipy.sparse.csr_array([[4, 1], [0, 3]]))
+        >>> print(op @ jnp.ones(2), op.diagonal())
+        [5. 3.] [4. 3.]
+        >>> print(op.with_values(jnp.array([1.0, 2.0, 3.0])) @ jnp.ones(2))
+        [3. 3.]
+    """
     if isinstance(A, Operator):
         return A
-    if hasattr(A, "tocoo"):
-        A = A.tocoo()
-        return Sparse.of(A.row, A.col, A.data, A.shape)
-    if callable(A):
-        return Function.of(A)
-    matrix = as_vector(A if isinstance(A, jax.Array) else np.asarray(A), name)
-    if matrix.ndim == 0:
-        return Dense(matrix.reshape(1, 1))
-    if matrix.ndim != 2:
+    if not isinstance(A, jax.Array | np.ndarray):
+        if (entries := entries_of(A, name)) is not None:
+            return build(entries, name)
+        if is_instance(A, "scipy.sparse.linalg", "LinearOperator") or is_instance(
+            A, "pyamg", "MultilevelSolver"
+        ):
+            return Host(A)
+        if callable(A):
+            return Function.of(A)
+    return Dense(_as_matrix(A, name))
+
+
+def _as_matrix(A: Any, name: str) -> jax.Array:
+    if not isinstance(A, jax.Array):
+        try:
+            A = jnp.asarray(A) if isinstance(A, list | tuple) and tree.is_traced(A) else np.asarray(A)
+        except ValueError as error:
+            raise ValueError(f"`{name}` must be a matrix, but its rows differ in length.") from error
+        if not (jnp.issubdtype(A.dtype, np.number) or A.dtype == bool):
+            raise TypeError(
+                f"`{name}` must be a dense or sparse matrix of numbers, or a function. Check the argument order; "
+                "to use another library's operator, pass the function that applies it."
+            )
+    matrix = as_vector(A, name)
+    if matrix.ndim not in (0, 2):
         raise ValueError(
             f"`{name}` must be a matrix or a function, but has shape {matrix.shape}. Check the argument "
             "order, and use `jax.vmap` for a batch of matrices."
         )
-    return Dense(matrix)
+    return matrix if matrix.ndim else matrix.reshape(1, 1)

@@ -1,79 +1,150 @@
 """A sparse matrix whose pattern was known when it was converted."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.base import Operator
-from jaxcg.operators.sparse.layouts import Layout, plan
+from jaxcg.operators.sparse.layouts import Layout, Stored
 from jaxcg.operators.sparse.pattern import Pattern
 
 
 @pytree
-class Sparse(Operator):
-    """A sparse matrix in the layout that suits its pattern."""
+class Structure:
+    """All of a sparse matrix but its values: the layout, and the slots in which it keeps the entries.
 
-    stored: jax.Array
+    A slot past the last stands for an entry that does not exist.
+    """
+
     layout: Layout
     indptr: jax.Array
     indices: jax.Array
     slots: jax.Array
     source_slots: jax.Array
     diagonal_slots: jax.Array
-    matrix_shape: tuple[int, int] = static()
+    source_shape: tuple[int, ...] = static()
 
-    @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, data: Any, shape: tuple[int, int]) -> "Sparse":
-        pattern, positions = Pattern.of(rows, columns, shape)
-        layout, slots, size = plan(pattern)
-        diagonal = np.full(min(shape), size)
-        on = pattern.rows == pattern.indices
-        diagonal[pattern.indices[on]] = slots[on]
-        with jax.ensure_compile_time_eval():
-            parts = layout, pattern.indptr, pattern.indices, slots, slots[positions], diagonal
-            parts = jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), parts)
-            return cls(jnp.zeros(size), *parts, shape).with_values(data)
+
+@pytree
+class Sparse(Operator):
+    """A sparse matrix in the layout that suits its pattern. `as_operator` makes one."""
+
+    stored: Stored
+    structure: Structure
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrix_shape
+        return self.structure.layout.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries."""
+        return self.stored.padded.dtype
 
     def __call__(self, v: jax.Array) -> jax.Array:
-        v = jnp.asarray(v)
-        dtype = tree.promote(self.stored.dtype, v.dtype)
-        return self.layout.multiply(self.stored.astype(dtype), v.astype(dtype))
+        return _product(self.structure.layout, self.stored, as_operand(v, self.shape))
 
     def diagonal(self) -> jax.Array:
-        return self.stored.at[self.diagonal_slots].get(mode="fill", fill_value=0)
+        return read(self.stored, self.structure.diagonal_slots)
 
-    def with_values(self, data: Any) -> "Sparse":
-        data = as_vector(data, "data")
+    def with_values(self, data: jax.Array) -> "Sparse":
+        data = as_values(data, self.structure.source_shape)
         return dataclasses.replace(
-            self, stored=jnp.zeros(self.stored.size, data.dtype).at[self.source_slots].add(data)
+            self, stored=store(self.structure.layout, self.structure.source_slots, data)
         )
 
     def values(self) -> jax.Array:
         """Return the entries in the order of `pattern()`. Traceable and differentiable."""
-        return self.stored[self.slots]
+        return read(self.stored, self.structure.slots)
 
     def pattern(self) -> Pattern:
-        """Return the canonical pattern on the host."""
-        if tree.is_traced(self.indices):
-            raise TypeError(
-                "The pattern of a traced matrix is unknown. Build outside `jit`, and `refresh` inside."
-            )
-        return Pattern(np.asarray(self.indptr), np.asarray(self.indices), self.shape)
+        """Return the canonical pattern, on the host."""
+        require_concrete(self.structure, "pattern")
+        return Pattern(*jax.device_get((self.structure.indptr, self.structure.indices)), self.shape)
 
     def to_scipy(self) -> Any:
         """Return a copy as a canonical SciPy CSR array."""
-        if tree.is_traced(self):
-            raise TypeError(
-                "The values of a traced matrix are unknown. Build outside `jit`, and `refresh` inside."
-            )
-        return self.pattern().to_scipy(np.asarray(self.stored)[np.asarray(self.slots)])
+        require_concrete(self, "entries")
+        stored, slots = jax.device_get((self.stored, self.structure.slots))
+        return self.pattern().to_scipy(np.concatenate([part.ravel() for part in stored])[slots])
+
+    def _result_type(self, like: Any) -> Any:
+        if self.shape[0] == self.shape[1] and self.dtype == like.dtype:
+            return jax.typeof(like)
+        return super()._result_type(like)
+
+
+def as_operand(v: Any, shape: tuple[int, int]) -> jax.Array:
+    """Require a vector, or vectors side by side, that a matrix of this shape can multiply."""
+    v = v if isinstance(v, jax.Array) else jnp.asarray(v)
+    if v.ndim not in (1, 2) or len(v) != shape[1]:
+        raise ValueError(
+            f"A matrix of shape {shape} multiplies `v` of shape ({shape[1]},) or ({shape[1]}, k), but `v` has "
+            f"shape {v.shape}."
+        )
+    return v
+
+
+def as_values(data: Any, shape: tuple[int, ...]) -> jax.Array:
+    """Require new entries for a matrix whose `data` had this shape."""
+    data = as_vector(jnp.asarray(data) if isinstance(data, list | tuple) else data, "data")
+    if data.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            f"`data` must have the shape of the original `A.data`, {shape}, but has {data.shape}. For another "
+            "pattern, convert the new matrix with `as_operator`."
+        )
+    return data
+
+
+def require_concrete(value: Any, what: str) -> None:
+    if tree.is_traced(value):
+        raise TypeError(
+            f"`A` is traced, so its {what} cannot be read on the host. Build the preconditioner outside `jit` "
+            "and `grad`, and call its `refresh(A)` inside."
+        )
+
+
+def split(flat: Any, layout: Layout) -> Stored:
+    """Cut the contents of all slots into the parts of `layout`."""
+    ends = np.cumsum([math.prod(shape) for shape in layout.stored_shapes])
+    parts = (np if isinstance(flat, np.ndarray) else jnp).split(flat, ends[:-1])
+    return Stored(*(part.reshape(shape) for part, shape in zip(parts, layout.stored_shapes, strict=True)))
+
+
+def slot_count(layout: Layout) -> int:
+    return sum(map(math.prod, layout.stored_shapes))
+
+
+@jax.jit
+def store(layout: Layout, slots: jax.Array, data: jax.Array) -> Stored:
+    """Add each value into its slot."""
+    flat = jnp.zeros(slot_count(layout), data.dtype)
+    return split(flat.at[slots].add(_replicated(data).ravel(), mode="drop") if flat.size else flat, layout)
+
+
+@jax.jit
+def read(stored: Stored, slots: jax.Array) -> jax.Array:
+    """Return the contents of these slots."""
+    flat = jnp.concatenate([part.ravel() for part in stored])
+    return flat.at[slots].get(mode="fill", fill_value=0) if flat.size else jnp.zeros(slots.shape, flat.dtype)
+
+
+@jax.jit
+def _product(layout: Layout, stored: Stored, v: jax.Array) -> jax.Array:
+    y = layout.multiply(stored, _replicated(v)).astype(tree.promote(stored.padded.dtype, v.dtype))
+    sharding = jax.typeof(v).sharding
+    return jax.sharding.reshard(y, sharding) if any(sharding.spec) and y.shape == v.shape else y
+
+
+def _replicated(v: jax.Array) -> jax.Array:
+    # Explicit mesh axes refuse indexing. Only `partition` avoids gathering the vector.
+    sharding = jax.typeof(v).sharding
+    return jax.sharding.reshard(v, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else v

@@ -1,0 +1,85 @@
+"""Operators that run on the host: SciPy's `LinearOperator`, and PyAMG's solvers."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.struct import pytree, static
+from jaxcg.operators.base import Operator
+from jaxcg.operators.sparse.build import value_type
+from jaxcg.operators.sparse.matrix import as_operand
+
+
+@pytree
+class Host(Operator):
+    """A linear map that NumPy code applies, through one callback for each product.
+
+    The source is part of the program: a new one compiles again, and changes to an old one are seen.
+    """
+
+    source: Any = static()
+
+    _single_device = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = _linear_operator(self.source).shape
+        return int(rows), int(columns)
+
+    def __call__(self, v: jax.Array) -> jax.Array:
+        return _product(self, as_operand(v, self.shape))
+
+
+def _linear_operator(source: Any) -> Any:
+    return source.aspreconditioner() if hasattr(source, "aspreconditioner") else source
+
+
+@jax.jit
+def _product(op: Host, v: jax.Array) -> jax.Array:
+    linear, (rows, columns) = _linear_operator(op.source), op.shape
+    # SciPy infers an integer dtype for a function that keeps the dtype of its argument.
+    exact = linear.dtype is None or not jnp.issubdtype(linear.dtype, np.inexact)
+    dtype = tree.promote(value_type(v.dtype) if exact else value_type(linear.dtype), v.dtype)
+    size = max(rows, columns)
+
+    def apply(transposed: bool, _: Any, x: jax.Array) -> jax.Array:
+        parts = jnp.stack([x.real, x.imag] if jnp.iscomplexobj(x) else [x], axis=-2)
+        # `jax.enable_x64` does not reach the callback's thread, where float64 would be rounded. Bytes are safe.
+        bits = lax.bitcast_convert_type(parts, np.uint8)
+        on_host = functools.partial(_apply_to_bytes, op.source, transposed, parts.dtype)
+        bits = jax.pure_callback(on_host, jax.typeof(bits), bits, vmap_method="expand_dims")
+        parts = jnp.unstack(lax.bitcast_convert_type(bits, parts.dtype), axis=-2)
+        return lax.complex(*parts) if jnp.iscomplexobj(x) else parts[0]
+
+    # A callback has no derivative. This primitive takes any square linear map with its transpose, and adds
+    # the rules for both modes and for `vmap`; it needs the inverse only if the map has parameters.
+    x = jnp.pad(v.astype(dtype).T, [(0, 0)] * (v.ndim - 1) + [(0, size - columns)])
+    y = lax.custom_linear_solve(
+        lambda x: x, x, functools.partial(apply, False), functools.partial(apply, True)
+    )
+    return y[..., :rows].T
+
+
+def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.ndarray) -> np.ndarray:
+    """Apply `source` to vectors given as bytes, with the axes (..., real or imaginary, entry, byte)."""
+    linear, parts = _linear_operator(source), np.ascontiguousarray(bits).view(dtype)[..., 0]
+    rows, columns = linear.shape[::-1] if transposed else linear.shape
+    apply = (lambda x: linear.rmatvec(x.conj()).conj()) if transposed else linear.matvec
+    # PyAMG accepts only the precision of its own matrix.
+    precision = np.float64 if linear is source else np.finfo(linear.dtype).dtype
+    result = np.zeros_like(parts)
+    for lane in np.ndindex(parts.shape[:-2]):
+        x = parts[lane][:, :columns].astype(precision)
+        if np.dtype(linear.dtype).kind == "c":
+            y = apply(x[0] + 1j * x[1])
+            result[lane][:, :rows] = y.real, y.imag
+        elif np.iscomplexobj(y := [apply(part) for part in x]):
+            raise TypeError("A real `LinearOperator` returned complex values. Give it `dtype=complex`.")
+        else:
+            result[lane][:, :rows] = y
+    return result[..., None].view(np.uint8)

@@ -1,0 +1,126 @@
+"""From a list of entries to an operator. The analysis of recent patterns is remembered."""
+
+import threading
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core import tree
+from jaxcg.operators.sparse.coordinates import Coordinates
+from jaxcg.operators.sparse.costs import choose
+from jaxcg.operators.sparse.formats import Entries
+from jaxcg.operators.sparse.layouts import Layout, Stored, arrange
+from jaxcg.operators.sparse.matrix import Sparse, Structure, as_values, slot_count, split, store
+from jaxcg.operators.sparse.pattern import Pattern
+
+_MOST_REMEMBERED = 16
+# A remembered entry takes about 25 bytes. The latest pattern is kept whatever its size.
+_MOST_REMEMBERED_ENTRIES = 10_000_000
+
+
+class _Analysis(NamedTuple):
+    key: Hashable
+    index_arrays: tuple[np.ndarray, ...]
+    structure: Structure
+
+
+_recent: list[_Analysis] = []
+_lock = threading.Lock()
+
+
+def build(entries: Entries, name: str) -> Sparse | Coordinates:
+    """Return the operator of these entries. It is concrete if they are, also during a trace."""
+    if tree.is_traced(entries.structure):
+        return Coordinates.of(entries)
+    structure = _remembered_structure(entries, name)
+    if tree.is_traced(entries.data):
+        data = as_values(entries.data, structure.source_shape)
+        return Sparse(store(structure.layout, structure.source_slots, data), structure)
+    slots, data = jax.device_get((structure.source_slots, entries.data))
+    return Sparse(_to_device(store_on_host(structure.layout, slots, data)), structure)
+
+
+def store_on_host(layout: Layout, slots: np.ndarray, data: np.ndarray) -> Stored:
+    """Like `store`, with nothing to compile."""
+    flat = np.zeros(slot_count(layout) + 1, value_type(data.dtype))
+    with np.errstate(all="ignore"):
+        np.add.at(flat, slots, data.ravel().astype(flat.dtype, copy=False))
+    return split(flat[:-1], layout)
+
+
+def value_type(dtype: np.dtype) -> np.dtype:
+    """Return the dtype in which JAX holds such entries. Integers become the default float."""
+    if dtype in (np.longdouble, np.clongdouble) or not jnp.issubdtype(dtype, np.inexact):
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def locate(entries: Entries, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows and columns of the entries that are not padding, and which those are."""
+    rows, columns, inside = entries.positions()
+    if inside.all():
+        return rows, columns, inside
+    if not entries.padded:
+        at = np.argmin(inside)
+        raise ValueError(
+            f"`{name}` has shape {entries.shape} but an entry at ({rows[at]}, {columns[at]}). Indices start at 0."
+        )
+    return rows[inside], columns[inside], inside
+
+
+def as_slots(slots: np.ndarray, where: Any, count: int, layout: Layout) -> np.ndarray:
+    """Return `count` slots, with these at `where` and that of a missing entry elsewhere."""
+    if slot_count(layout) >= 2**31:
+        raise ValueError("The matrix has too many entries for one device. Use `jaxcg.operators.partition`.")
+    result = np.full(count, slot_count(layout), np.int32)
+    result[where] = slots
+    return result
+
+
+def _analyse(entries: Entries, is_complex: bool, name: str) -> Structure:
+    rows, columns, inside = locate(entries, name)
+    pattern, positions = Pattern.of(rows, columns, entries.shape)
+    layout, slots = arrange(pattern, choose(pattern, is_complex))
+    on_diagonal = rows == columns
+    source_slots = slots[positions]
+    return Structure(
+        layout,
+        *(a.astype(np.int32) for a in (pattern.indptr, pattern.indices, slots)),  # type: ignore[misc]
+        source_slots=as_slots(source_slots, inside, len(inside), layout),
+        diagonal_slots=as_slots(source_slots[on_diagonal], rows[on_diagonal], min(entries.shape), layout),
+        source_shape=entries.data.shape,
+    )
+
+
+def _remembered_structure(entries: Entries, name: str) -> Structure:
+    """Analyse the pattern unless an equal one was seen lately. Contents are compared, not identities."""
+    is_complex = entries.data.dtype.kind == "c"
+    placement = jax.config.jax_default_device, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
+    key = entries.locate, entries.padded, entries.shape, entries.data.shape, is_complex, placement
+    arrays = jax.device_get(entries.structure)
+    with _lock:
+        for at, known in enumerate(_recent):
+            if known.key == key and all(map(np.array_equal, known.index_arrays, arrays)):
+                del _recent[at]
+                # The caller may have donated an earlier operator's arrays to `jit`.
+                if not any(leaf.is_deleted() for leaf in jax.tree.leaves(known.structure)):
+                    _recent.append(known)
+                    return known.structure
+                break
+    structure = _to_device(_analyse(entries, is_complex, name))
+    with _lock:
+        _recent.append(_Analysis(key, tuple(map(np.copy, arrays)), structure))
+        size = lambda: sum(
+            known.structure.source_slots.size + known.structure.indptr.size for known in _recent
+        )
+        while len(_recent) > _MOST_REMEMBERED or (len(_recent) > 1 and size() > _MOST_REMEMBERED_ENTRIES):
+            del _recent[0]
+    return structure
+
+
+def _to_device(arrays: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(arrays)
