@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcg
+
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXCG_DATA", ROOT.parent / "shared" / "data"))
 BASELINES = DATA.parent / "baselines"
@@ -47,3 +49,16 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def path_laplacian(n):
+    """The Laplacian of a path: singular, with the constants as its null space."""
+    A = tridiagonal(n)
+    A[0, 0] = A[-1, -1] = 1
+    return A
+
+
+def scaled_system():
+    """`1e4 T_20` in float32, its Jacobi preconditioner, and the solution for a `b` of ones."""
+    A, i = 1e4 * tridiagonal(20, np.float32), np.arange(1, 21)
+    return A, jaxcg.preconditioners.jacobi(A), i * (21 - i) / 2e4

@@ -46,7 +46,7 @@ def enforce(x: PyTree, info: InfoT, what: str = "The solve") -> tuple[PyTree, In
         return x, info
     # A debug callback that raises would poison JAX's effect queue for the rest of the process. A pure one
     # does not, but is dropped unless the results depend on it.
-    bulky: dict[str, Any] = {f.name: None for f in dataclasses.fields(info) if f.name in ("history", "aux")}
+    bulky: dict[str, Any] = {name: None for name in ("history", "aux", "recycler") if hasattr(info, name)}
     report = lax.stop_gradient(dataclasses.replace(info, **bulky))
     answer = jax.ShapeDtypeStruct(info.status.shape, bool)
     passed = jnp.all(jax.pure_callback(raise_on_failure, answer, report, vmap_method="broadcast_all"))

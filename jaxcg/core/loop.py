@@ -82,7 +82,7 @@ class Observer:
             # Under `vmap` finished lanes keep stepping, and their callbacks keep firing.
             active = going(carry.state) & jnp.any(info.iterations != report(carry.state)[1].iterations)
             self._notify(x, info, active)
-            return _Carry(stepped, self._write(carry.history, x, info))
+            return _Carry(stepped, self.write(carry.history, x, info))
 
         return manual.while_loop(lambda carry: going(carry.state), watched_step, _Carry(state, history))
 
@@ -102,7 +102,8 @@ class Observer:
     def _record(self, x: PyTree, info: Info) -> Any:
         return info._record(x if self._watch.iterates else None)
 
-    def _write(self, history: Any, x: PyTree, info: Info) -> Any:
+    def write(self, history: Any, x: PyTree, info: Info) -> Any:
+        """Set the history's entry for the iteration that `info` reports."""
         if history is None:
             return None
         # The index is clamped, so a run longer than the history keeps overwriting the last entry.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core.struct import PyTree
@@ -17,7 +18,7 @@ T = TypeVar("T")
 
 def varying_axes(leaf: Any) -> frozenset[Any]:
     """Return the manual mesh axes along which `leaf` varies."""
-    return jax.typeof(leaf).manual_axis_type.varying
+    return (leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)).manual_axis_type.varying
 
 
 def vary_like(v: PyTree, like: PyTree) -> PyTree:
@@ -30,14 +31,27 @@ def vary_like(v: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(leaf, v, like) if _inside_shard_map() else v
 
 
+def zeros_of_type(types: PyTree) -> PyTree:
+    """Return zeros with the given results of `jax.typeof`, sharded and varying as those say."""
+
+    def leaf(t: Any) -> jax.Array:
+        sharded = any(axis is not None for axis in t.sharding.spec)
+        return jnp.zeros(t.shape, t.dtype, out_sharding=t.sharding if sharded else None)
+
+    return vary_like(jax.tree.map(leaf, types), types)
+
+
+def settle(step: Callable[[T], T], state: T) -> T:
+    """Mark `state` as varying wherever repeating `step` would make it vary."""
+    before = None
+    while _inside_shard_map() and before != (before := list(map(varying_axes, jax.tree.leaves(state)))):
+        state = vary_like(state, jax.eval_shape(step, state))
+    return state
+
+
 def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like `lax.while_loop`."""
-    if not _inside_shard_map():
-        return lax.while_loop(going, step, state)
-    before = None
-    while before != (before := [varying_axes(leaf) for leaf in jax.tree.leaves(state)]):
-        state = vary_like(state, jax.eval_shape(step, state))
-    return lax.while_loop(going, lambda s: vary_like(step(s), s), state)
+    return lax.while_loop(going, lambda s: vary_like(step(s), s), settle(step, state))
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -37,12 +37,18 @@ def epsilon(v: PyTree) -> float:
 
 def cast(v: PyTree, like: PyTree) -> PyTree:
     """Give each leaf of `v` the dtype of its partner in `like`."""
-    return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), v, like)
+
+    def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
+        return lax.convert_element_type(
+            a if jnp.issubdtype(b.dtype, np.complexfloating) else jnp.real(a), b.dtype
+        )
+
+    return jax.tree.map(leaf, v, like)
 
 
 def widen(v: PyTree) -> PyTree:
     """Raise half-precision leaves to float32."""
-    return jax.tree.map(lambda a: a.astype(promote(a.dtype, np.float32)), v)
+    return jax.tree.map(lambda a: a if a.dtype.itemsize >= 4 else a.astype(np.float32), v)
 
 
 def _times(a: Scalar, leaf: jax.Array) -> jax.Array:
@@ -106,8 +112,8 @@ def nan_where(condition: jax.Array, v: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), v)
 
 
-def random_signs(like: PyTree, seed: int = 0) -> PyTree:
-    """Return a fixed pattern of ±1 without structure, for probing an operator.
+def noise(like: PyTree, seed: int = 0) -> PyTree:
+    """Return a fixed pattern without structure, uniform with mean 0 and variance 1, to probe an operator.
 
     Hashing the index fuses into whatever consumes it, and compiles far faster than `jax.random`.
     """
@@ -118,10 +124,15 @@ def random_signs(like: PyTree, seed: int = 0) -> PyTree:
             h = h * np.uint32(0x01000193) + lax.broadcasted_iota(np.uint32, a.shape, axis)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             h = (h ^ (h >> 15)) * np.uint32(multiplier)
-        return 1 - 2 * (h >> 31).astype(a.dtype)
+        return (((h >> 9).astype(np.float32) - (2**22 - 0.5)) * (3**0.5 / 2**22)).astype(a.dtype)
 
     leaves, structure = jax.tree.flatten(like)
     return structure.unflatten([leaf(number, a) for number, a in enumerate(leaves)])
+
+
+def random_signs(like: PyTree, seed: int = 0) -> PyTree:
+    """Return a fixed pattern of ±1 without structure."""
+    return jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise(like, seed))
 
 
 def is_traced(v: PyTree) -> bool:

@@ -20,6 +20,8 @@ class Operator:
     # True for a preconditioner that is costly and never sharded. CG then spends a third reduction in each
     # iteration to save one application at the end.
     _single_device: ClassVar[bool] = False
+    # True for a diagonal one, which CG applies twice rather than store the result.
+    _entrywise: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, int] | None:

@@ -1,0 +1,85 @@
+"""A few vectors held as one pytree, stacked along each leaf's first axis. Coefficients are real."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import manual, tree
+from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.struct import PyTree
+
+# What is left of a dependent vector is rounding noise of about this many epsilons.
+_DEPENDENT = 64
+
+
+def stack(vectors: Sequence[PyTree]) -> PyTree:
+    """Return the basis of the given vectors."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)
+
+
+def join(*bases: PyTree) -> PyTree:
+    """Return the basis that holds the vectors of all `bases`."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *bases)
+
+
+def count(basis: PyTree) -> int:
+    """Return the number of vectors."""
+    return jax.tree.leaves(basis)[0].shape[0]
+
+
+def is_complex(v: PyTree) -> bool:
+    """Tell whether every leaf is complex, so that `v` can be multiplied by i."""
+    return all(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(v))
+
+
+def times_i(v: PyTree) -> PyTree:
+    """Return `i v`. With it, real coefficients reach the complex span."""
+    return jax.tree.map(lambda leaf: 1j * leaf, v)
+
+
+def dots(space: Space, basis: PyTree, v: PyTree) -> jax.Array:
+    """Return the inner product of each vector with `v`."""
+    return jax.vmap(space.dot, (0, None))(basis, v)
+
+
+def gram(space: Space, left: PyTree, right: PyTree) -> jax.Array:
+    """Return the matrix of `⟨left[i], right[j]⟩`."""
+    return jax.vmap(lambda v: dots(space, left, v), out_axes=1)(right)
+
+
+def combine(basis: PyTree, weights: jax.Array) -> PyTree:
+    """Return `Σ weights[i] basis[i]`; for a matrix of weights, one such vector for each column."""
+    weigh = lambda leaf: jnp.tensordot(
+        weights.astype(leaf.dtype), leaf, (0, 0), precision=lax.Precision.HIGHEST
+    )
+    return jax.tree.map(weigh, basis)
+
+
+def orthonormalise(
+    space: Space, basis: PyTree, A: Callable[[PyTree], PyTree] | None = None
+) -> tuple[PyTree, PyTree]:
+    """Run Gram-Schmidt in `⟨u, A v⟩`, and return the new vectors and their images under `A`.
+
+    A vector that depends on earlier ones, or has no positive length, becomes zero.
+    """
+    apply = A or (lambda v: v)
+
+    def add(done: list[PyTree], k: jax.Array) -> tuple[list[PyTree], None]:
+        Q, AQ = done[0], done[-1]
+        v = jax.tree.map(lambda leaf: leaf[k], basis)
+        v = tree.scale(1 / power_of_two(space.max_abs(v)), v)
+        for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
+            v = tree.sub(v, combine(Q, dots(space, AQ, v)))
+        Av = apply(v)
+        square = space.dot(v, Av)
+        keep = ~((space.max_abs(v) <= _DEPENDENT * tree.epsilon(v)) | (square <= 0))
+        factor = jnp.where(keep, lax.rsqrt(jnp.where(keep, square, 1)), 0)
+        put = lambda held, new: jax.tree.map(lambda a, b: a.at[k].set(b), held, tree.scale(factor, new))
+        return list(map(put, done, (v, Av))), None
+
+    steps = jnp.arange(count(basis))
+    done = [tree.zeros_like(basis)] * (2 if A else 1)
+    done, _ = lax.scan(add, manual.settle(lambda done: add(done, jnp.int32(0))[0], done), steps)
+    return done[0], done[-1]

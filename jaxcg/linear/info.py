@@ -1,0 +1,75 @@
+"""What a linear solve reports."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg.core.info import Info, at_lane
+from jaxcg.core.status import Status
+from jaxcg.core.struct import PyTree, pytree
+
+_SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
+
+_ADVICE = {
+    Status.MAX_ITERATIONS: (
+        "Raise `maxiter`, or precondition: `M='auto'`, or an `M` that approximates the inverse of `A`, not "
+        f"`A` itself. {_SYMMETRY}."
+    ),
+    Status.STAGNATED: (
+        "Rounding errors keep the residual from falling further. Loosen `rtol`{precision}. "
+        f"{_SYMMETRY} and linear, and pass `null_space` if it is singular."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        f"`A` has a direction of zero or negative curvature. {_SYMMETRY} and has the right sign. If it is "
+        "singular, pass `null_space`; if it is indefinite, shift it or use `jaxcg.cgls`."
+    ),
+    Status.BAD_PRECONDITIONER: (
+        "`M` is not positive definite. It must be symmetric, and approximate the inverse of `A`; try `M='auto'`."
+    ),
+    Status.NON_FINITE: (
+        "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product overflowed: "
+        f"rescale the system. {_SYMMETRY}."
+    ),
+}
+
+
+class LinearHistory(NamedTuple):
+    """The residual norm at each iteration, and the iterate if `history="iterates"`."""
+
+    residual_norm: jax.Array
+    x: PyTree
+
+
+@pytree
+class LinearInfo(Info):
+    """How a linear solve ended.
+
+    Attributes:
+        residual_norm: `‖b - A x‖`, recomputed at the returned `x`.
+        null_space_norm: The norm of the part of `b` that `null_space` removed; None without one.
+        spectrum: A `Spectrum`, or None unless `spectrum=True`.
+        recycler: The `Recycler` for the next solve, or None unless `deflate` was one.
+    """
+
+    residual_norm: jax.Array
+    null_space_norm: jax.Array | None = None
+    spectrum: Any = None
+    recycler: Any = None
+
+    _figures: ClassVar[tuple[str, ...]] = ("residual_norm",)
+
+    def _record(self, x: PyTree) -> LinearHistory:
+        return LinearHistory(self.residual_norm, x)
+
+    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+        single = self.residual_norm.dtype == np.float32
+        precision = ", or use float64 with `jax.config.update('jax_enable_x64', True)`" if single else ""
+        parts = [_ADVICE.get(status, "").format(precision=precision)]
+        if self.null_space_norm is not None:
+            parts.append(
+                f"`null_space` removed a part of `b` of norm {at_lane(self.null_space_norm, lane):.4g}."
+            )
+        if self.spectrum is not None:
+            parts.append(self.spectrum._advice(status, lane))
+        return " ".join(filter(None, parts))

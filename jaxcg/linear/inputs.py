@@ -1,0 +1,133 @@
+"""From what the caller passes to a `System` and vectors that fit it."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core import manual, tree
+from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.space import Space
+from jaxcg.core.staging import stage
+from jaxcg.core.struct import PyTree
+from jaxcg.linear.system import System, lower
+from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.function import Function
+from jaxcg.preconditioners.resolve import as_preconditioner
+
+Inner = Callable[[PyTree, PyTree], jax.Array]
+
+
+class Inputs:
+    """The operator and the right-hand side of a call, which say how to read its other arguments.
+
+    With a matrix, a list is an array, and a vector of any shape is flattened for the solve. With a
+    function, everything is a pytree. Nothing here computes in the common case, so eager calls stay quick.
+    """
+
+    def __init__(self, A: Any, b: PyTree, name: str = "b") -> None:
+        self.A, self._name = as_operator(A), name
+        self._given_shape: tuple[int, ...] | None = None
+        if self.A.shape is None:
+            self.b = as_vector(b, name)
+            return
+        rows, columns = self.A.shape
+        if rows != columns:
+            raise ValueError(
+                f"`A` must be square, but is {rows} × {columns}. Use `jaxcg.cgls` for least squares."
+            )
+        self.b = as_array(b, name)
+        if self.b.ndim != 1 and self.b.size == rows:
+            self._given_shape, self.b = self.b.shape, self.b.reshape(rows)
+        if self.b.ndim not in (1, 2) or self.b.shape[0] != rows:
+            raise ValueError(f"`{name}` must have {rows} rows, as `A` has, but has shape {self.b.shape}.")
+
+    def vector(self, v: PyTree, name: str) -> PyTree:
+        """Read an argument that is shaped like `b`."""
+        if self.A.shape is None:
+            v = as_vector(v, name)
+        elif (v := as_array(v, name)).shape != self.b.shape and v.size == self.b.size == self.A.shape[0]:
+            v = v.reshape(self.b.shape)
+        same_shape(v, name, self.b, self._name)
+        return v
+
+    def vectors(self, vs: Any, name: str) -> tuple[PyTree, ...]:
+        """Read a sequence of vectors, or None."""
+        if vs is None:
+            return ()
+        cure = f"`{name}` is a sequence of vectors shaped like `{self._name}`: write `[v]` for one, `V.T` for columns."
+        if not (isinstance(vs, list | tuple) or np.ndim(vs) > 0):
+            raise TypeError(cure)
+        try:
+            return tuple(self.vector(v, f"{name}[{i}]") for i, v in enumerate(vs))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{error} {cure}") from None
+
+    def restore(self, x: PyTree, leading: int = 0) -> PyTree:
+        """Give a result, after its `leading` axes, the shape that `b` came in."""
+        return x if self._given_shape is None else x.reshape(x.shape[:leading] + self._given_shape)
+
+    def system(
+        self, M: Any = None, inner: Inner | None = None, axis_name: Hashable = None, working_dtype: Any = None
+    ) -> System:
+        """Trace the caller's functions. Promotes `b` if `A` is a function that needs it."""
+        A = self.A._for_vectors(self.b, "A")
+        like = self.b
+        if A is not self.A or inner is not None or not (M is None or _is_stored(M)):
+            like = tree.widen(promoted(A, self.b, self._name))
+        if A is not self.A and jax.tree.map(jax.typeof, like) != jax.tree.map(jax.typeof, self.b):
+            self.b = promoted(A, self.b, self._name)
+            A = self.A._for_vectors(like, "A")
+        preconditioner = as_preconditioner(M, self.A if self.A.shape else A, like)
+        system = _traced(A, preconditioner, inner, axis_name, like, self._name)
+        if working_dtype is None:
+            return system
+        low = lower(like, working_dtype)
+        coarse = _traced(self.A._for_vectors(low, "A"), preconditioner, inner, axis_name, low, self._name)
+        return dataclasses.replace(system, coarse=coarse)
+
+
+def as_array(v: Any, name: str) -> jax.Array:
+    """Read an argument that goes with a matrix."""
+    if isinstance(v, dict):
+        raise TypeError(
+            f"`{name}` must be an array when `A` is a matrix. For a pytree, pass `A` as a function."
+        )
+    if isinstance(v, list | tuple):
+        v = jnp.asarray(v) if tree.is_traced(v) else np.asarray(v)
+    return as_vector(v, name)
+
+
+def promoted(A: Any, b: PyTree, name: str = "b") -> PyTree:
+    """Return `b` in the type of the solution: each leaf promoted with that of `A(b)`."""
+    image = A._result_type(b)
+    same_shape(image, f"A({name})", b, name)
+
+    def leaf(a: jax.Array, other: Any) -> jax.Array:
+        return a if a.dtype == other.dtype else a.astype(tree.promote(a.dtype, other.dtype))
+
+    return manual.vary_like(jax.tree.map(leaf, b, image), image)
+
+
+def _is_stored(M: Any) -> bool:
+    return isinstance(M, Operator) and not isinstance(M, Function)
+
+
+def _traced(
+    A: Operator, M: Operator | None, inner: Inner | None, axis_name: Hashable, like: PyTree, name: str
+) -> System:
+    if M is not None:
+        leaves = jax.tree.leaves(like)
+        if M.shape is not None and (len(leaves) != 1 or M.shape != leaves[0].shape[:1] * 2):
+            shapes = jax.tree.map(jnp.shape, like)
+            raise ValueError(f"`M` has shape {M.shape}, which does not fit `{name}` of shape {shapes}.")
+        if (traced := M._for_vectors(like, "M")) is not M:
+            same_shape(traced._result_type(like), f"M({name})", like, name)
+        M = traced
+    product = None if inner is None else stage(inner, like, like, name="inner")
+    if product is not None and getattr(product.output, "shape", None) != ():
+        raise ValueError(f"`inner` must return a scalar, but returns {product.output}. Sum over all entries.")
+    return System(A, M, Space(product, axis_name))

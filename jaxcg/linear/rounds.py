@@ -1,0 +1,248 @@
+"""CG that tells the truth: the recurrence, run in rounds that each end in a recomputed residual.
+
+The recurrence's own residual drifts away from `b - A x`. So when it meets the tolerance the true one is
+computed, and if that falls short another round solves for the correction, as in iterative refinement. Most
+solves take one round. Each works on a residual scaled to unit size, which keeps inner products in range,
+and the hot loop holds no branch, which `vmap` would turn into a second product.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import manual, tree
+from jaxcg.core.loop import Observer, Watch, running
+from jaxcg.core.space import power_of_two
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree, pytree, static
+from jaxcg.linear import recurrence, verdict
+from jaxcg.linear.info import LinearInfo
+from jaxcg.linear.recurrence import State
+from jaxcg.linear.system import System, lower
+from jaxcg.linear.variants import choose_variant
+from jaxcg.linear.verdict import Budget
+
+# In low precision the residual is recomputed after each fall by this factor, while the drift is still small
+# enough for the search direction to be kept.
+_FALL_IN_LOW_PRECISION = 0.03
+
+
+@pytree
+class Options:
+    """How the iterations are carried out."""
+
+    single_reduction: bool = static(default=False)
+    working_dtype: Any = static(default=None)
+
+
+class Outcome(NamedTuple):
+    """All that a solve found out, besides `x`."""
+
+    info: LinearInfo
+    accurate: jax.Array  # converged, or as close as rounding allows
+    notes: Any
+
+
+class _Round(NamedTuple):
+    """The state between rounds."""
+
+    x: PyTree
+    r: PyTree
+    residual_norm: jax.Array
+    tolerance: jax.Array
+    floor: jax.Array  # the residual that rounding `x` causes, where it was measured
+    flat: jax.Array  # the relative curvature below which a direction is examined
+    iterations: jax.Array
+    status: jax.Array
+    accurate: jax.Array
+    unchecked: jax.Array  # the warm start has no residual yet
+    suspended: State | None  # the recurrence to take up again, in low precision
+    history: Any
+    notes: Any
+
+
+class _Inner(NamedTuple):
+    state: State
+    extra: Any
+    notes: Any
+
+
+def solve(
+    system: System,
+    b: PyTree,
+    budget: Budget,
+    x0: PyTree = None,
+    *,
+    options: Options = Options(),
+    watch: Watch = Watch(),
+    notes: dict[str, Any] | None = None,
+    storage: tuple[Any, ...] = (),
+) -> tuple[PyTree, Outcome]:
+    """Solve `A x = b`, without derivatives.
+
+    Each of `notes` is a pytree that follows the iterations by `noted(state, iteration, unit)`.
+    `storage` lists the dtypes that the leaves of `x` will be rounded to, if not those of `b`.
+    """
+    like = jax.tree.structure(b).unflatten([jax.ShapeDtypeStruct((), t) for t in storage]) if storage else b
+    return _Solver(system, b, budget, options, watch, like).run(x0, notes or {})
+
+
+class _Solver:
+    """What stays fixed during one solve."""
+
+    def __init__(
+        self, system: System, b: PyTree, budget: Budget, options: Options, watch: Watch, storage: PyTree
+    ):
+        self.system, self.budget, self.options, self.storage = system, budget, options, storage
+        self.inner_system = system.for_iterating(options.working_dtype)
+        self.variant = choose_variant(system, options.single_reduction)
+        self.observer = Observer(watch, b)
+        # What one projection leaves of a large null component may still dwarf the rest.
+        self.b = system.project(system.project(b))
+        self.b_norm = system.space.norm(self.b)
+        self.removed = None if system.null is None else system.space.norm(tree.sub(b, self.b))
+        self.requested = budget.requested(self.b_norm)
+        self.maxiter = budget.limit(system.space.size(b))
+        self.epsilon = tree.epsilon(lower(b, options.working_dtype))
+        self.resumes = options.working_dtype is not None and not options.single_reduction
+
+    def run(self, x0: PyTree, notes: dict[str, Any]) -> tuple[PyTree, Outcome]:
+        # A zero `b` has the solution zero, which no relative tolerance would reach from elsewhere.
+        x = tree.zeros_like(self.b) if x0 is None else tree.scale(self.b_norm != 0, self.system.project(x0))
+        zero, low = jnp.zeros_like(self.b_norm), lower(self.b, self.options.working_dtype)
+        suspended = recurrence.blank(self.inner_system, low) if self.resumes else None
+        now = _Round(
+            x=x,
+            r=self.b,
+            residual_norm=self.b_norm,
+            tolerance=self.requested,
+            floor=zero,
+            flat=jnp.asarray(self.epsilon, tree.scalar_dtype(low)),
+            iterations=jnp.int32(0),
+            status=first(),
+            accurate=jnp.bool_(False),
+            unchecked=jnp.bool_(x0 is not None),
+            suspended=suspended and suspended._replace(sound=jnp.bool_(False)),
+            history=None,
+            notes=notes,
+        )
+        now = now._replace(history=self.observer.start(x, self._info(now)))
+        now = manual.while_loop(running, self._round, now)
+        x = tree.nan_where((now.status == Status.NON_FINITE) & (now.iterations == 0), now.x)
+        return x, Outcome(self.observer.finish(now.history, x, self._info(now)), now.accurate, now.notes)
+
+    def _round(self, now: _Round) -> _Round:
+        unit = power_of_two(now.residual_norm)
+        r = lower(tree.scale(1 / unit, now.r), self.options.working_dtype)
+        state, extra = self.variant.start(self.inner_system, r)
+        if now.suspended is not None:
+            resumed = now.suspended._replace(
+                x=state.x, r=r, z=state.z, rr=state.rr, iterations=state.iterations
+            )
+            state = tree.where(now.suspended.sound, resumed, state)
+        goal = ((self._target(now) / unit) ** 2).astype(state.rr.dtype)
+        allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
+
+        def going(inner: _Inner) -> jax.Array:
+            return inner.state.sound & (inner.state.rr > goal) & (inner.state.iterations < allowed)
+
+        def step(inner: _Inner) -> _Inner:
+            state, extra = self.variant.step(self.inner_system, inner.state, inner.extra, now.flat)
+            iteration = now.iterations + inner.state.iterations
+            return _Inner(state, extra, {k: n.noted(state, iteration, unit) for k, n in inner.notes.items()})
+
+        def position(state: State) -> _Round:
+            return now._replace(
+                x=tree.axpy(unit, state.x, now.x),
+                residual_norm=unit * jnp.sqrt(state.rr).astype(unit.dtype),
+                iterations=now.iterations + state.iterations,
+            )
+
+        report = lambda inner: ((at := position(inner.state)).x, self._info(at))
+        inner, history = self.observer.iterate(
+            going, step, _Inner(state, extra, now.notes), report, now.history
+        )
+        after = self._judge(now, position(inner.state), inner.state, reached=inner.state.rr <= goal)
+        if after.suspended is not None:
+            factor = (unit / power_of_two(after.residual_norm)).astype(state.rr.dtype)
+            after = after._replace(suspended=_rescaled(after.suspended, factor))
+        return after._replace(
+            history=self.observer.write(history, after.x, self._info(after)), notes=inner.notes
+        )
+
+    def _target(self, now: _Round) -> jax.Array:
+        """Return the norm to which this round's recurrence reduces its own residual."""
+        # A later round aims lower, to leave room for the drift that made it necessary.
+        wanted = self.requested * jnp.where(now.iterations == 0, 1, 0.5).astype(self.requested.dtype)
+        pointless = jnp.minimum(now.floor / 20, now.residual_norm / 4)
+        fall = _FALL_IN_LOW_PRECISION if self.resumes else 8 * self.epsilon
+        target = jnp.maximum(jnp.maximum(wanted, pointless), fall * now.residual_norm)
+        done = now.residual_norm <= self.requested
+        return jnp.where(done, jnp.inf, jnp.minimum(target, 0.999 * now.residual_norm))
+
+    def _judge(self, before: _Round, claimed: _Round, state: State, reached: jax.Array) -> _Round:
+        """Recompute the residual that the recurrence `claimed`, and decide how to go on."""
+        system = self.system
+        x = jax.tree.map(_rounded, claimed.x, self.storage)
+        r = system.project(tree.sub(self.b, system.apply(x)))
+        norm = system.space.norm(r)
+
+        drifted, flat = norm > 2 * claimed.residual_norm, verdict.is_flat(state)
+        doubtful = (norm > self.requested) & (drifted | ~reached | before.unchecked)
+        rough = verdict.roughness(system, tree.where(flat, tree.cast(state.p, x), x), doubtful)
+        singular = verdict.is_singular(state, rough, self.epsilon)
+        floor = jnp.where(flat, before.floor, tree.epsilon(self.storage) * rough.norm)
+        stalled = drifted & (norm > before.residual_norm / 2) & ~before.unchecked
+
+        # On a singular system that has no solution, the iterates run away long before that is certain.
+        undo = (state.iterations > 0) & (~jnp.isfinite(norm) | (singular & (norm > before.residual_norm)))
+        finite = jnp.isfinite(norm)
+        x, r, norm = tree.where(undo, (before.x, before.r, before.residual_norm), (x, r, norm))
+        # The products of a function may round more than once, which shows as a stall above the floor.
+        tolerance = self.budget.tolerance(self.b_norm, floor * jnp.where(stalled, 16, 2).astype(floor.dtype))
+        broken = verdict.breakdown(state, singular)
+        status = first(
+            (~finite, Status.NON_FINITE),
+            (norm <= tolerance, Status.CONVERGED),
+            (broken != Status.RUNNING, broken),
+            (claimed.iterations >= self.maxiter, Status.MAX_ITERATIONS),
+            (stalled, Status.STAGNATED),
+        )
+        at_floor = norm <= jnp.clip(16 * floor, verdict.LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / 2)
+        return claimed._replace(
+            x=x,
+            r=r,
+            residual_norm=norm,
+            tolerance=tolerance,
+            floor=floor,
+            flat=jnp.where(flat, self.epsilon * before.flat, before.flat),
+            status=status,
+            accurate=(status == Status.CONVERGED) | ((status == Status.STAGNATED) & ~singular & at_floor),
+            unchecked=jnp.bool_(False),
+            suspended=state._replace(sound=state.sound & reached & ~drifted & ~before.unchecked)
+            if self.resumes
+            else None,
+        )
+
+    def _info(self, now: _Round) -> LinearInfo:
+        return LinearInfo._of(
+            now.status,
+            iterations=now.iterations,
+            tolerance=now.tolerance,
+            residual_norm=now.residual_norm,
+            null_space_norm=self.removed,
+        )
+
+
+def _rescaled(state: State, factor: jax.Array) -> State:
+    """Return the direction and its scalars for a residual `factor` times as large."""
+    rz, rz_old, pp = tree.scale(factor**2, (state.rz, state.rz_old, state.pp))
+    return state._replace(p=tree.scale(factor, state.p), rz=rz, rz_old=rz_old, pp=pp)
+
+
+def _rounded(leaf: jax.Array, like: Any) -> jax.Array:
+    # XLA may drop a conversion that is undone at once, but not this.
+    limits = jnp.finfo(like.dtype)
+    return leaf if leaf.dtype == like.dtype else lax.reduce_precision(leaf, limits.nexp, limits.nmant)

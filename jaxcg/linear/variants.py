@@ -1,0 +1,79 @@
+"""Three orders in which to do the work of a CG iteration. In exact arithmetic their iterates are equal."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcg.core import tree
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear import recurrence
+from jaxcg.linear.recurrence import State
+from jaxcg.linear.system import System
+
+
+class Variant(NamedTuple):
+    """A recurrence. Its loop carries the shared `State`, and whatever else it needs."""
+
+    start: Callable[[System, PyTree], tuple[State, Any]]
+    step: Callable[[System, State, Any, Scalar], tuple[State, Any]]
+
+
+def choose_variant(system: System, single_reduction: bool) -> Variant:
+    """Return the variant that suits `system`."""
+    if single_reduction:
+        return _PREDICTING
+    return LAZY if getattr(system.M, "_single_device", False) else _PLAIN
+
+
+# ⟨r, r⟩ and ⟨r, z⟩ are taken together, so there are two reductions.
+_PLAIN = Variant(
+    lambda system, r: (recurrence.start(system, r), None),
+    lambda system, state, _, flat: (recurrence.step(system, state, flat), None),
+)
+
+
+def _lazy_step(system: System, state: State, _: None, flat: Scalar) -> tuple[State, None]:
+    """Three reductions, but `M` is compiled once, and applied only if the residual still needs it."""
+    state = recurrence.redirect(system, recurrence.precondition(system, state))
+    return recurrence.minimise_along(system, state, flat), None
+
+
+LAZY = Variant(lambda system, r: (recurrence.blank(system, r), None), _lazy_step)
+
+
+class _Ahead(NamedTuple):
+    """The next direction, `s = A p`, and what the ⟨r, z⟩ after that step can be predicted from."""
+
+    p: PyTree
+    pp: jax.Array
+    beta: jax.Array
+    s: PyTree
+    Ms: PyTree
+    ps: jax.Array
+    rMs: jax.Array
+    sMs: jax.Array
+
+
+def _look_ahead(system: System, state: State) -> tuple[State, _Ahead]:
+    dot, turned = system.space.dot, recurrence.redirect(system, state)
+    z = system.precondition(state.r) if state.z is None else state.z
+    s = system.project(system.apply(turned.p))
+    Ms = system.precondition(s)
+    ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, dot(turned.p, s), dot(state.r, Ms), dot(s, Ms))
+    return state._replace(rz=dot(state.r, z)), ahead
+
+
+def _predict_and_recompute(system: System, state: State, ahead: _Ahead, flat: Scalar) -> tuple[State, _Ahead]:
+    """One reduction (Chen and Carson, 2020): beta comes from a prediction, which is then replaced."""
+    state = recurrence.assess(state._replace(p=ahead.p, pp=ahead.pp, beta=ahead.beta), ahead.ps, flat)
+    alpha = recurrence.step_length(state)
+    state = recurrence.advance(system, state, alpha, ahead.s)
+    z = None if state.z is None else tree.axpy(-alpha, ahead.Ms, state.z)
+    rz = abs(state.rz - 2 * alpha * ahead.rMs + alpha * (alpha * ahead.sMs))
+    return _look_ahead(system, state._replace(z=z, rz=rz, rz_old=state.rz))
+
+
+_PREDICTING = Variant(
+    lambda system, r: _look_ahead(system, recurrence.start(system, r)), _predict_and_recompute
+)
