@@ -1,20 +1,37 @@
 """What all preconditioners share."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import as_vector
-from jaxcg.core.struct import PyTree
+from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.struct import PyTree, pytree
 from jaxcg.operators.base import Operator
 from jaxcg.operators.function import Function, Traced
 
 
+@dataclasses.dataclass(frozen=True)
+class Remark:
+    """Text that travels with a pytree. All remarks are equal, so that a new one compiles nothing."""
+
+    text: str = dataclasses.field(default="", compare=False)
+
+
+@pytree
 class Preconditioner(Operator):
-    """A Hermitian positive definite approximation to the inverse of an operator."""
+    """A Hermitian positive definite approximation to the inverse of an operator.
+
+    Apply it as `M @ v`, to a vector or to columns. It is a constant to differentiation, since it cannot change
+    a solution. `print(M)` says what it is.
+    """
+
+    reason: Remark = dataclasses.field(default=Remark(), kw_only=True, metadata={"static": True})
 
     @property
     def description(self) -> str:
@@ -29,7 +46,7 @@ class Preconditioner(Operator):
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return self.description
+        return f"{self.description}: {self.reason.text}" if self.reason.text else self.description
 
 
 def is_function(op: Operator) -> bool:
@@ -66,8 +83,37 @@ def example_vector(op: Operator, like: PyTree | None) -> PyTree:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), op.fun.inputs[0])
     if op.shape is None:
         raise TypeError("A function `A` does not tell the shape of its vectors. Pass an example as `like=b`.")
+    return as_vector(np.zeros(op.shape[1], value_dtype(op)), "like")
+
+
+def value_dtype(op: PyTree) -> np.dtype:
+    """Return the dtype of the numbers in `op`."""
     floats = [a.dtype for a in jax.tree.leaves(op) if jnp.issubdtype(a.dtype, np.inexact)]
-    return as_vector(np.zeros(op.shape[1], tree.promote(*floats or [float])), "like")
+    return tree.promote(*floats or [float])
+
+
+def stage_for(op: Operator, like: PyTree | None) -> tuple[Operator, PyTree]:
+    """Return `op` as an argument for `jit`, and a vector of the dtypes that it returns."""
+    like = example_vector(op, like)
+    staged = op._for_vectors(like, "A")
+    result = staged._result_type(like)
+    same_shape(result, "A(like)", like, "like")
+    wide = jax.tree.map(lambda a, b: a.astype(tree.promote(a.dtype, b.dtype)), like, result)
+    # Traced for a real example, a complex function would not take its own output.
+    same = all(a.dtype == b.dtype for a, b in zip(*map(jax.tree.leaves, (like, wide)), strict=True))
+    return staged if same else op._for_vectors(wide, "A"), wide
+
+
+def over_columns(apply: Callable[[PyTree], PyTree], v: PyTree, like: PyTree) -> PyTree:
+    """Extend a linear map on vectors such as `like` to blocks of them, and from real to complex ones."""
+    pairs = list(zip(jax.tree.leaves(v), jax.tree.leaves(like), strict=True))
+    if all(a.ndim > b.ndim for a, b in pairs):
+        return jax.vmap(lambda column: over_columns(apply, column, like), -1, -1)(v)
+    if all(jnp.iscomplexobj(a) and b.dtype.kind != "c" for a, b in pairs):
+        real, imaginary = (over_columns(apply, jax.tree.map(part, v), like) for part in (jnp.real, jnp.imag))
+        return jax.tree.map(lax.complex, real, imaginary)
+    same_shape(v, "v", like, "like")
+    return jax.tree.map(lambda y, a: y.astype(tree.promote(y.dtype, a.dtype)), apply(tree.cast(v, like)), v)
 
 
 def scale_rows(weights: jax.Array, v: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Jacobi: the inverse of the diagonal, stored, given or estimated."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -11,9 +12,10 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import manual, tree
-from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.arguments import as_vector, count, same_shape
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.function import Traced
 from jaxcg.preconditioners.base import (
     Preconditioner,
     example_vector,
@@ -22,6 +24,7 @@ from jaxcg.preconditioners.base import (
     require_square,
     scale_rows,
 )
+from jaxcg.preconditioners.matrix import at_once, check_if_concrete
 
 _PROBES = 100
 
@@ -32,6 +35,8 @@ class Jacobi(Preconditioner):
 
     inverse: PyTree
     probes: int = static(default=_PROBES)
+
+    _entrywise = True
 
     @property
     def description(self) -> str:
@@ -51,11 +56,13 @@ class Jacobi(Preconditioner):
     def diagonal(self) -> PyTree:
         return self.inverse
 
-    def refresh(self, A: Any) -> "Jacobi":
+    def refresh(self, A: Any, like: PyTree | None = None) -> "Jacobi":
         op = as_operator(A)
-        inverse = of_operator(op, self.inverse, self.probes).inverse
+        if like is None and not isinstance(op, Traced):
+            like = self.inverse
+        inverse = of_operator(op, like, self.probes).inverse
         same_shape(inverse, "A.diagonal()", self.inverse, "M.diagonal()")
-        return Jacobi(tree.cast(inverse, self.inverse), self.probes)
+        return dataclasses.replace(self, inverse=tree.cast(inverse, self.inverse))
 
 
 def jacobi(
@@ -81,10 +88,12 @@ def jacobi(
     if diagonal is not None:
         if not tree.is_traced(diagonal):
             require_positive(diagonal, "diagonal")
-        return Jacobi(_invert(as_vector(diagonal, "diagonal")), probes)
+        return Jacobi(invert(as_vector(diagonal, "diagonal")), probes)
     if A is None:
         raise TypeError("`jacobi` needs a matrix or a function `A`, or `diagonal=`.")
-    return of_operator(as_operator(A), like, probes)
+    op = as_operator(A)
+    check_if_concrete(op)
+    return of_operator(op, like, count(probes, "probes"))
 
 
 def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jacobi:
@@ -92,8 +101,8 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
     require_square(op)
     if is_function(op):
         like = example_vector(op, like)
-        return Jacobi(_invert(_estimate(op._for_vectors(like, "A"), like, probes)), probes)
-    diagonal, inverse = _read(op)
+        return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes)), probes)
+    diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
     if not tree.is_traced(diagonal):
         require_positive(diagonal)
     return Jacobi(inverse, probes)
@@ -102,11 +111,11 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
 @jax.jit
 def _read(op: Operator) -> tuple[jax.Array, jax.Array]:
     diagonal = op.diagonal()
-    return diagonal, _invert(diagonal)
+    return diagonal, invert(diagonal)
 
 
 @jax.jit
-def _invert(diagonal: PyTree) -> PyTree:
+def invert(diagonal: PyTree) -> PyTree:
     """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
 
     def leaf(d: jax.Array) -> jax.Array:
@@ -137,7 +146,7 @@ def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
 
     def round_(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, best, last, before = state
-        weights = jax.tree.map(lambda sign, w: sign * jnp.sqrt(w), tree.random_signs(ones), _invert(best))
+        weights = jax.tree.map(lambda sign, w: sign * jnp.sqrt(w), tree.random_signs(ones), invert(best))
         found, noise = _probe(op, like, weights, jnp.asarray(periods)[k])
         best = jax.tree.map(trusted, found, noise, last, before)
         settled = lambda new, a, b: jnp.where(jnp.abs(a - b) < 1e-3 * a, a, new)

@@ -1,0 +1,180 @@
+"""The choice of a preconditioner, by the estimated time of a solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import choose
+from jaxcg.core.struct import PyTree
+from jaxcg.operators import as_operator
+from jaxcg.operators.dense import Dense
+from jaxcg.preconditioners.base import Preconditioner, Remark
+from jaxcg.preconditioners.block_jacobi import block_jacobi
+from jaxcg.preconditioners.factor import SWEEPS
+from jaxcg.preconditioners.fsai import fsai
+from jaxcg.preconditioners.jacobi import jacobi, of_operator
+from jaxcg.preconditioners.matrix import HostMatrix, UnsolvableError, at_once, check, is_concrete_matrix, read
+from jaxcg.preconditioners.multigrid import multigrid
+from jaxcg.preconditioners.nystrom import nystrom
+from jaxcg.preconditioners.ordering import minimum_degree
+from jaxcg.preconditioners.threshold import is_cheap, threshold
+
+_FILL_FACTOR = 3.0
+# The largest matrices to order (in entries), to order although multigrid suits them, and to factorise densely.
+_ORDERED, _ORDERED_DIFFUSION, _DENSE = 5_000_000, 40_000, 2048
+# A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
+_CYCLE_COST, _CYCLES = 6, 11
+_LONGEST_TRIAL = 200
+_ON_CPU = {"cpu": True, "gpu": False, "cuda": False, "rocm": False, "tpu": False}
+
+
+def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> Preconditioner:
+    """Return the preconditioner that should solve with `A` soonest. Print it to see what was chosen, and why.
+
+    | `A` | Choice |
+    |---|---|
+    | traced, or a function | `jacobi` |
+    | solved by Jacobi in a few iterations, as a trial on the host shows | `jacobi` |
+    | sparse, with a cheap Cholesky factor, on the CPU | `incomplete_cholesky`, with up to 3 times `A`'s entries |
+    | sparse and large, nearly annihilating a constant | `multigrid` |
+    | sparse otherwise | `incomplete_cholesky` on the CPU, `fsai` elsewhere |
+    | dense | `block_jacobi` with one block up to order 2048, then `nystrom` or `jacobi` |
+
+    Args:
+        A: A matrix or a function.
+        like: An example vector, for a function.
+        backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default backend.
+
+    Example:
+        >>> print(jaxcg.preconditioners.auto(np.diag([1.0, 2.0, 3.0])))
+        jacobi: it needs only a few iterations
+    """
+    import scipy.sparse
+
+    on_cpu = choose(
+        backend or jax.default_backend(),
+        {**_ON_CPU, jax.default_backend(): jax.default_backend() == "cpu"},
+        "backend",
+    )
+    if not scipy.sparse.issparse(A):
+        A = as_operator(A) if tree.is_traced(A) else at_once(as_operator)(A)
+        if not is_concrete_matrix(A) or not A.shape[0]:
+            return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
+    try:
+        return at_once(_choose)(A, on_cpu)
+    except UnsolvableError:
+        return _because(of_operator(as_operator(A), like), "`A` is not finite, or not positive definite")
+
+
+def _choose(A: Any, on_cpu: bool) -> Preconditioner:
+    if isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > 0.25 * dense.size:
+        return _for_dense(A, dense.astype(tree.promote(dense.dtype, np.float32), copy=False))
+    matrix = read(A, "auto")
+    csr = matrix.csr
+    if csr.nnz == matrix.size:
+        return _jacobi(csr, matrix.dtype)
+    diagonal = csr.diagonal().real
+    # A constant is nearly a null vector of diffusion and elasticity, and diffusion is also nearly dominant.
+    smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < 0.15
+    diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < 2.3
+    if on_cpu:
+        cost, build, reason = _for_cpu(matrix, smooth, diffusion)
+    elif smooth and matrix.size > _ORDERED_DIFFUSION:
+        cost, build, reason = (
+            _CYCLE_COST * _CYCLES,
+            lambda: multigrid(matrix),
+            "`A` is large and like a Laplacian",
+        )
+    else:
+        cost, build, reason = 10, lambda: fsai(matrix), "an accelerator needs products only"
+    if _iterations(csr, matrix.dtype, cost) is not None:
+        return _jacobi(csr, matrix.dtype)
+    return _because(build(), reason)
+
+
+def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> tuple[float, Callable[[], Any], str]:
+    """Return the cost of a solve in Jacobi iterations, what builds its preconditioner, and the reason."""
+    csr, size = matrix.csr, matrix.size
+    # In nanoseconds on one core. Only their ratios matter. A stencil's product needs no indices.
+    stencil = np.count_nonzero(np.bincount(csr.indices - matrix.rows + size)) <= 32
+    iteration = 2000 + 3 * size + (0.35 if stencil else 0.7) * csr.nnz
+    cycles = (
+        _CYCLES * (_CYCLE_COST + 30_000 / iteration),
+        lambda: multigrid(matrix),
+        "`A` is like a Laplacian",
+    )
+    if diffusion and size > _ORDERED_DIFFUSION and csr.nnz > 4 * size:
+        return cycles
+
+    ordering = minimum_degree(csr) if csr.nnz <= _ORDERED else None
+    if diffusion and (ordering is None or ordering.fill > 7 * csr.nnz):
+        return cycles
+    if ordering is not None and is_cheap(ordering, csr):
+        # If the factor must be cut, the first tolerance still allows one iteration, and the second two.
+        tolerances = [0.0] if ordering.fill <= _FILL_FACTOR * csr.nnz else [1e-10, 1e-5]
+        M, cut = threshold(matrix, ordering, tolerances, _FILL_FACTOR, SWEEPS)
+        cost = (1 if cut < 1e-9 else 2 + 150 * cut**0.5) * (1 + M.factor.cost() / iteration)
+        return cycles if diffusion and cycles[0] < cost else (cost, lambda: M, "its Cholesky factor is cheap")
+
+    # Nothing foretells how these two fare, so they are tried.
+    trial: Preconditioner
+    if smooth or ordering is None:
+        trial, each = multigrid(matrix), float(_CYCLE_COST)
+    else:
+        trial = M = threshold(matrix, ordering, [1e-3], _FILL_FACTOR, SWEEPS)[0]
+        each = 1 + M.factor.cost() / iteration
+    needed = _iterations(csr, matrix.dtype, _LONGEST_TRIAL, trial) or _LONGEST_TRIAL
+    return needed * each, lambda: trial, "the complete factor is too large, and a trial beat Jacobi"
+
+
+def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
+    check(dense)
+    size, diagonal = len(dense), dense.diagonal().real
+    if _iterations(dense, dense.dtype, 3 if size <= _DENSE else 20) is not None:
+        return _jacobi(dense, dense.dtype)
+    if size <= _DENSE:
+        return _because(block_jacobi(A, size), "`A` is dense and small enough to factorise")
+    if diagonal.max() > 100 * diagonal.min():
+        return _because(jacobi(diagonal=diagonal), "`A` is dense, large and badly scaled")
+    # At this rank an iteration costs a quarter more, if that.
+    return _because(nystrom(A, min(size // 16, 500)), "`A` is dense and large")
+
+
+def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None = None) -> int | None:
+    """Count the iterations for a random solution, with `M` or else Jacobi; None if they are more than `most`."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    inverse, count = 1 / A.diagonal().real, 0
+
+    def apply(r: np.ndarray) -> np.ndarray:
+        nonlocal count
+        count += 1
+        if M is not None:
+            return np.asarray(M(r.astype(dtype)))
+        # Far behind a steady pace, Jacobi will not make it, and a long trial would delay the set-up.
+        if np.linalg.norm(r) > 100 * rtol ** (count / (most + 1)) * norm:
+            raise StopIteration
+        return inverse * r
+
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0]).astype(A.dtype)
+    rtol, norm = max(1e-8, 100 * float(np.finfo(dtype).eps)), np.linalg.norm(b)
+    try:
+        with np.errstate(all="ignore"):
+            failed = cg(
+                A, b, rtol=rtol, maxiter=int(most) + 1, M=LinearOperator(A.shape, apply, dtype=A.dtype)
+            )[1]
+    except StopIteration:
+        return None
+    return None if failed else count
+
+
+def _jacobi(A: Any, dtype: np.dtype) -> Preconditioner:
+    return _because(jacobi(diagonal=A.diagonal().astype(dtype)), "it needs only a few iterations")
+
+
+def _because(M: Any, reason: str) -> Preconditioner:
+    return dataclasses.replace(M, reason=Remark(reason))

@@ -1,0 +1,45 @@
+"""Many small dense factorisations at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import manual
+from jaxcg.preconditioners.jacobi import invert
+
+
+def inverse_cholesky(blocks: jax.Array) -> jax.Array:
+    """Return for each block `B` a lower triangular `G` with `Gᴴ G = B⁻¹`. It is finite and invertible.
+
+    A row of zeros counts as one of the identity. A block that is not positive definite, if only by rounding,
+    has its diagonal raised.
+    """
+    size, eps = blocks.shape[-1], jnp.finfo(blocks.dtype).eps
+    scale = jnp.sqrt(invert(jnp.diagonal(blocks, axis1=1, axis2=2))).astype(blocks.dtype)
+    unit = scale[:, :, None] * blocks * scale[:, None, :]
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=bool), blocks.shape)
+    unit = jnp.where(jnp.isfinite(unit), unit, 0)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        shifts, _, _ = state
+        diagonal = (1 + shifts).astype(unit.dtype)[:, None, None]
+        L = lax.linalg.cholesky(jnp.where(identity, diagonal, unit), symmetrize_input=False)
+        sound = jnp.all(jnp.isfinite(L), axis=(1, 2))
+        return (
+            jnp.where(sound, shifts, jnp.maximum(10 * shifts, 4 * eps)),
+            sound,
+            jnp.where(jnp.isfinite(L), L, 0),
+        )
+
+    start = jnp.zeros(len(blocks), eps.dtype), jnp.zeros(len(blocks), bool), jnp.zeros_like(unit)
+    going = lambda state: jnp.any(~state[1] & (state[0] < 1e12))
+    shifts, sound, L = manual.while_loop(going, attempt, start)
+    # A singular block ends on a pivot of mere rounding error. Grounding that unknown gives a generalised inverse.
+    noise = 4 * (float(np.sqrt(size)) * eps + size * jnp.minimum(shifts, 40 * eps))
+    L = L.at[:, -1, -1].set(jnp.where(L[:, -1, -1].real ** 2 < noise, 1, L[:, -1, -1]))
+    ones = identity.astype(L.dtype)
+    L = jnp.where(sound[:, None, None], L, ones)
+    return lax.linalg.triangular_solve(L, ones, left_side=True, lower=True) * scale[:, None, :]

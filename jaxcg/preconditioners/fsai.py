@@ -1,0 +1,130 @@
+"""The factorised sparse approximate inverse."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core.arguments import count
+from jaxcg.core.struct import pytree
+from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.sparse import Pattern
+from jaxcg.preconditioners.blocks import inverse_cholesky
+from jaxcg.preconditioners.matrix import (
+    HostMatrix,
+    MatrixPreconditioner,
+    Source,
+    at_once,
+    look_up,
+    read,
+    scaled,
+    to_device,
+)
+
+# Each group of rows is compiled apart, which takes as long as factorising about this many entries.
+_GROUP_COST = 2e6
+
+
+@pytree
+class FSAI(MatrixPreconditioner):
+    """`Gᴴ G` for a sparse lower triangular `G`.
+
+    Rows of similar length form a group, and `sources` holds the small matrix of each row, padded at the front.
+    `picks` finds the entries of `G` among the groups' results, and `transposed` those of `Gᴴ` among those of `G`.
+    """
+
+    source: Source
+    lower: Operator
+    upper: Operator
+    sources: tuple[jax.Array, ...]
+    picks: jax.Array
+    transposed: jax.Array
+
+    @property
+    def description(self) -> str:
+        return f"fsai ({self.picks.shape[-1]:,} entries)"
+
+    def refresh(self, A: Any) -> "FSAI":
+        return _refresh(self, self._values(A))
+
+    def _apply(self, v: jax.Array) -> jax.Array:
+        return self.upper(self.lower(v))
+
+
+@jax.jit
+def _refresh(M: FSAI, values: jax.Array) -> FSAI:
+    rows = []
+    for sources in M.sources:
+        rows.append(inverse_cholesky(values[sources])[:, -1].ravel())
+        # One group at a time keeps the memory of the largest only.
+        values, rows[-1] = lax.optimization_barrier((values, rows[-1]))
+    entries = jnp.concatenate(rows)[M.picks]
+    lower, upper = M.lower.with_values(entries), M.upper.with_values(entries[M.transposed].conj())
+    return dataclasses.replace(M, lower=lower, upper=upper)
+
+
+@at_once
+def fsai(A: Any, *, max_row_length: int = 64) -> FSAI:
+    """Return `M = Gᴴ G`, where `G` has the pattern of `A`'s lower triangle and `G A Gᴴ ≈ I`.
+
+    Applying it takes two sparse products and no triangular solve, which suits accelerators.
+
+    Args:
+        A: A concrete matrix.
+        max_row_length: A longer row of `G` keeps the positions of `A`'s largest entries.
+
+    Example:
+        >>> M = jaxcg.preconditioners.fsai(np.array([[2.0, 1.0], [1.0, 2.0]]))
+        >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 4))
+        [1. 1.]
+
+    Reference:
+        Kolotilina and Yeremin (1993), Factorized sparse approximate inverse preconditionings I.
+    """
+    max_row_length = count(max_row_length, "max_row_length")
+    if not max_row_length:
+        raise ValueError("`max_row_length` must be at least 1.")
+    matrix = read(A, "fsai")
+    pattern = _pattern(matrix, max_row_length)
+    sources, picks = _groups(pattern, matrix.numbered())
+    transposed = pattern.to_scipy(np.arange(len(picks))).T.tocsr()
+    ones = pattern.to_scipy(np.ones(len(picks), matrix.dtype))
+    M = FSAI(matrix.source(), as_operator(ones), as_operator(ones.T.tocsr()), sources, picks, transposed.data)  # type: ignore[arg-type]
+    return _refresh(*to_device((M, np.pad(matrix.csr.data, (1, 0))), matrix.dtype))
+
+
+def _pattern(matrix: HostMatrix, longest: int) -> Pattern:
+    import scipy.sparse
+
+    lower = scipy.sparse.tril(scaled(matrix.csr)[0], format="csr")
+    lower.sort_indices()
+    pattern = Pattern(lower.indptr, lower.indices, lower.shape)
+    if np.diff(lower.indptr).max() <= longest:
+        return pattern
+    rows = pattern.rows
+    ranked = np.lexsort((-np.abs(lower.data), rows != lower.indices, rows))
+    kept = np.sort(ranked[np.arange(lower.nnz) - lower.indptr[rows] < longest])
+    indptr = np.concatenate([[0], np.cumsum(np.minimum(np.diff(lower.indptr), longest))])
+    return Pattern(indptr, lower.indices[kept], lower.shape)
+
+
+def _groups(pattern: Pattern, numbered: Any) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    lengths = np.diff(pattern.indptr)
+    widths = [int(lengths.max())]
+    for width in np.unique(lengths)[::-1]:
+        if 1.4 * width < widths[-1] and np.sum(lengths <= width) * (widths[-1] ** 2 - width**2) > _GROUP_COST:
+            widths.append(int(width))
+    sources, picks, done = [], np.empty(len(pattern.indices), int), 0
+    for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
+        rows = np.flatnonzero((lengths > narrower) & (lengths <= width))
+        entries = pattern.indptr[rows + 1, None] + np.arange(-width, 0)
+        real = entries >= pattern.indptr[rows, None]
+        columns = pattern.indices[np.maximum(entries, 0)]
+        small = look_up(numbered, columns[:, :, None], columns[:, None, :])
+        sources.append(small * (real[:, :, None] & real[:, None, :]))
+        picks[entries[real]] = done + np.flatnonzero(real)
+        done += real.size
+    return tuple(sources), picks

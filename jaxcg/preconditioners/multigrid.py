@@ -1,0 +1,201 @@
+"""Algebraic multigrid by smoothed aggregation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core.arguments import count
+from jaxcg.core.struct import pytree, static
+from jaxcg.operators import Operator, as_operator
+from jaxcg.preconditioners import coarsening
+from jaxcg.preconditioners.base import scale_rows
+from jaxcg.preconditioners.coarsening import SMOOTHING, Grid, regularisation
+from jaxcg.preconditioners.jacobi import invert
+from jaxcg.preconditioners.matrix import (
+    HostMatrix,
+    MatrixPreconditioner,
+    Source,
+    UnsolvableError,
+    at_once,
+    read,
+    scaled,
+    to_device,
+)
+from jaxcg.preconditioners.spectrum import extremes
+
+# With `SMOOTHING`, this weight damps every eigenvalue up to 1.37 times the estimated largest.
+_OUTER = 1.6
+_COARSEST, _MOST_LEVELS = 200, 12
+
+
+@pytree
+class Transfer:
+    """The tentative prolongation `T` and its adjoint. `coarsening.colouring` explains the last three arrays."""
+
+    prolong: Operator
+    restrict: Operator
+    colours: jax.Array
+    places: jax.Array
+    mirrored: jax.Array
+    colour_count: int = static()
+    smoothed: bool = static()
+
+
+@pytree
+class Level:
+    """A matrix, the inverse of its diagonal scaled to a spectrum that ends at 1, and the way to the next level."""
+
+    matrix: Operator
+    weights: jax.Array
+    transfer: Transfer | None
+
+    def relax(self, omega: float, x: jax.Array, b: jax.Array) -> jax.Array:
+        return x + omega * scale_rows(self.weights, b - self.matrix(x))
+
+    def coarse_entries(self, transfer: Transfer) -> jax.Array:
+        """Return the entries of `Pᴴ A P`, from its product with each colour: `P` and `A P` are never stored."""
+        A, dtype = self.matrix, self.matrix._result_type(self.weights).dtype
+        weights, shifts = SMOOTHING * self.weights, regularisation(dtype) * A.diagonal()
+
+        def product(colour: jax.Array) -> jax.Array:
+            x = transfer.prolong((transfer.colours == colour).astype(dtype))
+            x = x - scale_rows(weights, A(x)) if transfer.smoothed else x
+            y = A(x) + shifts * x
+            return transfer.restrict(y - A(scale_rows(weights, y)) if transfer.smoothed else y)
+
+        entries = lax.map(product, jnp.arange(transfer.colour_count, dtype=np.int32)).ravel()[transfer.places]
+        return jnp.where(transfer.mirrored, entries.conj(), entries)
+
+
+@pytree
+class Multigrid(MatrixPreconditioner):
+    """A V-cycle. The inverse of the coarsest matrix, whose pattern is `positions`, is `Gᴴ G` for `G = coarsest`."""
+
+    source: Source
+    levels: tuple[Level, ...]
+    coarsest: jax.Array
+    positions: jax.Array
+
+    @property
+    def description(self) -> str:
+        sizes = [*(level.weights.shape[-1] for level in self.levels), self.coarsest.shape[-1]]
+        return f"multigrid ({' > '.join(f'{size:,}' for size in sizes if size)} unknowns)"
+
+    def refresh(self, A: Any) -> "Multigrid":
+        """Keep the aggregates, and compute the smoothers, prolongations and coarse matrices anew."""
+        return _refresh(self, self._values(A))
+
+    def _apply(self, v: jax.Array, depth: int = 0) -> jax.Array:
+        if depth == len(self.levels):
+            G = self.coarsest.astype(v.dtype)
+            y = jnp.tensordot(G, v, 1, precision=lax.Precision.HIGHEST)
+            return jnp.tensordot(G.conj(), y, (0, 0), precision=lax.Precision.HIGHEST)
+        # The prolongation is `P = (I - ω D⁻¹ A) T`. Its first factor is the inner Jacobi step, which so
+        # smooths the error as well, and only the far sparser `T` is stored.
+        level = self.levels[depth]
+        x = level.relax(SMOOTHING, _OUTER * scale_rows(level.weights, v), v)
+        if level.transfer is not None:
+            residual = level.transfer.restrict(v - level.matrix(x))
+            x = x + level.transfer.prolong(self._apply(residual, depth + 1))
+        return level.relax(_OUTER, level.relax(SMOOTHING, x, v), v)
+
+
+@jax.jit
+def _refresh(M: Multigrid, values: jax.Array) -> Multigrid:
+    levels, entries = [], values[1:]
+    for level in M.levels:
+        matrix = level.matrix.with_values(entries)
+        inverse = invert(matrix.diagonal())
+        weights = inverse / extremes(matrix, inverse, inverse.astype(entries.dtype))[1]
+        levels.append(Level(matrix, weights, level.transfer))
+        if level.transfer is None:
+            return dataclasses.replace(M, levels=tuple(levels))
+        entries = levels[-1].coarse_entries(level.transfer)
+    dense = jnp.zeros(M.coarsest.size, entries.dtype).at[M.positions].set(entries).reshape(M.coarsest.shape)
+    return dataclasses.replace(M, levels=tuple(levels), coarsest=_inverse_root(dense, jnp))
+
+
+def _inverse_root(dense: Any, xp: Any) -> Any:
+    """Return `G` with `Gᴴ G` the inverse, except that eigenvalues lost in rounding count as ones."""
+    dense = xp.where(xp.isfinite(dense), dense, 0)
+    diagonal = xp.abs(xp.diagonal(dense))
+    scale = (xp.where(diagonal > 0, diagonal, 1) ** -0.5).astype(dense.dtype)
+    values, vectors = xp.linalg.eigh(scale[:, None] * dense * scale[None, :])
+    values = xp.where(values > 8 * xp.finfo(dense.dtype).eps, values, 1)
+    return (values**-0.5).astype(dense.dtype)[:, None] * vectors.conj().T * scale[None, :]
+
+
+@at_once
+def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -> Multigrid:
+    """Return one V-cycle of smoothed aggregation, with two Jacobi steps before and after each coarse solve.
+
+    It is the choice for large diffusion and elasticity problems: the iterations hardly grow with the size.
+    PyAMG forms the aggregates; the cycle and `refresh` are sparse products in JAX.
+
+    Args:
+        A: A concrete matrix.
+        near_null: Columns that `A` nearly annihilates away from the boundary, of shape `(n, k)`: for
+            elasticity, the rigid-body modes. The default is a constant for each unknown of a node.
+        block_size: The consecutive unknowns at each node. By default it is read from the pattern.
+
+    Example:
+        >>> import scipy.sparse
+        >>> A = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(900, 900))
+        >>> print(jaxcg.preconditioners.multigrid(A))
+        multigrid (900 > 300 > 100 unknowns)
+
+    Reference:
+        Vaněk, Mandel and Brezina (1996), Algebraic multigrid by smoothed aggregation.
+    """
+    matrix = read(A, "multigrid")
+    grid, levels = _finest(matrix, near_null, block_size), []
+    operator = lambda csr: as_operator(csr.astype(matrix.dtype, copy=False))
+    while grid.csr.shape[0] > _COARSEST:
+        unit, root = scaled(grid.csr)
+        weights = 1 / (coarsening.largest_eigenvalue(unit) * root**2)
+        found = coarsening.aggregate(grid, unit) if len(levels) < _MOST_LEVELS else None
+        del unit
+        if found is None:
+            levels.append(Level(operator(grid.csr), weights, None))
+            grid = grid._replace(csr=grid.csr[:0, :0])
+            break
+        T, shift = found[0], regularisation(matrix.dtype)
+        coarse, smoothed = coarsening.galerkin(grid.csr, T, weights, shift, 3 * matrix.csr.nnz)
+        if not np.all(coarse.diagonal().real > 0):
+            raise UnsolvableError(
+                "`A` is not positive definite: `xᴴ A x <= 0` for a smooth `x`. Check its entries."
+            )
+        probing = coarsening.colouring(coarse)
+        transfer = Transfer(
+            operator(T), operator(T.conj().T.tocsr()), *probing, int(probing[0].max()) + 1, smoothed
+        )  # type: ignore[arg-type]
+        levels.append(to_device(Level(operator(grid.csr), weights, transfer), matrix.dtype))
+        grid = Grid(coarse, *found[1:])
+    last = HostMatrix(grid.csr, matrix.dtype)
+    positions = last.rows * last.size + last.csr.indices
+    coarsest = _inverse_root(last.csr.toarray().astype(matrix.dtype), np)
+    return to_device(Multigrid(matrix.source(), tuple(levels), coarsest, positions), matrix.dtype)  # type: ignore[arg-type]
+
+
+def _finest(matrix: HostMatrix, near_null: Any, block_size: int | None) -> Grid:
+    if near_null is not None:
+        near_null = np.array(jax.device_get(near_null))
+        near_null = near_null[:, None] if near_null.ndim == 1 else near_null
+        if near_null.ndim != 2 or len(near_null) != matrix.size or not near_null.size:
+            raise ValueError(
+                f"`near_null` must have shape ({matrix.size}, k), a vector in each column, but has {near_null.shape}."
+            )
+        if not np.isfinite(near_null).all() or (near_null.dtype.kind == "c" and matrix.dtype.kind != "c"):
+            raise ValueError("`near_null` must be finite, and real if `A` is.")
+    if block_size is None:
+        block_size = coarsening.unknowns_per_node(matrix.csr, 6 if near_null is None else near_null.shape[1])
+    block_size = count(block_size, "block_size")
+    if not block_size or matrix.size % block_size:
+        raise ValueError(f"`block_size` must divide the {matrix.size} unknowns, but is {block_size}.")
+    if near_null is None:
+        near_null = np.tile(np.eye(block_size), (matrix.size // block_size, 1))
+    return Grid(matrix.csr, near_null.astype(matrix.csr.dtype), np.arange(matrix.size) // block_size)

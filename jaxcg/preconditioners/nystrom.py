@@ -1,0 +1,143 @@
+"""The randomised Nyström preconditioner, for operators with a few large eigenvalues."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import count
+from jaxcg.core.struct import PyTree, pytree, static
+from jaxcg.operators import Operator, as_operator
+from jaxcg.preconditioners.base import Preconditioner, is_function, require_square, stage_for
+from jaxcg.preconditioners.matrix import check_if_concrete
+
+_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@pytree
+class Nystrom(Preconditioner):
+    """`H²` for `H = I - U diag(damping) Uᴴ`: as a square it stays positive definite under any rounding.
+
+    Each leaf of `basis` holds its part of `U`, with the columns along a last axis.
+    """
+
+    basis: PyTree
+    damping: jax.Array
+    seed: jax.Array
+    dtypes: tuple[np.dtype, ...] = static()
+
+    @property
+    def description(self) -> str:
+        return f"nystrom (rank {self.damping.shape[-1]})"
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return _apply(self, jax.tree.map(jnp.asarray, v))
+
+    def refresh(self, A: Any) -> "Nystrom":
+        leaves, structure = jax.tree.flatten(self.basis)
+        like = [jnp.zeros(a.shape[:-1], dtype) for a, dtype in zip(leaves, self.dtypes, strict=True)]
+        return _build(as_operator(A), structure.unflatten(like), self.damping.shape[-1], self.seed)
+
+
+@jax.jit
+def _apply(M: Nystrom, v: PyTree) -> PyTree:
+    bases, structure = jax.tree.flatten(M.basis)
+    parts = structure.flatten_up_to(v)
+    for U, a in zip(bases, parts, strict=True):
+        if a.shape[: U.ndim - 1] != U.shape[:-1]:
+            raise ValueError(f"`M` was built for vectors of shape {U.shape[:-1]}, but got {a.shape}.")
+    dtype = tree.promote(M.damping.dtype, *(a.dtype for a in (*bases, *parts)))
+    results = [tree.promote(U.dtype, a.dtype) for U, a in zip(bases, parts, strict=True)]
+    bases, parts = ([a.astype(dtype) for a in arrays] for arrays in (bases, parts))
+    dot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
+
+    def project(U: jax.Array, a: jax.Array) -> jax.Array:
+        axes = list(range(U.ndim - 1))
+        if any(jax.typeof(a).sharding.spec):
+            return jnp.sum(
+                jnp.expand_dims(U.conj(), range(U.ndim, a.ndim + 1)) * jnp.expand_dims(a, U.ndim - 1), axes
+            )
+        return jnp.moveaxis(dot(a.conj(), U, (axes, axes)).conj(), -1, 0)
+
+    for _ in range(2):
+        weights = sum(project(U, a) for U, a in zip(bases, parts, strict=True))
+        weights = (weights.T * jnp.expand_dims(M.damping.astype(dtype), range(weights.ndim - 1))).T  # type: ignore[union-attr]
+        parts = [a - dot(U, weights, 1) for U, a in zip(bases, parts, strict=True)]
+    return structure.unflatten([_narrow(a, result) for a, result in zip(parts, results, strict=True)])
+
+
+def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 0) -> Nystrom:
+    """Return `M = λᵣ U Λ⁻¹ Uᴴ + I - U Uᴴ`, where `U Λ Uᴴ` approximates the `r` largest eigenpairs of `A`.
+
+    For a kernel or ridge system, pass the whole of `A = K + μ I`. Set-up takes `2 r` products, in two batches.
+
+    Args:
+        A: A matrix, concrete or traced, or a function.
+        rank: `r`, cut to the size of `A`. About twice the number of eigenvalues of `K` above `μ` is enough.
+        like: An example vector, for a function.
+        seed: Chooses the random sketch.
+
+    Example:
+        >>> d = jnp.array([1e4, 1e2, 1.0, 1.0])
+        >>> M = jaxcg.preconditioners.nystrom(lambda v: d * v, rank=3, like=d)
+        >>> print(jnp.round(jnp.diag(M @ jnp.diag(d)), 1))
+        [1. 1. 1. 1.]
+
+    Reference:
+        Frangella, Tropp and Udell (2023), Randomized Nyström preconditioning.
+    """
+    rank = count(rank, "rank")
+    if not rank:
+        raise ValueError("`rank` must be at least 1.")
+    op = as_operator(A)
+    require_square(op)
+    check_if_concrete(op)
+    return _build(op, like if is_function(op) else None, rank, seed)
+
+
+def _build(op: Operator, like: PyTree, rank: int, seed: Any) -> Nystrom:
+    op, like = stage_for(op, like)
+    seed = seed if isinstance(seed, jax.Array) else jax.device_put(np.uint32(count(seed, "seed")))
+    return _sketch(op, like, seed, min(rank, tree.size(like)))
+
+
+@functools.partial(jax.jit, static_argnames="rank")
+def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
+    op = lax.stop_gradient(op)
+    leaves, structure = jax.tree.flatten(like)
+    dtype = tree.promote(np.float32, *(a.dtype for a in leaves))
+    limits, cuts = jnp.finfo(dtype), np.cumsum([a.size for a in leaves])
+
+    def split(X: jax.Array) -> PyTree:
+        parts = zip(jnp.split(X, cuts[:-1]), leaves, strict=True)
+        return structure.unflatten([_narrow(part.reshape(*a.shape, rank), a.dtype) for part, a in parts])
+
+    def times(X: jax.Array) -> jax.Array:
+        parts = jax.tree.leaves(jax.vmap(op, -1, -1)(split(X)))
+        Y = jnp.concatenate([_whole(a).reshape(-1, rank).astype(dtype) for a in parts])
+        Y = jnp.where(jnp.isfinite(Y), Y, 0)
+        return Y / jnp.maximum(jnp.max(jnp.abs(Y)), limits.tiny).astype(dtype)
+
+    # One product more than the plain method sharpens the sketch where `μ I` blurs it.
+    sketch = jax.random.normal(jax.random.key(seed), (int(cuts[-1]), rank), limits.dtype)
+    Q = jnp.linalg.qr(times(sketch.astype(dtype)))[0]
+    Y = times(Q)
+    values, vectors = jnp.linalg.eigh(_matmul(Q.conj().T, Y))
+    floor = jnp.maximum(limits.eps * values[-1], limits.eps**2)
+    root = _matmul(Y, vectors) * lax.rsqrt(jnp.maximum(values, floor)).astype(dtype)[None]
+    U, singular, _ = jnp.linalg.svd(root, full_matrices=False)
+    singular = jnp.maximum(singular, jnp.sqrt(floor))
+    return Nystrom(split(U), 1 - singular[-1] / singular, seed, tuple(a.dtype for a in leaves))
+
+
+def _narrow(a: jax.Array, dtype: Any) -> jax.Array:
+    return (a if jnp.issubdtype(dtype, np.complexfloating) else a.real).astype(dtype)
+
+
+def _whole(a: jax.Array) -> jax.Array:
+    sharding = jax.typeof(a).sharding
+    return jax.sharding.reshard(a, sharding.update(spec=jax.P())) if any(sharding.spec) else a
