@@ -40,7 +40,10 @@ def as_vector(v: PyTree, name: str) -> PyTree:
                     "and pass anything else by closing over it."
                 )
             exact = not jnp.issubdtype(a.dtype, np.inexact)
-            return jax.device_put(a.astype(jax.dtypes.canonicalize_dtype(float if exact else a.dtype)))
+            a = a.astype(jax.dtypes.canonicalize_dtype(float if exact else a.dtype))
+            # Under an outer `jit` it must stay concrete, for a preconditioner to analyse.
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(a)
         if not jnp.issubdtype(a.dtype, np.inexact):
             return a.astype(jax.dtypes.canonicalize_dtype(float))
         # A weak type would change on the first iteration of a loop.

@@ -1,9 +1,28 @@
 """Linear solves: CG and its relatives."""
 
+from jaxcg.linear.block_cg import block_cg
 from jaxcg.linear.cg import cg
+from jaxcg.linear.conjugate_directions import conjugate_directions, make_conjugate
 from jaxcg.linear.deflation import Recycler
 from jaxcg.linear.info import LinearHistory, LinearInfo
+from jaxcg.linear.logdet import LogdetInfo, logdet
+from jaxcg.linear.multishift_cg import multishift_cg
 from jaxcg.linear.spectrum import Spectrum
 from jaxcg.linear.stepping import LinearState, init, step
 
-__all__ = ["LinearHistory", "LinearInfo", "LinearState", "Recycler", "Spectrum", "cg", "init", "step"]
+__all__ = [
+    "LinearHistory",
+    "LinearInfo",
+    "LinearState",
+    "LogdetInfo",
+    "Recycler",
+    "Spectrum",
+    "block_cg",
+    "cg",
+    "conjugate_directions",
+    "init",
+    "logdet",
+    "make_conjugate",
+    "multishift_cg",
+    "step",
+]

@@ -1,6 +1,7 @@
 """A few vectors held as one pytree, stacked along each leaf's first axis. Coefficients are real."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,20 @@ from jaxcg.core.struct import PyTree
 _DEPENDENT = 64
 
 
+@jax.jit
 def stack(vectors: Sequence[PyTree]) -> PyTree:
     """Return the basis of the given vectors."""
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)
+
+    def leaf(*parts: jax.Array) -> jax.Array:
+        dtype = tree.promote(*(part.dtype for part in parts))
+        return jnp.stack([part.astype(dtype) for part in parts])
+
+    return jax.tree.map(leaf, *vectors)
+
+
+def pick(basis: PyTree, index: Any) -> PyTree:
+    """Return one vector, or a slice of them."""
+    return jax.tree.map(lambda leaf: leaf[index], basis)
 
 
 def join(*bases: PyTree) -> PyTree:
@@ -37,6 +49,13 @@ def is_complex(v: PyTree) -> bool:
 def times_i(v: PyTree) -> PyTree:
     """Return `i v`. With it, real coefficients reach the complex span."""
     return jax.tree.map(lambda leaf: 1j * leaf, v)
+
+
+def complex_span(basis: PyTree) -> PyTree:
+    """Follow each vector by `i` times itself, if the vectors are complex."""
+    if not is_complex(basis):
+        return basis
+    return jax.tree.map(lambda a: jnp.stack([a, 1j * a], 1).reshape(-1, *a.shape[1:]), basis)
 
 
 def dots(space: Space, basis: PyTree, v: PyTree) -> jax.Array:
@@ -68,7 +87,7 @@ def orthonormalise(
 
     def add(done: list[PyTree], k: jax.Array) -> tuple[list[PyTree], None]:
         Q, AQ = done[0], done[-1]
-        v = jax.tree.map(lambda leaf: leaf[k], basis)
+        v = pick(basis, k)
         v = tree.scale(1 / power_of_two(space.max_abs(v)), v)
         for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
             v = tree.sub(v, combine(Q, dots(space, AQ, v)))

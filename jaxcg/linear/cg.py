@@ -1,4 +1,7 @@
-"""Conjugate gradients for `A x = b`, with `A` self-adjoint and positive definite (Hestenes and Stiefel, 1952)."""
+"""Conjugate gradients for `A x = b`, with `A` positive definite (Hestenes and Stiefel, 1952).
+
+The recurrence is in `recurrence.py`, its checks in `rounds.py`, and its derivatives in `problem.py`.
+"""
 
 import dataclasses
 import functools
@@ -12,19 +15,17 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import suggests_options
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.derivatives import directional, implicit, perturbed
-from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption, Watch
-from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear import basis, rounds
+from jaxcg.core.check import launch
+from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear import basis
 from jaxcg.linear.deflation import Recycler, Stretches, deflated
-from jaxcg.linear.implicit import DerivativeBudget, inverse, linear_solve, regularised
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.rounds import Options, Outcome
+from jaxcg.linear.problem import Problem, solution
+from jaxcg.linear.rounds import Options
 from jaxcg.linear.spectrum import Coefficients
-from jaxcg.linear.system import System
-from jaxcg.linear.verdict import Budget, default_maxiter
+from jaxcg.linear.verdict import default_maxiter
 
 
 @suggests_options
@@ -90,23 +91,26 @@ def cg(
     """
     inputs = Inputs(A, b)
     options = Options(bool(single_reduction), _working_dtype(working_dtype, deflate))
-    system = inputs.system(M, inner, axis_name, options.working_dtype)
-    budget = Budget.of(rtol, atol, maxiter)
-    limit = default_maxiter(system.space.size(inputs.b)) if budget.maxiter is None else budget.maxiter
-    problem = _Problem(
-        system=system,
-        b=inputs.b,
-        x0=None if x0 is None else inputs.vector(x0, "x0"),
-        budget=budget,
-        derivative=DerivativeBudget.of(derivative_rtol, derivative_maxiter, budget.rtol, options),
-        watch=Watch.of(history, progress, callback, limit),
-        lanczos_steps=spectrum
-        and (LONGEST_HISTORY if tree.is_traced(limit) else min(limit + 1, LONGEST_HISTORY)),
-        may_stop_short=not (budget.atol is None and maxiter is None and derivative_rtol is None),
-        b_is_traced=tree.is_traced(inputs.b),
+    problem = Problem.of(
+        inputs.system(M, inner, axis_name, options.working_dtype),
+        inputs.b,
+        None if x0 is None else inputs.vector(x0, "x0"),
+        options,
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        history=history,
+        progress=progress,
+        callback=callback,
+        derivative_rtol=derivative_rtol,
+        derivative_maxiter=derivative_maxiter,
     )
+    if spectrum:
+        cap = problem.budget.maxiter
+        cap = cap if isinstance(cap, int) else default_maxiter(problem.system.space.size(inputs.b))
+        problem = dataclasses.replace(problem, lanczos_steps=min(cap + 1, LONGEST_HISTORY))
     if isinstance(deflate, Recycler):
-        inputs.vector(jax.tree.map(lambda leaf: leaf[0], deflate.vectors), "deflate.vectors[0]")
+        inputs.vector(basis.pick(deflate.vectors, 0), "deflate.vectors[0]")
     else:
         deflate = inputs.vectors(deflate, "deflate")
     x, info = launch(_cg, problem, inputs.vectors(null_space, "null_space"), deflate, check=check)
@@ -127,103 +131,23 @@ def _working_dtype(dtype: Any, deflate: Any) -> np.dtype | None:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-@pytree
-class _Problem:
-    system: System
-    b: PyTree
-    x0: PyTree
-    budget: Budget
-    derivative: DerivativeBudget
-    watch: Watch = Watch()
-    notes: Any = None
-    lanczos_steps: int = static(default=0)
-    storage: tuple[np.dtype, ...] = static(default=())
-    # Whether `x` may be less accurate than its derivative has to be.
-    may_stop_short: bool = static(default=False)
-    for_derivative: bool = static(default=False)
-    b_is_traced: bool = static(default=False)
-
-
 @functools.partial(jax.jit, static_argnames="check")
-def _cg(
-    problem: _Problem, null_space: tuple[PyTree, ...], deflate: tuple[PyTree, ...] | Recycler, check: bool
-) -> tuple[PyTree, LinearInfo]:
+def _cg(problem: Problem, null: PyTree, deflate: PyTree | Recycler, check: bool) -> tuple[PyTree, LinearInfo]:
     like = promoted(problem.system.A, problem.b)
-    b = tree.widen(like)
-    system = plain = problem.system.without(null_space, b)
+    problem = problem.typed(like, check)
+    b = problem.b
+    system = plain = problem.system.without(null, b)
     notes: dict[str, Any] = {}
     if isinstance(deflate, Recycler):
-        system = deflated(system, deflate.vectors, b)
+        system = deflated(plain, deflate.vectors, b)
         notes["recycler"] = Stretches.empty(deflate, b, system.space.size(b))
-    elif deflate:
-        system = deflated(system, basis.stack([tree.cast(v, b) for v in deflate]), b)
+    elif deflate is not None:
+        system = deflated(plain, deflate, b)
     if problem.lanczos_steps:
         notes["spectrum"] = Coefficients.empty(problem.lanczos_steps, tree.scalar_dtype(b))
-    x, outcome = _solution(
-        dataclasses.replace(
-            problem,
-            system=system,
-            b=b,
-            x0=None if problem.x0 is None else tree.cast(problem.x0, b),
-            derivative=dataclasses.replace(problem.derivative, check=check),
-            notes=notes,
-            storage=tuple(leaf.dtype for leaf in jax.tree.leaves(like)),
-        )
-    )
+    x, outcome = solution(dataclasses.replace(problem, system=system, notes=notes))
     info = outcome.info
     if isinstance(deflate, Recycler):
         recycler = outcome.notes["recycler"].recycled(*lax.stop_gradient((plain, deflate)), info.iterations)
         info = dataclasses.replace(info, recycler=recycler)
     return tree.cast(x, like), info
-
-
-def _solve(problem: _Problem) -> tuple[PyTree, Outcome]:
-    system, b = problem.system, problem.b
-    if problem.for_derivative:
-        return problem.derivative.solve(system, b, problem.x0)
-    x, outcome = rounds.solve(
-        system,
-        b,
-        problem.budget,
-        problem.x0,
-        options=problem.derivative.options,
-        watch=problem.watch,
-        notes=problem.notes,
-        storage=problem.storage,
-    )
-    info = outcome.info
-    if "spectrum" in outcome.notes:
-        r = system.project(tree.sub(b, system.apply(x)))
-        info = dataclasses.replace(info, spectrum=outcome.notes["spectrum"].spectrum(system, r))
-    x, info = enforce(x, info) if problem.derivative.check else (x, info)
-    return x, outcome._replace(info=info)
-
-
-def _solve_linearly(problem: _Problem) -> tuple[PyTree, Outcome]:
-    """Solve as one linear operation, which can be transposed: the `tangent_solve` of a `custom_root` is."""
-    if not problem.b_is_traced:
-        return _solve(problem)
-    frozen = lax.stop_gradient(dataclasses.replace(problem, b=None))
-    solve = lambda system, b: _solve(dataclasses.replace(frozen, system=system, b=b))
-    return linear_solve(problem.system, problem.b, solve, frozen.derivative.solve)
-
-
-def _tangent(problem: _Problem, change: _Problem, x: PyTree, outcome: Outcome) -> PyTree:
-    """Differentiate `b - A x = 0`."""
-    if not perturbed((change.system.A, change.system.null)):
-        if not perturbed(change.b):
-            return tree.zeros_like(x)
-        db = directional(lambda b: b, problem.b, change.b)
-        return inverse(problem.system, problem.system.project(db), problem.derivative)
-    # The derivative in `A` involves `x` itself, so a solve that `atol` or `maxiter` cut short is completed.
-    if problem.may_stop_short:
-        rest = dataclasses.replace(
-            problem, x0=x, notes={}, may_stop_short=False, for_derivative=True, b_is_traced=False
-        )
-        x, outcome = _solution(rest)
-    x = tree.scale(jnp.where(outcome.accurate, 1, jnp.nan), x)
-    residual = lambda p: tree.sub(p.system.project(p.b), regularised(p.system, x)(x))
-    return inverse(problem.system, directional(residual, problem, change), problem.derivative)
-
-
-_solution = implicit(_solve, _tangent, _solve_linearly)

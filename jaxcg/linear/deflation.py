@@ -67,9 +67,8 @@ def deflated(system: System, vectors: PyTree, like: PyTree) -> System:
     """Return `system` with the span of the stacked `vectors` moved into the middle of its spectrum."""
     frozen, vectors, like = lax.stop_gradient((system, vectors, like))
     vectors = jax.vmap(lambda v: frozen.project(tree.cast(v, like)))(vectors)
-    if basis.is_complex(like):
-        vectors = basis.join(vectors, basis.times_i(vectors))
-    W, AW = basis.orthonormalise(frozen.space, vectors, lambda v: frozen.project(frozen.apply(v)))
+    apply = lambda v: frozen.project(frozen.apply(v))
+    W, AW = basis.orthonormalise(frozen.space, basis.complex_span(vectors), apply)
     return dataclasses.replace(system, M=_Balancing(frozen, W, AW, frozen.typical_eigenvalue(like)))
 
 

@@ -25,7 +25,8 @@ _ADVICE = {
         "singular, pass `null_space`; if it is indefinite, shift it or use `jaxcg.cgls`."
     ),
     Status.BAD_PRECONDITIONER: (
-        "`M` is not positive definite. It must be symmetric, and approximate the inverse of `A`; try `M='auto'`."
+        "`M` is not positive definite. It must be symmetric and approximate the inverse of `A`; "
+        "try `M='auto'`."
     ),
     Status.NON_FINITE: (
         "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product overflowed: "

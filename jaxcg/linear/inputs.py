@@ -13,9 +13,10 @@ from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.space import Space
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
+from jaxcg.linear import basis
 from jaxcg.linear.system import System, lower
 from jaxcg.operators import Operator, as_operator
-from jaxcg.operators.function import Function
+from jaxcg.operators.function import Function, Traced
 from jaxcg.preconditioners.resolve import as_preconditioner
 
 Inner = Callable[[PyTree, PyTree], jax.Array]
@@ -54,15 +55,18 @@ class Inputs:
         same_shape(v, name, self.b, self._name)
         return v
 
-    def vectors(self, vs: Any, name: str) -> tuple[PyTree, ...]:
-        """Read a sequence of vectors, or None."""
-        if vs is None:
-            return ()
-        cure = f"`{name}` is a sequence of vectors shaped like `{self._name}`: write `[v]` for one, `V.T` for columns."
-        if not (isinstance(vs, list | tuple) or np.ndim(vs) > 0):
+    def vectors(self, vs: Any, name: str) -> PyTree:
+        """Read a sequence of vectors, and return them stacked; None if there are none."""
+        cure = f"`{name}` is a sequence of vectors: write `[v]` for one, and `V.T` for the columns of `V`."
+        is_sequence = isinstance(vs, list | tuple)
+        if not (vs is None or is_sequence or np.ndim(vs) > 0):
             raise TypeError(cure)
+        if vs is None or not len(vs):
+            return None
         try:
-            return tuple(self.vector(v, f"{name}[{i}]") for i, v in enumerate(vs))
+            if is_sequence:
+                return basis.stack([self.vector(v, f"{name}[{i}]") for i, v in enumerate(vs)])
+            return as_vector(vs, name).reshape(len(vs), *self.vector(vs[0], f"{name}[0]").shape)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{error} {cure}") from None
 
@@ -105,11 +109,17 @@ def promoted(A: Any, b: PyTree, name: str = "b") -> PyTree:
     """Return `b` in the type of the solution: each leaf promoted with that of `A(b)`."""
     image = A._result_type(b)
     same_shape(image, f"A({name})", b, name)
+    if isinstance(A, Traced) and _dtypes(b) != _dtypes(A.fun.inputs) == _dtypes(tree.widen(b)):
+        return b  # `A` was traced again in float32, to compute in, after half-precision `b` was promoted.
 
     def leaf(a: jax.Array, other: Any) -> jax.Array:
         return a if a.dtype == other.dtype else a.astype(tree.promote(a.dtype, other.dtype))
 
     return manual.vary_like(jax.tree.map(leaf, b, image), image)
+
+
+def _dtypes(v: PyTree) -> list[np.dtype]:
+    return [leaf.dtype for leaf in jax.tree.leaves(v)]
 
 
 def _is_stored(M: Any) -> bool:

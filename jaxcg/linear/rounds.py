@@ -85,16 +85,21 @@ def solve(
     Each of `notes` is a pytree that follows the iterations by `noted(state, iteration, unit)`.
     `storage` lists the dtypes that the leaves of `x` will be rounded to, if not those of `b`.
     """
-    like = jax.tree.structure(b).unflatten([jax.ShapeDtypeStruct((), t) for t in storage]) if storage else b
-    return _Solver(system, b, budget, options, watch, like).run(x0, notes or {})
+    return _Solver(system, b, budget, options, watch, storage).run(x0, notes or {})
 
 
 class _Solver:
     """What stays fixed during one solve."""
 
     def __init__(
-        self, system: System, b: PyTree, budget: Budget, options: Options, watch: Watch, storage: PyTree
-    ):
+        self,
+        system: System,
+        b: PyTree,
+        budget: Budget,
+        options: Options,
+        watch: Watch,
+        storage: tuple[Any, ...],
+    ) -> None:
         self.system, self.budget, self.options, self.storage = system, budget, options, storage
         self.inner_system = system.for_iterating(options.working_dtype)
         self.variant = choose_variant(system, options.single_reduction)
@@ -106,6 +111,7 @@ class _Solver:
         self.requested = budget.requested(self.b_norm)
         self.maxiter = budget.limit(system.space.size(b))
         self.epsilon = tree.epsilon(lower(b, options.working_dtype))
+        self.storage_epsilon = max((float(jnp.finfo(t).eps) for t in storage), default=tree.epsilon(b))
         self.resumes = options.working_dtype is not None and not options.single_reduction
 
     def run(self, x0: PyTree, notes: dict[str, Any]) -> tuple[PyTree, Outcome]:
@@ -185,7 +191,7 @@ class _Solver:
     def _judge(self, before: _Round, claimed: _Round, state: State, reached: jax.Array) -> _Round:
         """Recompute the residual that the recurrence `claimed`, and decide how to go on."""
         system = self.system
-        x = jax.tree.map(_rounded, claimed.x, self.storage)
+        x = rounded(claimed.x, self.storage)
         r = system.project(tree.sub(self.b, system.apply(x)))
         norm = system.space.norm(r)
 
@@ -193,7 +199,7 @@ class _Solver:
         doubtful = (norm > self.requested) & (drifted | ~reached | before.unchecked)
         rough = verdict.roughness(system, tree.where(flat, tree.cast(state.p, x), x), doubtful)
         singular = verdict.is_singular(state, rough, self.epsilon)
-        floor = jnp.where(flat, before.floor, tree.epsilon(self.storage) * rough.norm)
+        floor = jnp.where(flat, before.floor, self.storage_epsilon * rough.norm)
         stalled = drifted & (norm > before.residual_norm / 2) & ~before.unchecked
 
         # On a singular system that has no solution, the iterates run away long before that is certain.
@@ -242,7 +248,11 @@ def _rescaled(state: State, factor: jax.Array) -> State:
     return state._replace(p=tree.scale(factor, state.p), rz=rz, rz_old=rz_old, pp=pp)
 
 
-def _rounded(leaf: jax.Array, like: Any) -> jax.Array:
-    # XLA may drop a conversion that is undone at once, but not this.
-    limits = jnp.finfo(like.dtype)
-    return leaf if leaf.dtype == like.dtype else lax.reduce_precision(leaf, limits.nexp, limits.nmant)
+def rounded(x: PyTree, storage: tuple[Any, ...]) -> PyTree:
+    """Round each leaf to the precision of its dtype in `storage`, if any, and keep its own dtype."""
+    leaves, structure = jax.tree.flatten(x)
+    for i, dtype in enumerate(storage):
+        if leaves[i].dtype != dtype:
+            # XLA may drop a conversion that is undone at once, but not this.
+            leaves[i] = lax.reduce_precision(leaves[i], jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+    return structure.unflatten(leaves)

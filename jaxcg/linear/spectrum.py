@@ -61,7 +61,7 @@ class Spectrum:
         )
         if not 0 < condition < np.inf:
             return ""
-        found = f"The eigenvalues span at least {smallest:.3g} to {largest:.3g} (condition number {condition:.3g})."
+        found = f"The eigenvalues span {smallest:.3g} to {largest:.3g} or more (condition {condition:.3g})."
         if status != Status.MAX_ITERATIONS:
             return found
         values = self._ritz_values(lane)[:20]

@@ -1,7 +1,7 @@
 """A self-adjoint system as the solvers see it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,11 +56,11 @@ class System:
         z = tree.scale(1 / (size := self.space.norm(z)), z)
         return size * self.space.dot(z, self.apply(z)) / self.space.dot(r, z)
 
-    def without(self, vectors: Sequence[PyTree], like: PyTree) -> "System":
-        """Return the system with the span of `vectors` as its null space."""
-        if not vectors:
+    def without(self, vectors: PyTree, like: PyTree) -> "System":
+        """Return the system with the span of the stacked `vectors` as its null space."""
+        if vectors is None:
             return self
-        null = basis.stack([tree.cast(v, like) for v in vectors])
+        null = tree.cast(vectors, like)
         if basis.is_complex(like):
             null = basis.join(null, tree.scale(self._commutes_with_i(like), basis.times_i(null)))
         return dataclasses.replace(self, null=basis.orthonormalise(self.space, null)[0])

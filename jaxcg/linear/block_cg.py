@@ -1,0 +1,187 @@
+"""Block CG for `A X = B` (O'Leary, 1980), in the form of Dubrulle (2001).
+
+The residuals are kept as `R = W sigma` with `W` orthonormal in `M`. However dependent the columns of `R`
+become, `W` stays well conditioned, so the recurrence does not break down.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import as_vector, same_shape, suggests_options
+from jaxcg.core.check import launch
+from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.space import power_of_two
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear import basis
+from jaxcg.linear.basis import combine, gram
+from jaxcg.linear.family import Shared, solve_together
+from jaxcg.linear.info import LinearInfo
+from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
+from jaxcg.linear.problem import Problem
+from jaxcg.linear.recurrence import ratio
+from jaxcg.linear.system import System
+from jaxcg.operators import as_operator
+
+_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@suggests_options
+def block_cg(
+    A: Any,
+    B: PyTree,
+    x0: PyTree = None,
+    *,
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+    inner: Inner | None = None,
+    null_space: Sequence[PyTree] | None = None,
+    history: HistoryOption = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    check: bool = False,
+    axis_name: Hashable = None,
+    derivative_rtol: Scalar | None = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[PyTree, LinearInfo]:
+    """Solve `A X = B` for several right-hand sides in one Krylov space.
+
+    An iteration applies `A` to all columns at once, and far fewer are needed than for each column alone.
+    Columns may be zero, repeated, dependent or of any scale. The options are those of `jaxcg.cg`.
+
+    Args:
+        A: As for `cg`. A function, like `M` and `inner`, takes one right-hand side.
+        B: The right-hand sides, along the last axis of each leaf.
+        x0: The starts, shaped like `B`.
+
+    Returns:
+        `X`, shaped like `B`, and a `LinearInfo` with one entry per column in every field but `iterations`.
+
+    Example:
+        >>> X, info = jaxcg.block_cg([[4, 1], [1, 3]], jnp.eye(2))
+        >>> print(jnp.round(11 * X[0]), info.converged, info.iterations)
+        [ 3. -1.] [ True  True] 1
+    """
+    A = as_operator(A)
+    read = as_vector if A.shape is None else as_array
+    B, x0 = read(B, "B"), None if x0 is None else read(x0, "x0")
+    widths = {leaf.shape[-1:] for leaf in jax.tree.leaves(B)}
+    if len(widths) != 1 or widths & {(), (0,)} or (A.shape is not None and B.ndim != 2):
+        raise ValueError(
+            "`B` must hold one or more right-hand sides along the last axis of each leaf, but has shape "
+            f"{jax.tree.map(jnp.shape, B)}. Use `jaxcg.cg` for a single vector."
+        )
+    if x0 is not None:
+        same_shape(x0, "x0", B, "B")
+    inputs = Inputs(A, _first_column(B), "B")
+    column = Problem.of(
+        inputs.system(M, inner, axis_name),
+        inputs.b,
+        x0,
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        history=history,
+        progress=progress,
+        callback=callback,
+        derivative_rtol=derivative_rtol,
+        derivative_maxiter=derivative_maxiter,
+    )
+    return launch(_block_cg, column, B, inputs.vectors(null_space, "null_space"), check=check)
+
+
+@jax.jit
+def _first_column(B: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[..., 0], B)
+
+
+@functools.partial(jax.jit, static_argnames="check")
+def _block_cg(column: Problem, B: PyTree, null: PyTree, check: bool) -> tuple[PyTree, LinearInfo]:
+    like = promoted(column.system.A, column.b)
+    B, X0 = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (B, column.x0))
+    system = column.system.without(null, tree.widen(like))
+    family = dataclasses.replace(column, system=system, b=B, x0=X0).typed(like, check)
+    present = lambda X: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree.cast(X, like))
+    return solve_together(family, None, Shared(_start, _step), present)
+
+
+class _State(NamedTuple):
+    X: PyTree
+    W: PyTree
+    P: PyTree
+    sigma: jax.Array
+    PP: jax.Array  # Pᴴ M⁻¹ P
+    units: jax.Array  # the scale of each column, kept apart from `sigma`
+    norms: jax.Array
+    steepest: jax.Array
+    sound: jax.Array
+    iterations: jax.Array
+
+
+def _start(system: System, R: PyTree, _: None) -> _State:
+    norms = jax.vmap(system.space.norm)(R)
+    units = power_of_two(norms)
+    W, MW, sigma, kept = _factorise(system, jax.vmap(tree.scale)(1 / units, R))
+    # A zero column picks up rounding errors from the others, and could never meet its tolerance.
+    units, zero = jnp.where(norms > 0, units, 0), jnp.zeros((), norms.dtype)
+    return _State(tree.zeros_like(R), W, MW, sigma, kept, units, norms, zero, jnp.bool_(True), jnp.int32(0))
+
+
+def _step(system: System, state: _State) -> _State:
+    AP = jax.vmap(lambda p: system.project(system.apply(p)))(state.P)
+    xi, steepest, sound = _invert_curvature(gram(system.space, state.P, AP), state)
+    X = tree.add(state.X, jax.vmap(tree.scale)(state.units, combine(state.P, _matmul(xi, state.sigma))))
+    V = tree.sub(state.W, combine(AP, xi))
+    R = combine(V, state.sigma)
+    W, MW, zeta, kept = _factorise(system, V)
+    P = tree.add(MW, combine(state.P, zeta.T))
+    PP = kept + _matmul(zeta, _matmul(state.PP, zeta.T))
+    norms = state.units * jnp.sqrt(jax.vmap(system.space.dot)(R, R))
+    moved = _State(
+        X, W, P, _matmul(zeta, state.sigma), PP, state.units, norms, steepest, sound, state.iterations + 1
+    )
+    return tree.where(sound, moved, state._replace(sound=sound))
+
+
+def _invert_curvature(PAP: jax.Array, state: _State) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Invert `PAP` on the directions in use, and judge them as `recurrence.assess` judges one."""
+    lengths, identity = jnp.diagonal(state.PP), jnp.eye(len(PAP), dtype=PAP.dtype)
+    used = lengths > 0
+    factor = jnp.linalg.cholesky(PAP + jnp.diag((~used).astype(PAP.dtype)))
+    xi = jnp.where(used[:, None] & used[None], jax.scipy.linalg.cho_solve((factor, True), identity), 0)
+    steepest = jnp.maximum(state.steepest, jnp.max(ratio(jnp.diagonal(PAP), lengths)))
+    # The trace bounds the inverse of the least curvature. It is NaN if `PAP` is not positive definite.
+    sound = jnp.any(used) & (jnp.sum(xi * state.PP) * steepest * tree.epsilon(state.W) < len(PAP))
+    return xi, steepest, sound
+
+
+def _factorise(system: System, V: PyTree) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
+    """Return `W`, `M W`, `zeta` and `Wᴴ M W`, with `V = W zeta`: orthonormal, but for vectors that are zero.
+
+    Gram matrices need no flattening or gathering of the vectors. One squares the condition number, so the
+    first pass only spreads the vectors out, and the second decides which of them are more than rounding.
+    """
+    smallest = basis.count(V) * tree.epsilon(V)
+    MV = V if system.M is None else jax.vmap(system.precondition)(V)
+    zeta = None
+    for last in (False, True):
+        G = gram(system.space, V, MV)
+        unit = power_of_two(jnp.trace(G))
+        values, U = jnp.linalg.eigh(G / unit)
+        floor = smallest * values[-1]
+        kept = (values > floor) if last else jnp.broadcast_to(floor > 0, values.shape)
+        roots = jnp.where(kept, jnp.sqrt(jnp.maximum(values, floor)) * jnp.sqrt(unit), 0)
+        weights = U * jnp.where(kept, ratio(jnp.ones_like(roots), roots), 0)[None]
+        V = combine(V, weights)
+        MV = V if system.M is None else combine(MV, weights)
+        zeta = (U * roots[None]).T if zeta is None else _matmul((U * roots[None]).T, zeta)
+    assert zeta is not None
+    return V, MV, zeta, jnp.diag(kept.astype(zeta.dtype))

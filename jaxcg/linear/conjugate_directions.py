@@ -1,0 +1,161 @@
+"""The method of conjugate directions: exact steps along directions that the caller gives."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import suggests_options
+from jaxcg.core.check import enforce, launch
+from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
+from jaxcg.core.space import power_of_two
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear import basis
+from jaxcg.linear.info import LinearInfo
+from jaxcg.linear.inputs import Inner, Inputs, promoted
+from jaxcg.linear.problem import Problem, as_solution
+from jaxcg.linear.recurrence import ratio
+from jaxcg.linear.system import System
+
+
+@suggests_options
+def conjugate_directions(
+    A: Any,
+    b: PyTree,
+    directions: Sequence[PyTree],
+    x0: PyTree = None,
+    *,
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    inner: Inner | None = None,
+    history: HistoryOption = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    check: bool = False,
+    axis_name: Hashable = None,
+    derivative_rtol: Scalar | None = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[PyTree, LinearInfo]:
+    """Minimise `½ ⟨x, A x⟩ - ⟨b, x⟩` exactly along each direction in turn.
+
+    If the directions are conjugate, the result is the minimiser over their span, and a full set solves
+    `A x = b`. The tolerances only decide the status, which is `MAX_ITERATIONS` if the directions run out
+    first. The other options, and the derivatives, are those of `jaxcg.cg`.
+
+    Args:
+        A: As for `cg`.
+        b: The right-hand side.
+        directions: A sequence of vectors shaped like `b`, such as the rows of a matrix.
+        x0: The start.
+
+    Example:
+        >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
+        >>> x, info = jaxcg.conjugate_directions(A, [1, 2], jaxcg.linear.make_conjugate(A, jnp.eye(2)))
+        >>> print(jnp.round(11 * x), info.converged)
+        [1. 7.] True
+    """
+    inputs = Inputs(A, b)
+    stacked = inputs.vectors(directions, "directions")
+    if stacked is None:
+        raise ValueError("`directions` must hold at least one vector. Use `jaxcg.cg` to have them chosen.")
+    problem = Problem.of(
+        inputs.system(None, inner, axis_name),
+        inputs.b,
+        None if x0 is None else inputs.vector(x0, "x0"),
+        rtol=rtol,
+        atol=atol,
+        maxiter=basis.count(stacked),
+        history=history,
+        progress=progress,
+        callback=callback,
+        derivative_rtol=derivative_rtol,
+        derivative_maxiter=derivative_maxiter,
+    )
+    x, info = launch(_conjugate_directions, problem, stacked, check=check)
+    return inputs.restore(x), info
+
+
+def make_conjugate(
+    A: Any, vectors: Sequence[PyTree], *, inner: Inner | None = None, axis_name: Hashable = None
+) -> Any:
+    """Return vectors with `⟨u, A v⟩ = 0` for any two, and `⟨v, A v⟩ = 1`, by Gram-Schmidt.
+
+    The first `k` span what the first `k` of `vectors` span. One that depends on those before it becomes
+    zero. The rows of an array give an array, and any other sequence a list.
+    """
+    if not len(vectors):
+        return vectors
+    inputs = Inputs(A, vectors[0], "vectors[0]")
+    stacked = inputs.vectors(vectors, "vectors")
+    inputs.b = basis.pick(stacked, 0)  # A later vector may have made them all complex.
+    system = inputs.system(None, inner, axis_name)
+    made = inputs.restore(_make_conjugate(system, inputs.b, stacked), leading=1)
+    return [basis.pick(made, k) for k in range(len(vectors))] if isinstance(vectors, list | tuple) else made
+
+
+@jax.jit
+def _make_conjugate(system: System, example: PyTree, vectors: PyTree) -> PyTree:
+    like = promoted(system.A, example)
+    made, _ = basis.orthonormalise(
+        system.space, basis.complex_span(tree.cast(vectors, tree.widen(like))), system.apply
+    )
+    return tree.cast(basis.pick(made, slice(None, None, 2 if basis.is_complex(like) else 1)), like)
+
+
+class _State(NamedTuple):
+    x: PyTree
+    r: PyTree
+    iterations: jax.Array
+    indefinite: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames="check")
+def _conjugate_directions(problem: Problem, directions: PyTree, check: bool) -> tuple[PyTree, LinearInfo]:
+    like = promoted(problem.system.A, problem.b)
+    problem = problem.typed(like, check)
+    x, accurate, info = _sweep(*lax.stop_gradient((problem, tree.cast(directions, problem.b))))
+    x, info = enforce(x, info) if check else (x, info)
+    return tree.cast(as_solution(problem, x, accurate), like), info
+
+
+def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, LinearInfo]:
+    system, space = problem.system, problem.system.space
+    tolerance = problem.budget.requested(space.norm(problem.b))
+
+    def step(state: _State) -> _State:
+        x, r, d = state.x, state.r, basis.pick(directions, state.iterations)
+        size = space.max_abs(d)
+        d = tree.scale(1 / power_of_two(size), d)
+        for p in (d, basis.times_i(d)) if basis.is_complex(d) else (d,):
+            Ap = system.apply(p)
+            pAp = space.dot(p, Ap)
+            alpha = ratio(space.dot(p, r), pAp)
+            x, r = tree.axpy(alpha, p, x), tree.axpy(-alpha, Ap, r)
+        refused = (size > 0) & (pAp <= 0)
+        return tree.where(
+            refused, state._replace(indefinite=refused), _State(x, r, state.iterations + 1, refused)
+        )
+
+    def report(state: _State) -> tuple[PyTree, LinearInfo]:
+        fields = dict(iterations=state.iterations, tolerance=tolerance, residual_norm=space.norm(state.r))
+        return state.x, LinearInfo._of(first(), **fields)
+
+    x = tree.zeros_like(problem.b) if problem.x0 is None else problem.x0
+    state = _State(x, tree.sub(problem.b, system.apply(x)), jnp.int32(0), jnp.bool_(False))
+    going = lambda state: ~state.indefinite & (state.iterations < basis.count(directions))
+    observer = Observer(problem.watch, x)
+    state, history = observer.iterate(going, step, state, report, observer.start(*report(state)))
+
+    # With no iterations to spend, CG only passes judgement on its start.
+    no_steps = dataclasses.replace(problem.budget, maxiter=0)
+    x, outcome = dataclasses.replace(problem, x0=state.x, budget=no_steps, watch=Watch()).solve()
+    ran_out = outcome.info.status == Status.MAX_ITERATIONS
+    status = first((ran_out & state.indefinite, Status.NOT_POSITIVE_DEFINITE), otherwise=outcome.info.status)
+    info = dataclasses.replace(outcome.info, status=status, iterations=state.iterations)
+    return x, outcome.accurate, observer.finish(history, x, info)

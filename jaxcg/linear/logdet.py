@@ -1,0 +1,194 @@
+"""A stochastic log-determinant from CG's coefficients (Ubaru, Chen and Saad, 2017; Gardner et al., 2018).
+
+For probes `z` of covariance `M⁻¹`, `log det A = log det M⁻¹ + E[zᴴ log(M A) M z]`. The logarithm is an
+integral of resolvents, and CG gives each resolvent's quadratic form by a scalar recurrence. So there is no
+fixed Lanczos depth: each probe runs until its solve converges, in constant memory.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import count, suggests_options
+from jaxcg.core.check import enforce, launch
+from jaxcg.core.derivatives import directional, implicit
+from jaxcg.core.space import power_of_two
+from jaxcg.core.status import Status
+from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.linear.info import LinearInfo
+from jaxcg.linear.inputs import Inputs, promoted
+from jaxcg.linear.problem import Problem, as_solution, completed
+from jaxcg.linear.recurrence import State
+from jaxcg.linear.shifts import Shifts
+from jaxcg.operators import as_operator
+from jaxcg.preconditioners.base import example_vector
+
+# The trapezoidal rule in log(shift) has an error of exp(-2 π² / spacing).
+_SPACING = 0.5
+
+
+@pytree
+class LogdetInfo(LinearInfo):
+    """How the solves behind a log-determinant ended. The fields of `LinearInfo` are the worst probe's.
+
+    Attributes:
+        standard_error: Of the estimate, from the spread of the probes.
+    """
+
+    standard_error: jax.Array | None = None
+
+
+@suggests_options
+def logdet(
+    A: Any,
+    key: jax.Array,
+    *,
+    like: PyTree = None,
+    probes: int = 32,
+    rtol: Scalar | None = None,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+    check: bool = False,
+    derivative_rtol: Scalar | None = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[jax.Array, LogdetInfo]:
+    """Estimate `log det A` for a Hermitian, positive definite `A`.
+
+    The estimate and its derivatives are unbiased, up to `rtol`. The first derivative reuses the solves. If
+    a solve breaks down, the estimate is NaN. The options not listed here are those of `jaxcg.cg`.
+
+    Args:
+        A: A matrix, an operator or a function.
+        key: A `jax.random` key for the probes.
+        like: An example vector, if `A` is a function.
+        probes: Their number. The standard error falls with its square root.
+        M: A preconditioner of known determinant, such as `jacobi` or `nystrom`. A good one cuts the
+            standard error as well as the iterations.
+
+    Example:
+        >>> value, info = jaxcg.logdet(jnp.diag(jnp.array([2.0, 5.0])), jax.random.key(0))
+        >>> print(f"{jnp.exp(value):.2f} {info.standard_error:.2f}")
+        10.00 0.00
+    """
+    if not (
+        isinstance(key, jax.Array)
+        and (jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == np.uint32)
+    ):
+        raise TypeError(
+            "`key` must be a random key, such as `jax.random.key(0)`. Pass an example vector as `like=`."
+        )
+    if tree.is_traced(probes) or count(probes, "probes") < 2:
+        raise ValueError(f"`probes` must be an int of at least 2, to give a standard error, but is {probes}.")
+    A = as_operator(A)
+    inputs = Inputs(A, example_vector(A, like), "like")
+    system = inputs.system(M)
+    if system.M is not None and not hasattr(system.M, "_logdet_of_inverse"):
+        raise TypeError(
+            "`logdet` must know the determinant of `M`. Use `preconditioners.jacobi` or `nystrom`."
+        )
+    problem = Problem.of(
+        system,
+        inputs.b,
+        None,
+        rtol=rtol,
+        atol=0.0,
+        maxiter=maxiter,
+        history=False,
+        progress=False,
+        callback=None,
+        derivative_rtol=derivative_rtol,
+        derivative_maxiter=derivative_maxiter,
+    )
+    return launch(functools.partial(_logdet, probes=int(probes)), problem, key, check=check)
+
+
+@functools.partial(jax.jit, static_argnames=("probes", "check"))
+def _logdet(problem: Problem, key: jax.Array, probes: int, check: bool) -> tuple[jax.Array, LogdetInfo]:
+    like = tree.widen(promoted(problem.system.A, problem.b))
+    problem = problem.typed(like, check)
+    leaves, structure = jax.tree.flatten(like)
+
+    def probe(key: jax.Array) -> PyTree:
+        keys = jax.random.split(key, len(leaves))
+        draw = lambda k, a: jnp.zeros_like(a) + jax.random.rademacher(k, a.shape).astype(a.dtype)
+        signs = structure.unflatten(map(draw, keys, leaves))
+        M: Any = lax.stop_gradient(problem.system.M)
+        return signs if M is None else tree.cast(M._root_of_inverse(signs), like)
+
+    value, found = _estimate(dataclasses.replace(problem, b=jax.vmap(probe)(jax.random.split(key, probes))))
+    return value, found.info
+
+
+class _Resolvents(NamedTuple):
+    """Notes on a solve: `zᴴ (M A + t)⁻¹ M z` for many `t`, over `zᴴ M z`."""
+
+    shifts: Shifts
+    forms: jax.Array
+    energy: jax.Array  # ⟨r, M r⟩ over its first value
+    first_round: jax.Array
+
+    def noted(self, state: State, iteration: jax.Array, unit: jax.Array) -> "_Resolvents":
+        # A later round only removes rounding errors, in another Krylov space.
+        first_round = self.first_round & state.sound & ((iteration == 0) | (state.beta != 0))
+        energy = jnp.where(iteration == 0, 1, self.energy * state.beta)
+        shifts = self.shifts.following(state)
+        forms = self.forms + shifts.alpha * self.shifts.zeta**2 * energy
+        return _Resolvents(shifts, jnp.where(first_round, forms, self.forms), energy, first_round)
+
+
+class _Found(NamedTuple):
+    info: LogdetInfo
+    X: PyTree
+    accurate: jax.Array
+
+
+def _solve(problem: Problem) -> tuple[jax.Array, _Found]:
+    system, dtype = problem.system, tree.scalar_dtype(problem.b)
+    reach = -1.5 * np.log(jnp.finfo(dtype).eps)
+    nodes = jnp.asarray(np.exp(np.arange(-reach, reach, _SPACING)), dtype)
+
+    def sample(z: PyTree) -> tuple[jax.Array, PyTree, Any]:
+        centre = power_of_two(system.typical_eigenvalue(z))
+        notes = _Resolvents(Shifts.start(nodes * centre), 0 * nodes, jnp.ones((), dtype), jnp.bool_(True))
+        x, outcome = dataclasses.replace(problem, b=z, notes={"resolvents": notes}).solve()
+        # log(λ / centre) = ∫ t / (centre + t) - t / (λ + t) d log t
+        integral = _SPACING * jnp.sum(
+            nodes / (1 + nodes) - nodes * (centre * outcome.notes["resolvents"].forms)
+        )
+        return tree.size(z) * (integral + jnp.log(centre)), x, outcome._replace(notes=None)
+
+    samples, X, outcomes = jax.vmap(sample)(problem.b)
+    M: Any = system.M
+    value = jnp.mean(samples) + (0 if M is None else M._logdet_of_inverse().astype(dtype))
+    worst = jax.tree.map(lambda a: a[jnp.argmax(outcomes.info.status)], outcomes.info)
+    error = jnp.std(samples, ddof=1) / len(samples) ** 0.5
+    usable = jnp.all(outcomes.accurate | (outcomes.info.status == Status.MAX_ITERATIONS))
+    value, error = tree.nan_where(~usable, (value, error))
+    info = LogdetInfo(
+        **{**vars(worst), "iterations": jnp.max(outcomes.info.iterations)}, standard_error=error
+    )
+    value, info = enforce(value, info) if problem.derivative.check else (value, info)
+    return value, _Found(info, X, outcomes.accurate)
+
+
+def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found) -> jax.Array:
+    """`d log det A = trace(A⁻¹ dA) = E[⟨A⁻¹ z, dA M z⟩]`."""
+    frozen = lax.stop_gradient(problem)
+
+    def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> PyTree:
+        member = dataclasses.replace(problem, b=z)
+        return completed(member, as_solution(member, x, accurate), accurate)
+
+    X = jax.vmap(solved)(frozen.b, found.X, found.accurate)
+    MZ = jax.vmap(frozen.system.precondition)(frozen.b)
+    changed = directional(lambda system: jax.vmap(system.apply)(MZ), problem.system, change.system)
+    return jnp.mean(jax.vmap(frozen.system.space.dot)(X, changed))
+
+
+_estimate = implicit(_solve, _tangent)
