@@ -13,7 +13,14 @@ from jaxcg.core.arguments import as_vector, count
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
-from jaxcg.preconditioners.base import Preconditioner, example_vector, is_function, over_columns, stage_for
+from jaxcg.preconditioners.base import (
+    Preconditioner,
+    example_vector,
+    is_function,
+    over_columns,
+    stage_for,
+    value_dtype,
+)
 from jaxcg.preconditioners.jacobi import Jacobi, jacobi
 from jaxcg.preconditioners.spectrum import extremes
 
@@ -42,21 +49,24 @@ class Chebyshev(Preconditioner):
 
     def _iterate(self, b: PyTree) -> PyTree:
         centre, radius = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
-        rho = radius / centre
-        x = step = tree.scale(1 / centre, self.scaling(b))
-        for _ in range(self.degree):
-            product = self.operator(x)
-            z = self.scaling(tree.sub(tree.cast(b, product), product))
-            rho, previous = 1 / (2 * centre / radius - rho), rho
+
+        def iteration(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            x, step, previous = state
+            z = self.scaling(tree.sub(b, tree.cast(self.operator(x), b)))
+            rho = 1 / (2 * centre / radius - previous)
             step = tree.axpy(rho * previous, step, tree.scale(2 * rho / radius, z))
-            x = tree.axpy(1.0, x, step)
-        return x
+            return (tree.add(x, step), step, rho), None
+
+        # Unrolled, the products would fuse, and each would compute the one before it again for every entry.
+        first = tree.scale(1 / centre, self.scaling(b))
+        b = tree.cast(b, first)
+        return lax.scan(iteration, (first, first, radius / centre), length=self.degree)[0][0]
 
 
 @jax.jit
 def _apply(M: Chebyshev, v: PyTree) -> PyTree:
     if not isinstance(M.operator, Traced):
-        return M._iterate(v)
+        return M._iterate(v.astype(tree.promote(v.dtype, value_dtype(M.operator))))
     # A traced function takes only the types that it was traced with, also for what it closes over.
     fun = M.operator.fun
     constants = tuple(

@@ -14,6 +14,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxcg.core import manual
 from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree, static
+from jaxcg.operators.sparse.layouts import take
+from jaxcg.preconditioners.base import scale_rows
 from jaxcg.preconditioners.matrix import MatrixPreconditioner, Source
 from jaxcg.preconditioners.sweep import ALIGNMENT, Sweep, cost, relax, substitute
 
@@ -86,14 +88,10 @@ class Factorised(MatrixPreconditioner):
         return jnp.moveaxis(self.factor.solve(jnp.moveaxis(v, 0, -1)), -1, 0)
 
 
-def _pick(v: jax.Array, index: jax.Array) -> jax.Array:
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _exactly(v: jax.Array, order: Any, positions: Any, inverse_pivots: Any, *trips: Any, sweeps: int) -> Any:
     def solve(b: jax.Array) -> jax.Array:
-        y = substitute(*trips[:2], _pick(b, order))
-        return _pick(substitute(*trips[2:], (y * inverse_pivots.astype(y.dtype))[::-1]), positions)
+        y = substitute(*trips[:2], take(b, order))
+        return take(substitute(*trips[2:], scale_rows(inverse_pivots, y)[::-1]), positions)
 
     if v.ndim == 1 or not v.size:
         return solve(v) if v.size else v

@@ -12,6 +12,7 @@ from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.sparse import Pattern
+from jaxcg.preconditioners.barrier import stored
 from jaxcg.preconditioners.blocks import inverse_cholesky
 from jaxcg.preconditioners.matrix import (
     HostMatrix,
@@ -51,7 +52,7 @@ class FSAI(MatrixPreconditioner):
         return _refresh(self, self._values(A))
 
     def _apply(self, v: jax.Array) -> jax.Array:
-        return self.upper(self.lower(v))
+        return self.upper(stored(self.lower(v)))
 
 
 @jax.jit

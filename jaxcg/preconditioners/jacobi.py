@@ -56,6 +56,13 @@ class Jacobi(Preconditioner):
     def diagonal(self) -> PyTree:
         return self.inverse
 
+    def _root_of_inverse(self, v: PyTree) -> PyTree:
+        return Jacobi(jax.tree.map(lax.rsqrt, self.inverse))(v)
+
+    def _logdet_of_inverse(self) -> jax.Array:
+        dtype = tree.scalar_dtype(self.inverse)
+        return -sum(jnp.sum(jnp.log(a)).astype(dtype) for a in jax.tree.leaves(self.inverse))  # type: ignore[return-value]
+
     def refresh(self, A: Any, like: PyTree | None = None) -> "Jacobi":
         op = as_operator(A)
         if like is None and not isinstance(op, Traced):

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import manual, tree
 from jaxcg.core.struct import pytree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.sparse import Pattern
+from jaxcg.operators.sparse.coordinates import Coordinates
 from jaxcg.preconditioners.base import (
     Preconditioner,
     is_function,
     require_positive,
     require_square,
+    sharded_like,
     value_dtype,
+    whole,
 )
 
 T = TypeVar("T")
@@ -68,14 +71,16 @@ class Source:
     def values(self, A: Any) -> jax.Array:
         """Return a zero followed by the entries of `A` on this pattern, cut off from derivatives."""
         op, size = as_operator(A), self.indptr.shape[-1] - 1
-        if op.shape != (size, size) or not (isinstance(op, Dense) or hasattr(op, "values")):
+        if op.shape != (size, size) or not (isinstance(op, Dense | Coordinates) or hasattr(op, "values")):
             raise ValueError(
-                f"`refresh` needs a {size} × {size} matrix with the old sparsity. Make "
-                "`op = jaxcg.as_operator(A)` outside `jit`, and pass `op.with_values(data)`."
+                f"`refresh` needs a {size} × {size} matrix with the old sparsity, such as `op.with_values(data)`."
             )
         if isinstance(op, Dense):
             rows = jnp.repeat(jnp.arange(size), jnp.diff(self.indptr), total_repeat_length=self.indices.size)
             values = op.matrix[rows, self.indices]
+        elif isinstance(op, Coordinates):
+            places = self._find(op.rows.astype(np.int32), op.columns.astype(np.int32))
+            values = jnp.zeros(self.indices.size, op.data.dtype).at[places].add(op.data.ravel(), mode="drop")
         else:
             values = op.values()  # type: ignore[attr-defined]
             if values.shape != self.indices.shape or self._differs(op):
@@ -84,6 +89,20 @@ class Source:
                     "`op.with_values(data)`, or build a new preconditioner."
                 )
         return jnp.pad(lax.stop_gradient(values), (1, 0))
+
+    def _find(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
+        """Locate entries by bisection in their rows. One that is not in the pattern goes past the end."""
+        indptr, indices = jnp.asarray(self.indptr), jnp.asarray(self.indices)
+
+        def halve(bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            low, high = bounds
+            middle = low + (high - low) // 2
+            beyond = indices[middle] > columns
+            return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
+
+        bounds = indptr[rows], indptr[rows + 1]
+        low, _ = manual.while_loop(lambda bounds: jnp.any(bounds[1] - bounds[0] > 1), halve, bounds)
+        return jnp.where((low < indices.size) & (indices[low] == columns), low, indices.size)
 
     def _differs(self, op: Any) -> bool:
         if tree.is_traced((self, op)):
@@ -121,12 +140,8 @@ class MatrixPreconditioner(Preconditioner):
 def _call(M: MatrixPreconditioner, v: jax.Array) -> jax.Array:
     if v.shape[:1] != M.shape[1:]:
         raise ValueError(f"`M` was built for {M.shape[1]} unknowns, but got a vector of shape {v.shape}.")
-    v = v.astype(tree.promote(value_dtype(M), v.dtype))
-    sharding = jax.typeof(v).sharding
-    if not any(sharding.spec):
-        return M._apply(v)
-    whole = jax.sharding.reshard(v, sharding.update(spec=jax.P()))
-    return jax.sharding.reshard(M._apply(whole), sharding)
+    M = lax.stop_gradient(M)
+    return sharded_like(M._apply(whole(v).astype(tree.promote(value_dtype(M), v.dtype))), v)
 
 
 def is_concrete_matrix(op: Operator) -> bool:

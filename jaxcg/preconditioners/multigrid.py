@@ -1,6 +1,7 @@
 """Algebraic multigrid by smoothed aggregation."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.preconditioners import coarsening
+from jaxcg.preconditioners.barrier import stored
 from jaxcg.preconditioners.base import scale_rows
 from jaxcg.preconditioners.coarsening import SMOOTHING, Grid, regularisation
 from jaxcg.preconditioners.jacobi import invert
@@ -54,6 +56,7 @@ class Level:
     transfer: Transfer | None
 
     def relax(self, omega: float, x: jax.Array, b: jax.Array) -> jax.Array:
+        x = stored(x)
         return x + omega * scale_rows(self.weights, b - self.matrix(x))
 
     def coarse_entries(self, transfer: Transfer) -> jax.Array:
@@ -62,10 +65,11 @@ class Level:
         weights, shifts = SMOOTHING * self.weights, regularisation(dtype) * A.diagonal()
 
         def product(colour: jax.Array) -> jax.Array:
-            x = transfer.prolong((transfer.colours == colour).astype(dtype))
-            x = x - scale_rows(weights, A(x)) if transfer.smoothed else x
-            y = A(x) + shifts * x
-            return transfer.restrict(y - A(scale_rows(weights, y)) if transfer.smoothed else y)
+            x = stored(transfer.prolong(stored((transfer.colours == colour).astype(dtype))))
+            x = stored(x - scale_rows(weights, A(x))) if transfer.smoothed else x
+            y = stored(A(x) + shifts * x)
+            y = stored(y - A(stored(scale_rows(weights, y)))) if transfer.smoothed else y
+            return transfer.restrict(y)
 
         entries = lax.map(product, jnp.arange(transfer.colour_count, dtype=np.int32)).ravel()[transfer.places]
         return jnp.where(transfer.mirrored, entries.conj(), entries)
@@ -99,8 +103,9 @@ class Multigrid(MatrixPreconditioner):
         level = self.levels[depth]
         x = level.relax(SMOOTHING, _OUTER * scale_rows(level.weights, v), v)
         if level.transfer is not None:
-            residual = level.transfer.restrict(v - level.matrix(x))
-            x = x + level.transfer.prolong(self._apply(residual, depth + 1))
+            x = stored(x)
+            residual = stored(level.transfer.restrict(stored(v - level.matrix(x))))
+            x = x + level.transfer.prolong(stored(self._apply(residual, depth + 1)))
         return level.relax(_OUTER, level.relax(SMOOTHING, x, v), v)
 
 
@@ -110,13 +115,19 @@ def _refresh(M: Multigrid, values: jax.Array) -> Multigrid:
     for level in M.levels:
         matrix = level.matrix.with_values(entries)
         inverse = invert(matrix.diagonal())
-        weights = inverse / extremes(matrix, inverse, inverse.astype(entries.dtype))[1]
+        weights = (
+            inverse / extremes(functools.partial(_product, matrix), inverse, inverse.astype(entries.dtype))[1]
+        )
         levels.append(Level(matrix, weights, level.transfer))
         if level.transfer is None:
             return dataclasses.replace(M, levels=tuple(levels))
         entries = levels[-1].coarse_entries(level.transfer)
     dense = jnp.zeros(M.coarsest.size, entries.dtype).at[M.positions].set(entries).reshape(M.coarsest.shape)
     return dataclasses.replace(M, levels=tuple(levels), coarsest=_inverse_root(dense, jnp))
+
+
+def _product(matrix: Operator, v: jax.Array) -> jax.Array:
+    return stored(matrix(stored(v)))
 
 
 def _inverse_root(dense: Any, xp: Any) -> Any:

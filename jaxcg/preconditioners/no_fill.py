@@ -15,7 +15,7 @@ from jaxcg.operators.sparse import Pattern
 from jaxcg.preconditioners.factor import Factor, Factorised
 from jaxcg.preconditioners.jacobi import invert
 from jaxcg.preconditioners.matrix import HostMatrix, look_up, to_device
-from jaxcg.preconditioners.sweep import put, take
+from jaxcg.preconditioners.sweep import get, put
 
 MOST_UPDATES = 2 * 10**8
 _FIRST_SHIFT, _ATTEMPTS = 1e-3, 24
@@ -117,8 +117,8 @@ def _refresh(M: NoFill, values: jax.Array) -> NoFill:
 def _eliminate(w: jax.Array, updates: jax.Array) -> jax.Array:
     def update(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         k, w = state
-        at = take(updates, k)[0]
-        target, a, b, pivot = (take(w, at[column]) for column in range(4))
+        at = get(updates, k)[0]
+        target, a, b, pivot = (get(w, at[column]) for column in range(4))
         return k + 1, put(w, at[0], target - a * jnp.conj(b) * (1 / pivot.real).astype(w.dtype))
 
     going = lambda state: state[0] < len(updates)

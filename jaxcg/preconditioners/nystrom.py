@@ -1,6 +1,8 @@
 """The randomised Nyström preconditioner, for operators with a few large eigenvalues."""
 
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -12,7 +14,15 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import count
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
-from jaxcg.preconditioners.base import Preconditioner, is_function, require_square, stage_for
+from jaxcg.preconditioners.base import (
+    Preconditioner,
+    is_function,
+    require_square,
+    scale_rows,
+    sharded_like,
+    stage_for,
+    whole,
+)
 from jaxcg.preconditioners.matrix import check_if_concrete
 
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -35,39 +45,42 @@ class Nystrom(Preconditioner):
         return f"nystrom (rank {self.damping.shape[-1]})"
 
     def __call__(self, v: PyTree) -> PyTree:
-        return _apply(self, jax.tree.map(jnp.asarray, v))
+        return _damp(self.basis, (self.damping, self.damping), v)
 
     def refresh(self, A: Any) -> "Nystrom":
         leaves, structure = jax.tree.flatten(self.basis)
         like = [jnp.zeros(a.shape[:-1], dtype) for a, dtype in zip(leaves, self.dtypes, strict=True)]
-        return _build(as_operator(A), structure.unflatten(like), self.damping.shape[-1], self.seed)
+        M = _build(as_operator(A), structure.unflatten(like), self.damping.shape[-1], self.seed)
+        return dataclasses.replace(M, reason=self.reason)
+
+    def _root_of_inverse(self, v: PyTree) -> PyTree:
+        return _damp(self.basis, (1 - 1 / (1 - self.damping),), v)
+
+    def _logdet_of_inverse(self) -> jax.Array:
+        return -2 * jnp.sum(jnp.log1p(-self.damping))
 
 
 @jax.jit
-def _apply(M: Nystrom, v: PyTree) -> PyTree:
-    bases, structure = jax.tree.flatten(M.basis)
-    parts = structure.flatten_up_to(v)
-    for U, a in zip(bases, parts, strict=True):
+def _damp(basis: PyTree, dampings: tuple[jax.Array, ...], v: PyTree) -> PyTree:
+    """Multiply `v` by `I - U diag(damping) Uᴴ` for each of `dampings`."""
+    bases, structure = jax.tree.flatten(basis)
+    given = structure.flatten_up_to(v)
+    for U, a in zip(bases, given, strict=True):
         if a.shape[: U.ndim - 1] != U.shape[:-1]:
             raise ValueError(f"`M` was built for vectors of shape {U.shape[:-1]}, but got {a.shape}.")
-    dtype = tree.promote(M.damping.dtype, *(a.dtype for a in (*bases, *parts)))
-    results = [tree.promote(U.dtype, a.dtype) for U, a in zip(bases, parts, strict=True)]
-    bases, parts = ([a.astype(dtype) for a in arrays] for arrays in (bases, parts))
-    dot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
+    dtype = tree.promote(dampings[0].dtype, *(a.dtype for a in (*bases, *given)))
+    matrices = [U.reshape(-1, U.shape[-1]).astype(dtype) for U in bases]
+    columns = math.prod(given[0].shape[bases[0].ndim - 1 :])
+    parts = [whole(a).reshape(-1, columns).astype(dtype) for a in given]
+    for damping in dampings:
+        weights = sum(_matmul(a.conj().T, U) for U, a in zip(matrices, parts, strict=True))
+        weights = scale_rows(damping, jnp.conj(weights).T)
+        parts = [a - _matmul(U, weights) for U, a in zip(matrices, parts, strict=True)]
 
-    def project(U: jax.Array, a: jax.Array) -> jax.Array:
-        axes = list(range(U.ndim - 1))
-        if any(jax.typeof(a).sharding.spec):
-            return jnp.sum(
-                jnp.expand_dims(U.conj(), range(U.ndim, a.ndim + 1)) * jnp.expand_dims(a, U.ndim - 1), axes
-            )
-        return jnp.moveaxis(dot(a.conj(), U, (axes, axes)).conj(), -1, 0)
+    def restore(part: jax.Array, U: jax.Array, a: jax.Array) -> jax.Array:
+        return sharded_like(_narrow(part, tree.promote(U.dtype, a.dtype)).reshape(a.shape), a)
 
-    for _ in range(2):
-        weights = sum(project(U, a) for U, a in zip(bases, parts, strict=True))
-        weights = (weights.T * jnp.expand_dims(M.damping.astype(dtype), range(weights.ndim - 1))).T  # type: ignore[union-attr]
-        parts = [a - dot(U, weights, 1) for U, a in zip(bases, parts, strict=True)]
-    return structure.unflatten([_narrow(a, result) for a, result in zip(parts, results, strict=True)])
+    return structure.unflatten(map(restore, parts, bases, given))
 
 
 def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 0) -> Nystrom:
@@ -117,8 +130,8 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
         return structure.unflatten([_narrow(part.reshape(*a.shape, rank), a.dtype) for part, a in parts])
 
     def times(X: jax.Array) -> jax.Array:
-        parts = jax.tree.leaves(jax.vmap(op, -1, -1)(split(X)))
-        Y = jnp.concatenate([_whole(a).reshape(-1, rank).astype(dtype) for a in parts])
+        parts = jax.tree.leaves(jax.vmap(lambda v: op(jax.tree.map(sharded_like, v, like)), -1, -1)(split(X)))
+        Y = jnp.concatenate([whole(a).reshape(-1, rank).astype(dtype) for a in parts])
         Y = jnp.where(jnp.isfinite(Y), Y, 0)
         return Y / jnp.maximum(jnp.max(jnp.abs(Y)), limits.tiny).astype(dtype)
 
@@ -136,8 +149,3 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
 
 def _narrow(a: jax.Array, dtype: Any) -> jax.Array:
     return (a if jnp.issubdtype(dtype, np.complexfloating) else a.real).astype(dtype)
-
-
-def _whole(a: jax.Array) -> jax.Array:
-    sharding = jax.typeof(a).sharding
-    return jax.sharding.reshard(a, sharding.update(spec=jax.P())) if any(sharding.spec) else a

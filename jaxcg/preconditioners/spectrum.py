@@ -31,9 +31,7 @@ def extremes(op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree) -> t
         beta = jnp.where(norm > 10 * tree.epsilon(v) * jnp.abs(alpha), norm, 0)
         return k + 1, tree.scale(1 / jnp.where(beta > 0, beta, jnp.inf), w), v, beta, matrix
 
-    start = tree.scale(max(tree.size(like), 1) ** -0.5, tree.random_signs(like))
-    # Signs alone can be an eigenvector of a small matrix.
-    start = tree.axpy(0.3, tree.multiply(tree.random_signs(like, 1), start), start)
+    start = tree.noise(like)
     start = tree.scale(jax.lax.rsqrt(space.dot(start, start)), start)
     matrix = jnp.zeros((STEPS, STEPS), tree.scalar_dtype(like))
     state = np.int32(0), start, tree.zeros_like(start), matrix[0, 0], matrix

@@ -17,7 +17,7 @@ from jaxcg.core.struct import pytree
 from jaxcg.preconditioners.matrix import look_up
 
 # The rows and columns of a trip. Every height divides `ALIGNMENT`, and is at most the width plus one.
-SHAPES = {1: (1, 2, 4, 8), 2: (2, 4, 8), 3: (3, 6), 4: (4, 8)}
+_SHAPES = (1, 1), (1, 2), (1, 4), (1, 8), (2, 2), (2, 4), (2, 8), (3, 3), (3, 6), (4, 4), (4, 8)
 ALIGNMENT = 12
 
 
@@ -67,16 +67,16 @@ def substitute(index: jax.Array, weights: jax.Array, b: jax.Array) -> jax.Array:
     """Solve exactly, trip by trip. For the CPU only."""
     trips, width, height = weights.shape
 
-    def trip(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def trip(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         t, x = state
-        at, panel = take(index, t)[0], take(weights, t)[0].astype(x.dtype)
-        terms = [panel[w][(..., *[None] * (x.ndim - 1))] * take(x, at[1 + w]) for w in range(width)]
+        at, panel = get(index, t)[0], get(weights, t)[0].astype(x.dtype)
+        terms = [panel[w] * get(x, at[1 + w]) for w in range(width)]
         # Adding in pairs shortens the chain of operations that the next trip waits for.
         while len(terms) > 1:
             terms = [*terms[2:], terms[0] + terms[1]]
-        return t + 1, put(x, at[0], take(x, at[0], height) - terms[0])
+        return t + 1, put(x, at[0], get(x, at[0], height) - terms[0])
 
-    return manual.while_loop(lambda state: state[0] < trips, trip, (np.uint32(0), b))[1] if trips else b  # type: ignore[arg-type]
+    return manual.while_loop(lambda state: state[0] < trips, trip, (np.uint32(0), b))[1] if trips else b
 
 
 def relax(index: jax.Array, weights: jax.Array, b: jax.Array, sweeps: int) -> jax.Array:
@@ -94,7 +94,7 @@ def relax(index: jax.Array, weights: jax.Array, b: jax.Array, sweeps: int) -> ja
     return x
 
 
-def take(a: jax.Array, start: jax.Array, size: int = 1) -> jax.Array:
+def get(a: jax.Array, start: jax.Array, size: int = 1) -> jax.Array:
     """Return `a[start : start + size]`, in the form that a native loop allows."""
     return lax.dynamic_slice_in_dim(a, start, size, allow_negative_indices=False)
 
@@ -109,13 +109,17 @@ def cost(trips: int, width: int, height: int, is_complex: bool) -> float:
     return trips * (5 + 0.6 * (width + height) + (1.6 if is_complex else 0.42) * width * height)
 
 
+def shapes(is_complex: bool) -> list[tuple[int, int]]:
+    """Return the possible rows and columns of a trip. Complex numbers take twice the room."""
+    return [(rows, columns) for rows, columns in _SHAPES if not is_complex or (columns <= 4 and rows <= 2)]
+
+
 def _cheapest_shape(numbered: Any, is_complex: bool) -> tuple[int, int, Any]:
-    options = []
-    for height, widths in SHAPES.items():
-        panels = numbered.tobsr((height, 1))
-        for width in widths:
-            # Complex numbers are twice as long, and the body must stay small.
-            if not is_complex or (width <= 4 and height * width <= 9):
-                trips = np.sum(-(-np.diff(panels.indptr) // width))
-                options.append((cost(trips, width, height, is_complex), height, width, panels))
-    return min(options, key=lambda option: option[0])[1:]
+    panels = {height: numbered.tobsr((height, 1)) for height in dict(shapes(is_complex))}
+
+    def time(shape: tuple[int, int]) -> float:
+        height, width = shape
+        return cost(np.sum(-(-np.diff(panels[height].indptr) // width)), width, height, is_complex)
+
+    height, width = min(shapes(is_complex), key=time)
+    return height, width, panels[height]
