@@ -14,6 +14,8 @@ from jaxcg.core import tree
 from jaxcg.core.manual import varying_axes
 from jaxcg.core.struct import PyTree, pytree, static
 
+_FOLDED_SIZES = range(64, 2**15)
+
 
 @pytree
 class Space:
@@ -31,17 +33,19 @@ class Space:
         dtype = tree.scalar_dtype(v)
         if self.inner is not None:
             return self.sum(jnp.real(self.inner(u, v)).astype(dtype))
-        parts = [part.astype(dtype) for part in jax.tree.leaves(jax.tree.map(_real_dot, u, v))]
+        # `vdot` compiles to the same as a sum of products, but refuses explicit mesh axes.
+        products = jax.tree.map(_real_products, u, v)
+        parts = [jnp.sum(terms).astype(dtype) for terms in _folded(products, lax.add)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
 
     def max_abs(self, v: PyTree) -> jax.Array:
         """Return the largest magnitude, infinite if any entry is not finite. It has no derivative."""
         dtype = tree.scalar_dtype(v)
         largest = jnp.zeros((), dtype)
-        for leaf in jax.tree.leaves(lax.stop_gradient(v)):
-            # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
-            magnitude = jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
-            largest = jnp.maximum(largest, jnp.max(magnitude, initial=0))
+        # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
+        magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
+        for terms in _folded(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max):
+            largest = jnp.maximum(largest, jnp.max(terms, initial=0))
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
 
@@ -83,13 +87,23 @@ def power_of_two(magnitude: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, magnitude.dtype)
 
 
-def _real_dot(a: jax.Array, b: jax.Array) -> jax.Array:
+def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:
     dtype = tree.promote(a.dtype, b.dtype, np.float32)
     a, b = a.astype(dtype), b.astype(dtype)
-    if jnp.iscomplexobj(a):
-        return jnp.sum(a.real * b.real + a.imag * b.imag)
-    if a.ndim == 0 or jax.device_count() > 1 or not jax.typeof(a).sharding.mesh.empty:
-        # `vdot` refuses explicit mesh axes, and flattening an array that XLA has sharded would gather it.
-        return jnp.sum(a * b)
-    # On the CPU a dot of long vectors is up to twice as fast as a sum of products.
-    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
+    return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def _folded(terms: PyTree, combine: Callable[[jax.Array, jax.Array], jax.Array]) -> list[jax.Array]:
+    """Return arrays to reduce in place of the leaves of `terms`, shorter ones where that is quicker.
+
+    On the CPU a reduction stores its terms, and from a few thousand on hands them to other threads, which
+    pays only for long arrays. Combining eighths of an array entry by entry fuses with whatever computes it.
+    """
+    leaves = jax.tree.leaves(terms)
+    # Many leaves would take too long to compile, and slicing a sharded one would gather it.
+    alone = len(leaves) == 1 and jax.device_count() == 1 and jax.typeof(leaves[0]).sharding.mesh.empty
+    if not (alone and leaves[0].size in _FOLDED_SIZES and jax.default_backend() == "cpu"):
+        return leaves
+    length, left_over = divmod(leaves[0].size, 8)
+    *eighths, rest = lax.split(leaves[0].ravel(), [length] * 8 + [left_over])
+    return [functools.reduce(combine, eighths), rest][: 1 + bool(left_over)]

@@ -1,0 +1,177 @@
+"""The time of a CG iteration beside `jax.scipy` and SciPy.
+
+python -m benchmarks.iteration [matrices] [grids] [first-call] [bandwidth]
+"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
+
+import jaxcg
+from benchmarks import systems
+from benchmarks.harness import geometric_mean, race, report, timed
+from jaxcg.operators.sparse import build
+
+RTOL = 1e-8
+# A turn repeats a short solve for about this many seconds.
+TURN = 0.005
+
+
+@jax.jit
+def ours(A, M, b, rtol, maxiter):
+    return jaxcg.cg(A, b, M=M, rtol=rtol, maxiter=maxiter)
+
+
+@jax.jit
+def jax_scipy(A, weights, b, rtol, maxiter):
+    apply = A if callable(A) else lambda v: A @ v
+    M = None if weights is None else lambda v: weights * v
+    return jax.scipy.sparse.linalg.cg(apply, b, M=M, tol=rtol, maxiter=maxiter)[0]
+
+
+def scipy_cg(A, weights, b, rtol, maxiter, callback=None):
+    M = scipy.sparse.linalg.LinearOperator(A.shape, lambda v: weights * v, dtype=A.dtype)
+    return scipy.sparse.linalg.cg(A, b, M=M, rtol=rtol, maxiter=maxiter, callback=callback)[0]
+
+
+def seconds_per_call(solvers, lead_in=TURN):
+    """Race the solvers, each running untimed for `lead_in` seconds before its turn. Return results and medians."""
+    results = {name: timed(solve)[0] for name, solve in solvers.items()}
+    once = {name: timed(solve)[1] for name, solve in solvers.items()}
+    calls = lambda name, seconds: range(round(seconds / once[name]))
+    repeat = lambda name, seconds: lambda: [timed(solvers[name]) for _ in calls(name, seconds)]
+    turn = {name: max(TURN, once[name]) for name in solvers}
+    turns = {}
+    for name in solvers:
+        turns |= {f"before {name}": repeat(name, lead_in), name: repeat(name, turn[name])}
+    _, seconds = race(turns)
+    return results, {name: seconds[name] / len(calls(name, turn[name])) for name in solvers}
+
+
+def compare(A, iterations=None):
+    """Return our iterations, and the µs per iteration of jaxcg, `jax.scipy` and SciPy, all with Jacobi.
+
+    Each is a whole solve divided by its iterations: to `RTOL`, or else of exactly `iterations` steps.
+    """
+    b, weights = systems.right_hand_side(A), 1 / A.diagonal().real
+    limits = (RTOL, 10 * len(b)) if iterations is None else (0.0, iterations)
+    op = jaxcg.as_operator(A)
+    mine = jax.device_put((op, jaxcg.preconditioners.jacobi(op), b, *limits))
+    theirs = jax.device_put((BCOO.from_scipy_sparse(A), weights, b, *limits))
+    solvers = {
+        "jaxcg": lambda: ours(*mine),
+        "jax.scipy": lambda: jax_scipy(*theirs),
+        "SciPy": lambda: scipy_cg(A, weights, b, *limits),
+    }
+    # On long vectors SciPy's BLAS starts threads, which then spin on the cores that the next contender needs.
+    results, seconds = seconds_per_call(solvers, 0.12 if len(b) > 10_000 else TURN)
+    results["jaxcg"], info = results["jaxcg"]
+    # `jax.scipy` reports no count. Its recurrence and its test are SciPy's, and so is its count but for rounding.
+    steps = []
+    scipy_cg(A, weights, b, *limits, callback=lambda x: steps.append(1))
+    bound = RTOL if iterations is None else 1.01 * systems.relative_residual(A, results["SciPy"], b)
+    for name, x in results.items():
+        if not systems.relative_residual(A, x, b) <= bound:
+            raise SystemExit(f"{name} missed the residual {bound:.3g}.")
+    counts = int(info.iterations), len(steps), len(steps)
+    return counts[0], *(1e6 * s / count for s, count in zip(seconds.values(), counts, strict=True))
+
+
+def layout(A):
+    op = jaxcg.as_operator(A)
+    offsets, height, width, chunk = op.structure.layout.design
+    shape = lambda width: width if height == 1 else f"{height}×{width}"
+    parts = f"{len(offsets)} diag.", f"width {shape(width)}", f"chunks {shape(chunk)}"
+    return ", ".join(part for part, stored in zip(parts, op.stored, strict=True) if stored.size)
+
+
+def matrices():
+    rows = []
+    for name in systems.matrix_names():
+        A = systems.matrix(name)
+        count, mine, peer, host = compare(A)
+        rows.append([name, A.shape[0], A.nnz, layout(A), count, mine, peer, host, peer / mine, host / mine])
+    if not rows:
+        return print(systems.NO_DATA)
+    ratios = np.array([row[-2:] for row in rows]).T
+    rows += [
+        [title, *[""] * 7, *map(f, ratios)]
+        for title, f in [("geometric mean", geometric_mean), ("worst", min)]
+    ]
+    header = ["matrix", "n", "entries", "layout", "iterations", "jaxcg µs", "jax.scipy µs", "SciPy µs"]
+    report("Iteration on the SuiteSparse matrices", [*header, "× jax.scipy", "× SciPy"], rows)
+
+
+def stencil(u):
+    padded = jnp.pad(u, 1)
+    return 4 * u - padded[:-2, 1:-1] - padded[2:, 1:-1] - padded[1:-1, :-2] - padded[1:-1, 2:]
+
+
+def grids():
+    count, mine, peer, host = compare(systems.poisson(512, 512), iterations=100)
+    rows = [["Poisson 512², SciPy matrix", count, mine, peer, host, peer / mine, host / mine]]
+    rng = np.random.default_rng(0)
+    factor = rng.standard_normal((2000, 2000))
+    for name, A, b in [
+        ("Poisson 128², stencil function", jax.tree_util.Partial(stencil), rng.standard_normal((128, 128))),
+        ("Poisson 512², stencil function", jax.tree_util.Partial(stencil), rng.standard_normal((512, 512))),
+        ("dense, n = 2,000", factor @ factor.T / 2000 + 0.01 * np.eye(2000), rng.standard_normal(2000)),
+    ]:
+        weights = np.full(b.shape, 0.25) if callable(A) else 1 / np.diag(A)
+        M = jaxcg.preconditioners.jacobi(diagonal=1 / weights)
+        A, weights, *problem = jax.device_put((A, weights, b, 0.0, count))
+        solvers = {"jaxcg": lambda: ours(A, M, *problem)[0], "peer": lambda: jax_scipy(A, weights, *problem)}  # noqa: B023
+        results, seconds = seconds_per_call(solvers)
+        np.testing.assert_allclose(*results.values(), atol=1e-6 * np.abs(results["peer"]).max())
+        mine, peer = (1e6 * s / count for s in seconds.values())
+        rows.append([name, count, mine, peer, "", peer / mine, ""])
+    header = ["system", "iterations", "jaxcg µs", "jax.scipy µs", "SciPy µs", "× jax.scipy", "× SciPy"]
+    report("Iteration on grids and dense matrices", header, rows)
+
+
+def first_call():
+    """Time an eager solve of a SciPy matrix with nothing traced, compiled or converted beforehand."""
+    rows = []
+    for name in systems.matrix_names():
+        A = systems.matrix(name)
+        b = systems.right_hand_side(A)
+        jax.clear_caches()
+        build._recent.clear()
+        op, converting = timed(lambda: jaxcg.as_operator(A))  # noqa: B023
+        solve = lambda: jaxcg.cg(A, b, M=jaxcg.preconditioners.jacobi(A), rtol=RTOL)  # noqa: B023
+        rows.append([name, converting, converting + timed(solve)[1], timed(solve)[1]])
+    if not rows:
+        return print(systems.NO_DATA)
+    rows.append(["worst", *np.max([row[1:] for row in rows], axis=0)])
+    report("First call", ["matrix", "conversion s", "first call, in all s", "second call s"], rows)
+
+
+def bandwidth(side=4096, iterations=20):
+    """Compare a solve that no cache holds with the speed of `a + s * b`, in place and in a loop as CG is."""
+    b = jnp.asarray(np.random.default_rng(0).standard_normal((side, side)))
+    triads = jax.jit(lambda a, b: jax.lax.fori_loop(0, iterations, lambda k, a: a + 1e-3 * k * b, a))
+    A = jax.tree_util.Partial(stencil)
+    # Twice the steps less once the steps leaves out what a solve does only once.
+    contenders = {
+        "triad": lambda: triads(b, b),
+        "once": lambda: ours(A, None, b, 0.0, iterations),
+        "twice": lambda: ours(A, None, b, 0.0, 2 * iterations),
+    }
+    _, seconds = race(contenders)
+    speed = 3 * b.nbytes * iterations / seconds["triad"]
+    # Fused as far as the two inner products allow: [p, Ap, ⟨p, Ap⟩] reads r, p and writes p, Ap, and
+    # [x, r, ⟨r, r⟩] reads x, r, p, Ap and writes x, r. Unfused, the six operations move 14 vectors.
+    step = (seconds["twice"] - seconds["once"]) / iterations
+    fractions = [passes * b.nbytes / speed / step for passes in (14, 10)]
+    header = ["system", "a + s b, GB/s", "iteration ms", "of the limit, 14 passes", "of the limit, 10 passes"]
+    report("Bandwidth", header, [[f"Poisson {side}², stencil function", speed / 1e9, 1e3 * step, *fractions]])
+
+
+if __name__ == "__main__":
+    parts = {"matrices": matrices, "grids": grids, "first-call": first_call, "bandwidth": bandwidth}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
