@@ -23,7 +23,7 @@ def banded(A: Any, bandwidth: int = 1, *, sweeps: int = SWEEPS) -> Factorised:
 
     Example:
         >>> M = jaxcg.preconditioners.banded(np.array([[2.0, 1.0], [1.0, 2.0]]), bandwidth=1)
-        >>> print(M @ jnp.array([3.0, 3.0]))
+        >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 4))
         [1. 1.]
 
     Reference:

@@ -41,6 +41,8 @@ class Sweep:
         panels.sort_indices()
         lengths = np.diff(panels.indptr)
         trips = -(-lengths // width)
+        # XLA unrolls a loop of one trip, and then overwrites entries of `x` that it has yet to read.
+        trips[-1] += trips.sum() == 1
         starts = np.repeat(np.arange(len(trips)) * height, trips)
         # Each group is stored backwards, which puts its own columns first.
         ends = (np.cumsum(trips) - trips) * width + panels.indptr[1:] - 1

@@ -1,0 +1,89 @@
+"""What `auto` chooses, and what else may serve as `M`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyamg
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import jaxcg
+from benchmarks.systems import baseline_iterations, matrix, matrix_names, poisson
+from jaxcg import preconditioners as P
+from tests.preconditioners.support import diffusion, iterations, random_definite, rough_diffusion
+from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
+
+
+@pytest.mark.parametrize(
+    ("make", "backend", "choice"),
+    [
+        (lambda: sp.diags_array(np.arange(1.0, 100)), "cpu", "jacobi"),
+        (lambda: poisson(60, 60) + 1e3 * sp.eye_array(3600), "cpu", "jacobi"),
+        (lambda: random_definite(4000, 0.002, 0), "cpu", "jacobi"),
+        (lambda: poisson(40, 40), "cpu", "incomplete_cholesky (complete"),
+        (lambda: poisson(50_000), "cpu", "incomplete_cholesky (complete"),
+        (lambda: poisson(210, 210), "cpu", "multigrid"),
+        (lambda: poisson(210, 210), "gpu", "multigrid"),
+        (lambda: poisson(20, 20), "tpu", "fsai"),
+        (lambda: poisson(20, 20).toarray(), "cpu", "incomplete_cholesky"),
+        (lambda: with_spectrum(np.geomspace(1, 1e6, 50)), "cpu", "block_jacobi (blocks of 50)"),
+        (lambda: np.exp(-np.abs(np.subtract.outer(*[np.linspace(0, 1, 2100)] * 2))), "cpu", "nystrom"),
+    ],
+)
+def test_says_what_it_chose(make, backend, choice):
+    assert str(P.auto(make(), backend=backend)).startswith(choice)
+
+
+@needs_data
+def test_needs_few_iterations_and_little_fill_on_the_collection():
+    for name in matrix_names():
+        A = matrix(name)
+        M = P.auto(A)
+        assert getattr(M, "nnz", 0) <= 3 * A.nnz, name
+        assert iterations(A, M) <= (4 if hasattr(M, "nnz") else baseline_iterations(name, "jacobi") + 1), name
+
+
+def test_falls_back_to_jacobi_without_concrete_entries():
+    np.testing.assert_allclose(jax.jit(P.auto)(A2).diagonal(), [1 / 4, 1 / 3])
+    assert str(P.auto(lambda v: A2 @ v, like=B2)).startswith("jacobi")
+    x, _ = jaxcg.cg(lambda v: {"u": A2 @ v["u"]}, {"u": B2}, M="auto", rtol=1e-12)
+    np.testing.assert_allclose(x["u"], X2)
+
+
+def test_leaves_nan_to_the_solver():
+    _, info = jaxcg.cg(np.array([[4, np.nan], [np.nan, 3]]), B2, M="auto")
+    assert info.status == jaxcg.Status.NON_FINITE
+
+
+def test_repeated_eager_solves_compile_nothing():
+    b = np.ones(100)
+    jaxcg.cg(rough_diffusion(10), b, M="auto")
+    with compilations() as seen:
+        x, info = jaxcg.cg(A := rough_diffusion(10, seed=1), b, M="auto")
+    assert not seen and info.iterations == 1
+    np.testing.assert_allclose(A @ x, b)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_singular_laplacian_with_its_null_space(dense):
+    A = diffusion(1 + np.random.default_rng(0).random((12, 12)), boundary=0)
+    if dense:
+        weights = np.abs(with_spectrum(np.geomspace(1, 1e4, 144))) ** 4
+        A = np.diag(weights.sum(axis=1)) - weights
+    b = np.cos(np.arange(144.0))
+    x, info = jaxcg.cg(A, b, M="auto", null_space=[np.ones(144)])
+    expected = np.linalg.pinv(sp.csr_array(A).toarray()) @ b
+    assert info.converged and info.iterations <= 3
+    np.testing.assert_allclose(x, expected, atol=1e-3 * abs(expected).max())
+
+
+def test_functions_and_host_objects_serve_as_m():
+    A, b = poisson(8, 8), np.ones(64)
+    inverse = np.linalg.inv(A.toarray())
+    hierarchy = pyamg.smoothed_aggregation_solver(sp.csr_matrix(A), max_coarse=64)
+    for M in (lambda r: jnp.asarray(inverse) @ r, aslinearoperator(inverse), hierarchy):
+        x, info = jaxcg.cg(A, b, M=M)
+        assert info.iterations == 1
+        np.testing.assert_allclose(x, inverse @ b)
