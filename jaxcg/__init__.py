@@ -6,25 +6,61 @@ from types import ModuleType
 from jaxcg import line_search, linear, operators, preconditioners
 from jaxcg.core.check import SolverError
 from jaxcg.core.status import Status
-from jaxcg.linear import Recycler, block_cg, cg, conjugate_directions, logdet, multishift_cg
-from jaxcg.operators import Operator, as_operator, hessian
+from jaxcg.linear import (
+    Recycler,
+    block_cg,
+    cg,
+    cgls,
+    conjugate_directions,
+    logdet,
+    multishift_cg,
+    steihaug_cg,
+)
+from jaxcg.nonlinear import (
+    BFGS,
+    LBFGS,
+    CoordinateDescent,
+    MinimizeInfo,
+    Newton,
+    NewtonCG,
+    NonlinearCG,
+    SteepestDescent,
+    TrustRegionCG,
+    least_squares,
+    minimize,
+)
+from jaxcg.operators import Operator, as_operator, gauss_newton, hessian
 
 __all__ = [
+    "BFGS",
+    "LBFGS",
+    "CoordinateDescent",
+    "MinimizeInfo",
+    "Newton",
+    "NewtonCG",
+    "NonlinearCG",
     "Operator",
     "Recycler",
     "SolverError",
     "Status",
+    "SteepestDescent",
+    "TrustRegionCG",
     "as_operator",
     "block_cg",
     "cg",
+    "cgls",
     "conjugate_directions",
+    "gauss_newton",
     "hessian",
+    "least_squares",
     "line_search",
     "linear",
     "logdet",
+    "minimize",
     "multishift_cg",
     "operators",
     "preconditioners",
+    "steihaug_cg",
 ]
 
 

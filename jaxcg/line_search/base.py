@@ -15,6 +15,9 @@ from jaxcg.core.staging import Staged, stage
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
 
+# The largest `Line.reach`. At a thousandth of the value, rounding leaves most digits of a fitted step.
+LONGEST_REACH = 2e-3
+
 
 class Counts(NamedTuple):
     """Evaluations of the objective: of the value alone, with the gradient, and of Hessian-vector products."""
@@ -49,6 +52,8 @@ class Line(NamedTuple):
         epsilon: The machine epsilon of the computation.
         horizon: φ counts as unbounded if it still falls at this step.
         bend: How far from a quadratic the previous line was, between 0 and about 1.
+        reach: The relative change in φ over which it is thought to stay quadratic.
+        trusted: Whether the first guess is a Newton-like step that need not be made exact.
     """
 
     origin: Sample
@@ -60,6 +65,13 @@ class Line(NamedTuple):
     epsilon: float
     horizon: jax.Array
     bend: jax.Array
+    reach: jax.Array
+    trusted: jax.Array
+
+    @property
+    def noise(self) -> jax.Array:
+        """The change in φ that may be rounding alone: a value is a long sum."""
+        return 32 * self.rounding
 
 
 class Outcome(NamedTuple):
@@ -69,6 +81,7 @@ class Outcome(NamedTuple):
     extra: PyTree
     status: jax.Array
     counts: Counts
+    reach: jax.Array | None = None  # A better `Line.reach`, if the search learnt one.
 
 
 @pytree
@@ -130,6 +143,17 @@ class LineSearch:
         return launch(_search, self, staged, start, check=False)
 
 
+def conclude(line: Line, step: jax.Array, accepted: jax.Array, counts: Counts) -> Outcome:
+    """End a search that saw values alone, with the gradient at its `step`."""
+    sample, extra = line.evaluate(step)
+    # A step that is lost in rounding passes any test on values, and must not count as progress.
+    moved = (sample.value < line.origin.value) | (sample.slope > line.origin.slope)
+    sound = jnp.isfinite(sample.slope)
+    sample, extra = tree.where(sound, (sample, extra), (line.origin, line.extra))
+    status = first((accepted & moved & sound, Status.CONVERGED), otherwise=Status.LINE_SEARCH_FAILED)
+    return Outcome(sample, extra, status, counts.plus(Counts(gradients=1)))
+
+
 def check_fractions(search: object, lowest: float = 0.0, highest: float = 1.0, **constants: Any) -> None:
     """Require `lowest < first < second < … < highest` of those constants that are plain numbers."""
     numbers = [c for c in constants.values() if type(c) in (int, float)]
@@ -164,6 +188,8 @@ def _search(search: LineSearch, phi: Staged, step: jax.Array, check: bool) -> tu
         epsilon=epsilon,
         horizon=(1 + step.astype(dtype)) / epsilon**2,
         bend=zero + 1,
+        reach=zero + LONGEST_REACH,
+        trusted=jnp.array(False),
     )
     found = search._run(line, step.astype(dtype))
     finite = jnp.isfinite(origin.value) & jnp.isfinite(origin.slope)

@@ -40,11 +40,11 @@ def bracket(
     line: Line,
     step: jax.Array,
     c1: Scalar,
-    flat: Callable[[jax.Array], jax.Array],
+    flat: Callable[[jax.Array, jax.Array], jax.Array],
     noise: jax.Array,
     max_steps: int,
 ) -> Outcome:
-    """Find a step of sufficient decrease at which `flat(φ'(step)/φ'(0))` holds.
+    """Find a step of sufficient decrease at which `flat(φ'(step)/φ'(0), is_first_trial)` holds.
 
     Where values differ by less than `noise`, the decrease is judged by the slopes instead.
     """
@@ -55,7 +55,7 @@ def bracket(
         finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
         change, ratio = trial.value - origin.value, trial.slope / origin.slope
         armijo, blurred = change <= c1 * trial.step * origin.slope, jnp.abs(change) <= noise
-        accepted = finite & flat(ratio) & jnp.where(blurred, ratio >= 2 * c1 - 1, armijo)
+        accepted = finite & flat(ratio, s.trials == 0) & jnp.where(blurred, ratio >= 2 * c1 - 1, armijo)
 
         falling = finite & (armijo | blurred) & (trial.slope < 0) & (trial.value <= s.low.value + noise)
         low, high = tree.where(falling, trial, s.low), tree.where(falling, s.high, trial)
@@ -110,8 +110,7 @@ def _interpolate(a: Sample, b: Sample, line: Line) -> jax.Array:
 
 
 def _widen(before: Sample, low: Sample, trials: jax.Array, line: Line) -> jax.Array:
-    # The bound grows, so that a guess that is wrong by 30 orders of magnitude costs few trials.
-    farthest = low.step * _boldness(trials, low.step)
+    farthest = low.step * boldness(trials, low.step)
     step = _interpolate(before, low, line)
     step = jnp.where(step > low.step, step, interpolation.secant(before, low))
     nearest = low.step + jnp.where(trials > 2, 1.1, 0.01).astype(step.dtype) * (low.step - before.step)
@@ -120,7 +119,7 @@ def _widen(before: Sample, low: Sample, trials: jax.Array, line: Line) -> jax.Ar
 
 def _narrow(low: Sample, high: Sample, slow: jax.Array, trials: jax.Array, line: Line) -> jax.Array:
     width = high.step - low.step
-    shortest = width / _boldness(trials, width)
+    shortest = width / boldness(trials, width)
     wide = (low.step > 0) & (width > 10 * low.step)
     middle = jnp.where(wide, jnp.sqrt(low.step) * jnp.sqrt(high.step), low.step + width / 2)
     step = _interpolate(low, high, line)
@@ -134,5 +133,6 @@ def _narrow(low: Sample, high: Sample, slow: jax.Array, trials: jax.Array, line:
     return jnp.where(usable & ~slow, step, blind)
 
 
-def _boldness(trials: jax.Array, like: jax.Array) -> jax.Array:
+def boldness(trials: jax.Array, like: jax.Array) -> jax.Array:
+    """Return the factor by which a step may change. It grows, so that a wild guess costs few trials."""
     return jnp.where(trials > 4, 1e3, jnp.where(trials > 2, 1e2, 1e1)).astype(like.dtype)

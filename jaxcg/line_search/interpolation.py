@@ -12,7 +12,7 @@ from jaxcg.line_search.base import Sample
 def quadratic(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:
     """Fit the value and the falling slope at `a`, and `value` at `step`."""
     width = step - a.step
-    return a.step + width / (2 * jnp.maximum(_excess(a, step, value), 0))
+    return a.step + width / (2 * jnp.maximum(excess(a, step, value), 0))
 
 
 def secant(a: Sample, b: Sample) -> jax.Array:
@@ -22,8 +22,8 @@ def secant(a: Sample, b: Sample) -> jax.Array:
 
 def cubic(a: Sample, b: Sample) -> jax.Array:
     """Fit both values and both slopes, of which that at `a` falls."""
-    excess, rise = _excess(a, b.step, b.value), 1 - b.slope / a.slope
-    return a.step + (b.step - a.step) * _cubic_minimiser(3 * excess - rise, rise - 2 * excess)
+    height, rise = excess(a, b.step, b.value), 1 - b.slope / a.slope
+    return a.step + (b.step - a.step) * _cubic_minimiser(3 * height - rise, rise - 2 * height)
 
 
 def cubic_of_values(
@@ -32,7 +32,7 @@ def cubic_of_values(
     """Fit the value and the falling slope at `a`, and two more values."""
     width = steps[0] - a.step
     t = (steps[1] - a.step) / width
-    near, far = _excess(a, steps[0], values[0]), _excess(a, steps[1], values[1]) / t
+    near, far = excess(a, steps[0], values[0]), excess(a, steps[1], values[1]) / t
     third = (far - near) / (t - 1)
     return a.step + width * _cubic_minimiser(near - third, third)
 
@@ -42,7 +42,7 @@ def within(step: jax.Array, lowest: jax.Array, highest: jax.Array, otherwise: ja
     return jnp.where(jnp.isnan(step), otherwise, jnp.clip(step, lowest, highest))
 
 
-def _excess(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:
+def excess(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:
     """Return the height of `value` above the tangent at `a`, in units of the tangent's fall."""
     return 1 - (value - a.value) / ((step - a.step) * a.slope)
 

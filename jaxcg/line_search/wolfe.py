@@ -7,9 +7,6 @@ from jaxcg.core.struct import Scalar, pytree, static
 from jaxcg.line_search.base import Line, LineSearch, Outcome, check_budget, check_fractions
 from jaxcg.line_search.bracketing import bracket
 
-# A value is a long sum, whose error is some multiple of the last rounding.
-_ROUNDINGS = 32
-
 
 @pytree
 class Wolfe(LineSearch):
@@ -41,8 +38,8 @@ class Wolfe(LineSearch):
 
     def _run(self, line: Line, step: jax.Array) -> Outcome:
         c1, c2 = jnp.asarray(self.c1, step.dtype), jnp.asarray(self.c2, step.dtype)
-        flat = lambda ratio: self._flat(ratio, c2)
-        return bracket(line, step, c1, flat, _ROUNDINGS * line.rounding, self.max_steps)
+        flat = lambda ratio, _: self._flat(ratio, c2)
+        return bracket(line, step, c1, flat, line.noise, self.max_steps)
 
 
 @pytree

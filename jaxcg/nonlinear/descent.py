@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
+from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
-from jaxcg.line_search.base import Counts, Line, LineSearch, Sample
+from jaxcg.line_search.base import LONGEST_REACH, Counts, Line, LineSearch, Sample
+from jaxcg.nonlinear.method import Method
 from jaxcg.nonlinear.objective import Objective, Point
 from jaxcg.nonlinear.stopping import horizon
 
@@ -19,12 +21,13 @@ class Trail(NamedTuple):
     fall: jax.Array  # The first-order decrease of the last step; 0 before the first.
     bend: jax.Array  # How far from a quadratic that line was.
     magnitude: jax.Array  # A fading memory of |value|: near a minimum of 0, the terms still round.
+    reach: jax.Array
 
     @classmethod
     def start(cls, x: PyTree) -> "Trail":
         """Return the trail before the first search."""
         zero = jnp.zeros((), tree.scalar_dtype(x))
-        return cls(zero, zero + 1, zero)
+        return cls(zero, zero + 1, zero, zero + LONGEST_REACH)
 
 
 class Descent(NamedTuple):
@@ -40,7 +43,11 @@ class Descent(NamedTuple):
     def failure(self, last_resort: Any = True) -> jax.Array:
         """Return the status for a `Move`. A failed search ends the run only if it was the `last_resort`."""
         failed = (self.status == Status.LINE_SEARCH_FAILED) & last_resort
-        return first((failed | (self.status == Status.UNBOUNDED), self.status))
+        # A last resort is `-M grad`, or the like, which only `M` can turn uphill.
+        uphill = failed & (self.slopes[0] > 0)
+        return first(
+            (uphill, Status.BAD_PRECONDITIONER), (failed | (self.status == Status.UNBOUNDED), self.status)
+        )
 
 
 def check_search(search: Any) -> None:
@@ -51,6 +58,22 @@ def check_search(search: Any) -> None:
         )
 
 
+class SearchingMethod(Method):
+    """A method that chooses a direction, and leaves the step to its `line_search`."""
+
+    line_search: LineSearch
+
+    def _prepare(self, objective: Objective, x: PyTree) -> Method:
+        check_search(self.line_search)
+        return self
+
+
+def steepest(objective: Objective, point: Point) -> PyTree:
+    """Return `-M grad`, scaled so that its product with the gradient stays in range."""
+    unit = power_of_two(objective.space.max_abs(point.grad))
+    return objective.precondition(tree.scale(-1 / unit, point.grad))
+
+
 def descend(
     objective: Objective,
     search: LineSearch,
@@ -59,15 +82,17 @@ def descend(
     trail: Trail,
     step: Any = 1.0,
     slope: jax.Array | None = None,
+    trusted: Any = False,
 ) -> Descent:
     """Search from `point` along a finite, downhill `direction`, whose `slope` the caller may already know.
 
-    `step` is the first guess. Where it is not a positive number, one is made from the sizes of `x` and `value`.
+    `step` is the first guess; None repeats the last first-order decrease. Where it is not a positive number,
+    one is made from the sizes of `x` and of the value.
     """
     space, dtype, scalar = objective.space, point.value.dtype, trail.fall.dtype
     slope = (space.dot(point.grad, direction) if slope is None else slope).astype(dtype)
     size, length = space.max_abs(point.x), space.max_abs(direction)
-    along = lambda t: tree.axpy(t, direction, point.x)
+    along = lambda t: tree.where(t > 0, tree.axpy(t, direction, point.x), point.x)
 
     def evaluate(t: jax.Array) -> tuple[Sample, Point]:
         trial = objective.evaluate(along(t))
@@ -88,23 +113,25 @@ def descend(
         epsilon=epsilon,
         horizon=(horizon(size) / length).astype(dtype),
         bend=trail.bend.astype(dtype),
+        reach=trail.reach.astype(dtype),
+        trusted=jnp.asarray(trusted),
     )
-    step = jnp.asarray(step).astype(dtype)
+    step = trail.fall.astype(dtype) / -slope if step is None else jnp.asarray(step).astype(dtype)
     step = jnp.where((step > 0) & (step < line.horizon), step, _blind_guess(line.origin, size, length))
-    sample, reached, status, counts = search._run(line, step)
+    sample, reached, status, counts, reach = search._run(line, step)
 
     fall = -sample.step * slope
     # On a quadratic the trapezium rule is exact.
     defect = jnp.abs(sample.value - point.value - sample.step * (slope + sample.slope) / 2)
-    bend = jnp.where(fall > 0, jnp.maximum(defect - 100 * line.rounding, 0) / fall, 1)
-    trail = tree.cast(Trail(fall, bend, magnitude), trail)
+    bend = jnp.where(fall > 0, jnp.maximum(defect - line.rounding / epsilon**0.25, 0) / fall, 1)
+    trail = tree.cast(Trail(fall, bend, magnitude, line.reach if reach is None else reach), trail)
     slopes = slope.astype(scalar), sample.slope.astype(scalar)
     return Descent(reached, sample.step.astype(scalar), slopes, trail, counts, status)
 
 
 def _blind_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Array:
-    """Change `x` by a tenth; from 0, aim at the minimum of a parabola whose least value is 0."""
-    by_size, unit = (0.1 * size / length).astype(origin.value.dtype), (1 / length).astype(origin.value.dtype)
+    """Change `x` by a few percent; from 0, aim at the minimum of a parabola whose least value is 0."""
+    by_size, unit = (0.03 * size / length).astype(origin.value.dtype), (1 / length).astype(origin.value.dtype)
     by_value = 2 * jnp.abs(origin.value) / -origin.slope
     step = jnp.where(by_size > 0, by_size, jnp.where(by_value > 0, jnp.minimum(by_value, unit), unit))
     return jnp.where(jnp.isfinite(step), step, 1)

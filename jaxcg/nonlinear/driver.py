@@ -15,7 +15,6 @@ from jaxcg.core.loop import Callback, HistoryOption, Watch
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear.implicit import DerivativeBudget, inverse
-from jaxcg.linear.system import System
 from jaxcg.nonlinear.info import MinimizeInfo
 from jaxcg.nonlinear.method import Method, State, advance, begin, prepare, settle
 from jaxcg.nonlinear.objective import Objective
@@ -119,7 +118,7 @@ def _tangent(problem: _Problem, change: _Problem, solution: _Solution, info: Min
     if perturbed(change.objective.fun):
         sound = jnp.where((info.status == Status.UNBOUNDED) | (info.status == Status.NON_FINITE), jnp.nan, 1)
         shift = directional(lambda o: o.gradient(x), objective, change.objective)
-        system = System(objective.hessian(x), objective.M, objective.space)
+        system = problem.method._system(objective, x)
         dx = tree.scale(-sound, inverse(system, shift, problem.derivative))
         dvalue = tree.scale(sound, directional(lambda o: o.value(x), objective, change.objective))
     if aux is None:

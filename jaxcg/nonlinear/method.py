@@ -12,7 +12,8 @@ from jaxcg.core.arguments import as_vector
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search.base import Counts
-from jaxcg.nonlinear.objective import Objective, Point
+from jaxcg.linear.system import System
+from jaxcg.nonlinear.objective import Objective, Point, as_arguments
 from jaxcg.nonlinear.stopping import Progress, Stopping, rounding_floor
 
 
@@ -61,9 +62,17 @@ class Method:
 
     _takes_M: ClassVar[bool] = True
 
-    def _prepare(self, objective: Objective, x: PyTree) -> "Method":
-        """Return the method ready to enter `jit`. Runs outside it: trace functions and refuse problems here."""
+    def _bind(self, args: tuple[Any, ...]) -> "Method":
+        """Return the method with `args` given to those of its options that are functions of them."""
         return self
+
+    def _prepare(self, objective: Objective, x: PyTree) -> "Method":
+        """Return the method ready to enter `jit`. Trace functions and refuse problems here, outside it."""
+        return self
+
+    def _system(self, objective: Objective, x: PyTree) -> System:
+        """Return the Hessian at `x` with its preconditioner, for the solve of a derivative."""
+        return System(objective.hessian(x), objective.M, objective.space)
 
     def _start(self, objective: Objective, x: PyTree) -> Any:
         """Return what the method remembers before its first step, without evaluating the objective."""
@@ -101,7 +110,12 @@ class Method:
         x0 = as_vector(x0, "x0")
         objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
         with jax.transfer_guard_host_to_device("allow"):
-            return _init(prepare(self, objective, x0), objective, Stopping.of(gtol, None, objective, x0), x0)
+            return _init(
+                prepare(self._bind(as_arguments(args)), objective, x0),
+                objective,
+                Stopping.of(gtol, None, objective, x0),
+                x0,
+            )
 
     def step(
         self,
@@ -121,7 +135,7 @@ class Method:
             raise TypeError(f"`state` must come from `init` or `step`, but is a {type(state).__name__}.")
         objective = Objective.of(fun, state.x, args, state.aux is not None, axis_name, M)
         with jax.transfer_guard_host_to_device("allow"):
-            return _step(prepare(self, objective, state.x), objective, state)
+            return _step(prepare(self._bind(as_arguments(args)), objective, state.x), objective, state)
 
 
 def prepare(method: Method, objective: Objective, x: PyTree) -> Method:

@@ -8,14 +8,29 @@ import jax
 from jaxcg.core.arguments import as_vector, choose, suggests_options
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.line_search import Probing
+from jaxcg.nonlinear.bfgs import BFGS
 from jaxcg.nonlinear.cg import NonlinearCG
+from jaxcg.nonlinear.coordinate_descent import CoordinateDescent
+from jaxcg.nonlinear.dense_newton import Newton
 from jaxcg.nonlinear.driver import drive
 from jaxcg.nonlinear.info import MinimizeInfo
+from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method
-from jaxcg.nonlinear.objective import Objective
+from jaxcg.nonlinear.newton_cg import NewtonCG
+from jaxcg.nonlinear.objective import Objective, as_arguments
+from jaxcg.nonlinear.steepest_descent import SteepestDescent
+from jaxcg.nonlinear.trust_region import TrustRegionCG
 
 METHODS: dict[str, Method] = {
-    "cg": NonlinearCG(),
+    "cg": NonlinearCG(memory="auto", line_search=Probing(rtol=0.1)),
+    "lbfgs": LBFGS(),
+    "bfgs": BFGS(),
+    "newton": Newton(),
+    "steepest-descent": SteepestDescent(),
+    "coordinate-descent": CoordinateDescent(),
+    "newton-cg": NewtonCG(),
+    "trust-ncg": TrustRegionCG(),
 }
 
 
@@ -81,7 +96,7 @@ def minimize(
     method = method if isinstance(method, Method) else choose(method, METHODS, "method")
     x0 = as_vector(x0, "x0")
     return drive(
-        method,
+        method._bind(as_arguments(args)),
         Objective.of(fun, x0, args, has_aux, axis_name, M),
         x0,
         gtol=gtol,

@@ -33,12 +33,12 @@ class Bound:
 
     @classmethod
     def of(cls, fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool, name: str = "fun") -> "Bound":
-        """Trace `fun` once. As in SciPy, `args` that is not a tuple is a single argument."""
+        """Trace `fun` once."""
         if not callable(fun):
             raise TypeError(
                 f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order."
             )
-        args = args if isinstance(args, tuple) else (args,)
+        args = as_arguments(args)
         places = [i for i, a in enumerate(args) if isinstance(a, float)]
 
         def call(x: PyTree, numbers: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -127,6 +127,11 @@ class Objective:
         # Strong types throughout, or they would change on the first trip of a loop.
         aux = jax.tree.map(_strong, aux)
         return self.space.sum(value.astype(tree.promote(value.dtype, tree.scalar_dtype(x)))), aux
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, what is not a plain tuple is a single argument."""
+    return args if type(args) is tuple else (args,)
 
 
 def _strong(leaf: Any) -> jax.Array:

@@ -1,0 +1,86 @@
+"""Nonlinear CG, preconditioned by the L-BFGS matrix `H` of its last few steps.
+
+`H y = s` for the last step, so `-H g` is conjugate to it already: Dai and Kou's β vanishes.
+
+Where the objective is nearly quadratic, the search for the exact step is left out as well. The unit step then
+also makes up for what the last one missed, and taking that part out again leaves a conjugate pair. So the
+directions remain those of linear CG, at one gradient each. The correction is that of Vlček and Lukšan,
+"Modifications of the limited-memory BFGS method based on the idea of conjugate directions" (2013).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.space import power_of_two
+from jaxcg.core.status import Status
+from jaxcg.core.struct import PyTree
+from jaxcg.line_search import LineSearch
+from jaxcg.nonlinear.betas import BETAS, Products
+from jaxcg.nonlinear.descent import Trail, descend
+from jaxcg.nonlinear.flat import dimension
+from jaxcg.nonlinear.method import Move
+from jaxcg.nonlinear.objective import Objective, Point
+from jaxcg.nonlinear.pairs import Pairs
+from jaxcg.nonlinear.restarts import Rule
+
+# The unit step is trusted after a line whose `bend` is below this,
+_NEARLY_QUADRATIC = 0.1
+# unless it was refused within this many steps.
+_PROBATION = 3
+
+
+class _Inner(NamedTuple):
+    pairs: Pairs
+    probation: jax.Array
+    age: jax.Array  # Steps since the last restart.
+    trail: Trail
+
+
+def start(x: PyTree, memory: Any, n: int) -> _Inner:
+    """Return the state before the first step, for `n` unknowns."""
+    if memory == "auto":
+        # Five steps, and as many more as fit in 500 numbers.
+        memory = min(5 + 250 // max(n, 1), 11, 2 * max(n, 1))
+    return _Inner(Pairs.empty(x, int(memory)), jnp.int32(0), jnp.int32(0), Trail.start(x))
+
+
+def move(
+    beta: str, search: LineSearch, restart: Rule, objective: Objective, point: Point, inner: _Inner
+) -> Move:
+    """Take one step."""
+    g, n = point.grad, objective.space.size(point.x)
+    period = dimension(g) if restart == "periodic" else restart
+    pairs = inner.pairs.forget(inner.age >= period) if isinstance(period, int) else inner.pairs
+    d = tree.negate(pairs.apply(objective, g, 1 / power_of_two(objective.space.max_abs(g))))
+    # With room for every direction, exact steps pay: they end a quadratic in n iterations, however stiff.
+    lazy = beta == "dk" and n > pairs.size
+    trusted = lazy & ~pairs.blank & (inner.trail.bend < _NEARLY_QUADRATIC) & (inner.probation <= 0)
+    if beta != "dk":
+        d = _with_beta(beta, objective, g, d, pairs)
+
+    found = descend(objective, search, point, d, inner.trail, jnp.where(pairs.blank, 0, 1), trusted=trusted)
+    y = tree.sub(found.point.grad, g)
+    after = _Inner(
+        pairs.remember(objective, found.step, d, y, conjugate=lazy).forget(found.status != Status.CONVERGED),
+        probation=jnp.where(
+            trusted & (found.counts.gradients > 1), _PROBATION, jnp.maximum(inner.probation - 1, 0)
+        ),
+        age=jnp.where(pairs.blank, 1, inner.age + 1),
+        trail=found.trail,
+    )
+    return Move(found.point, after, found.counts, found.failure(last_resort=pairs.blank))
+
+
+def _with_beta(beta: str, objective: Objective, g: PyTree, d: PyTree, pairs: Pairs) -> PyTree:
+    """Add `β s`. As in flexible CG, `⟨g, H y⟩` replaces `⟨g, H g⟩`, since `H` changes."""
+    s, sy = pairs.last_step()
+    gs, one = objective.space.dot(g, s) / sy, jnp.ones_like(sy)
+    # The third term of memoryless BFGS is along `s` too, and brings its β to Dai and Kou's 0.
+    factor = BETAS[beta](Products(gs, gs, one, gs, one, one, 1 - gs)) + (
+        gs if beta == "memoryless-bfgs" else 0
+    )
+    downhill = factor * gs * sy < -objective.space.dot(g, d) / 2
+    return tree.axpy(jnp.where(downhill & ~pairs.blank & jnp.isfinite(factor), factor, 0), s, d)

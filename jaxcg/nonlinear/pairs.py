@@ -1,0 +1,141 @@
+"""The inverse Hessian that the last few steps imply, in the compact form of L-BFGS.
+
+Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and their use in limited memory
+methods" (1994). It takes two reductions where the two-loop recursion takes two for each step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.space import power_of_two
+from jaxcg.core.struct import PyTree
+from jaxcg.linear import basis
+from jaxcg.nonlinear.objective import Objective
+
+# A pair is made conjugate to the last only if the squared mismatch of their cross products is below this,
+_ASYMMETRY = 1e-2
+# and at least this fraction of its curvature remains.
+_INDEPENDENCE = 1e-4
+
+
+class Pairs(NamedTuple):
+    """A ring of steps `s` and changes `y` of the gradient. Each vector is scaled to entries near 1."""
+
+    S: PyTree
+    Y: PyTree
+    # The inverse of the matrix of ⟨s_i, y_j⟩ for i no newer than j. An empty slot has a zero row and column.
+    inverse: jax.Array
+    sy: jax.Array  # ⟨s_i, y_i⟩
+    s_unit: jax.Array  # The scale that was taken out of each `s`,
+    y_unit: jax.Array  # and of each `y`.
+    gamma: jax.Array  # The multiple of `M` that stands for the inverse Hessian elsewhere.
+    last: jax.Array  # The newest slot.
+
+    @classmethod
+    def empty(cls, x: PyTree, memory: int) -> "Pairs":
+        """Return room for `memory` steps."""
+        zeros = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (memory,)), x)
+        square, ones = (
+            jnp.zeros((memory, memory), tree.scalar_dtype(x)),
+            jnp.ones(memory, tree.scalar_dtype(x)),
+        )
+        return cls(zeros, zeros, square, ones, ones, ones, jnp.zeros((), square.dtype), jnp.int32(0))
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return self.sy.size
+
+    @property
+    def blank(self) -> jax.Array:
+        """Whether nothing is remembered."""
+        return self.gamma == 0
+
+    def last_step(self) -> tuple[PyTree, jax.Array]:
+        """Return the newest `s` and its `⟨s, y⟩`, at their true scales."""
+        s, sy, s_unit, y_unit = self._newest((self.S, self.sy, self.s_unit, self.y_unit))
+        return tree.scale(s_unit, s), s_unit * y_unit * sy
+
+    def forget(self, condition: jax.Array) -> "Pairs":
+        """Drop every step if `condition` holds."""
+        inverse, gamma = (jnp.where(condition, 0, a) for a in (self.inverse, self.gamma))
+        return self._replace(inverse=inverse, gamma=gamma)
+
+    def apply(self, objective: Objective, v: PyTree, gamma: jax.Array) -> PyTree:
+        """Return `H v`. With nothing remembered, that is `gamma M v`."""
+        space, gamma = objective.space, jnp.where(self.blank, gamma, self.gamma)
+        u = _product(self.inverse, basis.dots(space, self.S, v))
+        z = tree.scale(gamma, objective.precondition(tree.sub(v, _combine(self.Y, u))))
+        w = _product(self.inverse.T, u / self.y_unit * self.s_unit * self.sy - basis.dots(space, self.Y, z))
+        return tree.add(z, _combine(self.S, w))
+
+    def remember(
+        self, objective: Objective, step: jax.Array, d: PyTree, y: PyTree, conjugate: bool = False
+    ) -> "Pairs":
+        """Replace the oldest step by `step * d`. One without positive curvature leaves its slot empty."""
+        space, slot = objective.space, jnp.where(self.last + 1 < self.size, self.last + 1, 0)
+        d_unit, y_unit = power_of_two(space.max_abs(d)), power_of_two(space.max_abs(y))
+        s, y, s_unit = tree.scale(1 / d_unit, d), tree.scale(1 / y_unit, y), step * d_unit
+        if conjugate:
+            s, y = self._conjugated(objective, s, y, s_unit / y_unit)
+        put = lambda held, new: lax.dynamic_update_index_in_dim(held, new, slot, 0)
+        S, Y = jax.tree.map(put, self.S, s), jax.tree.map(put, self.Y, y)
+
+        new = jnp.arange(self.size, dtype=jnp.int32) == slot
+        products = basis.dots(space, S, y)
+        sy = jnp.sum(jnp.where(new, products, 0))
+        gamma = s_unit / y_unit * (sy / space.dot(y, objective.precondition(y)))
+        # Bordering a triangular matrix borders its inverse, and the oldest row and column just drop out.
+        kept = jnp.where(new[:, None] | new[None, :], 0, self.inverse)
+        column = jnp.where(new, 1, -_product(kept, products)) / sy
+        usable = (sy > 0) & (gamma > 0) & (gamma < jnp.inf)
+        return Pairs(
+            S,
+            Y,
+            inverse=jnp.where(new[None, :] & usable, column[:, None], kept),
+            sy=jnp.where(new & usable, sy, self.sy),
+            s_unit=jnp.where(new & usable, s_unit, self.s_unit),
+            y_unit=jnp.where(new & usable, y_unit, self.y_unit),
+            gamma=jnp.where(usable, gamma, self.gamma),
+            last=jnp.where(usable, slot, self.last),
+        )
+
+    def _newest(self, stacks: PyTree) -> PyTree:
+        pick = lambda a: lax.dynamic_index_in_dim(a, self.last, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(pick, stacks)
+
+    def _conjugated(
+        self, objective: Objective, s: PyTree, y: PyTree, ratio: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        """Take the newest pair's share out of `(s, y)`, if one symmetric matrix fits both."""
+        dot = objective.space.dot
+        s_old, y_old, sy_old, s_unit, y_unit = self._newest(
+            (self.S, self.Y, self.sy, self.s_unit, self.y_unit)
+        )
+        rho, sy = ratio / (s_unit / y_unit), dot(s, y)
+        u, v = dot(s, y_old), dot(s_old, y) / rho
+        symmetric = rho * (u - v) ** 2 < _ASYMMETRY * sy * sy_old
+        independent = rho * u * v < (1 - _INDEPENDENCE) * sy * sy_old
+        fits = ~self.blank & symmetric & independent
+        return (
+            tree.axpy(jnp.where(fits, -u / sy_old, 0), s_old, s),
+            tree.axpy(jnp.where(fits, -rho * u / sy_old, 0), y_old, y),
+        )
+
+
+def _combine(stack: PyTree, weights: jax.Array) -> PyTree:
+    """Like `basis.combine`, but written out, so that it fuses into one pass with its neighbours."""
+    rows = [jax.tree.map(lambda a, i=i: a[i], stack) for i in range(weights.size)]
+    total = tree.scale(weights[0], tree.widen(rows[0]))
+    for i, row in enumerate(rows[1:], 1):
+        total = tree.axpy(weights[i], row, total)
+    return tree.cast(total, rows[0])
+
+
+def _product(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    # At this size a sum fuses with its neighbours, and a matmul does not.
+    return jnp.sum(matrix * v[None, :], axis=1)
