@@ -1,0 +1,136 @@
+"""`cg` with the signature and results of `jax.scipy.sparse.linalg.cg`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core.primitives import convert_element_type_p
+
+from jaxcg.compat.signs import made_positive
+from jaxcg.core import tree
+from jaxcg.core.arguments import nonnegative
+from jaxcg.core.status import Status
+from jaxcg.core.struct import PyTree, Scalar, pytree, static
+from jaxcg.linear.inputs import Inputs, promoted
+from jaxcg.linear.problem import Problem, solution
+from jaxcg.linear.rounds import Outcome
+from jaxcg.linear.verdict import DEFAULT_RTOL
+from jaxcg.operators.sparse.formats import is_instance
+
+__all__ = ["cg"]
+
+
+def cg(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    tol: Scalar = DEFAULT_RTOL,
+    atol: Scalar = 0.0,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+) -> tuple[PyTree, None]:
+    """Solve `A x = b` for a Hermitian, definite `A`, in place of `jax.scipy.sparse.linalg.cg`.
+
+    The original has no status to return, so a breakdown on an indefinite `A` or `M` gives an `x` of NaN.
+    `jaxcg.cg` also tells whether the solve converged.
+
+    Args:
+        A: A linear function of one pytree, a square array, or an object with `@`.
+        b: The right-hand side: an array or any pytree.
+        x0: The start, shaped like `b`.
+        tol: The solve ends when `‖b - A x‖ <= max(tol ‖b‖, atol)`, or when rounding stops its progress.
+        atol: The absolute tolerance.
+        maxiter: The cap on iterations. Ten times the size by default. Derivatives are solved in full.
+        M: An approximate inverse of `A`, in any form that `A` may take; or a name, such as `"auto"`.
+
+    Returns:
+        `x` and None.
+
+    Example:
+        >>> from jaxcg.compat.jax import cg
+        >>> x, _ = cg(lambda v: 2 * v, jnp.array([2.0, 4.0]), tol=1e-6)
+        >>> print(x)
+        [1. 2.]
+    """
+    A, M = _operator(A, "A"), M if M is None or isinstance(M, str) else _operator(M, "M")
+    if x0 is not None:
+        _check_start(x0, b)
+    inputs = Inputs(A, b)
+    problem = _Problem.of(
+        inputs.system(M),
+        inputs.b,
+        None if x0 is None else inputs.vector(x0, "x0"),
+        rtol=None if tol is DEFAULT_RTOL else nonnegative(tol, "tol"),
+        atol=atol,
+        maxiter=maxiter,
+        history=False,
+        progress=False,
+        callback=None,
+        derivative_rtol=None,
+        derivative_maxiter=None,
+    )
+    weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
+    with jax.transfer_guard_host_to_device("allow"):
+        return inputs.restore(_cg(dataclasses.replace(problem, weak=weak))), None  # type: ignore[call-arg]
+
+
+def _operator(A: Any, name: str) -> Any:
+    if callable(A):
+        return A
+    if not hasattr(A, "__matmul__"):
+        raise TypeError(f"`{name}`: a linear operator must be either a function or ndarray, but is {A!r}.")
+    shape = getattr(A, "shape", (0, 0))
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"`{name}`: a linear operator must be a square matrix, but has shape {shape}.")
+    sparse = any(is_instance(A, "jax.experimental.sparse", kind) for kind in ("BCOO", "BCSR"))
+    stored = sparse or isinstance(A, jax.Array | np.ndarray) or hasattr(A, "tocsr")
+    return A if stored else lambda v: A @ v
+
+
+def _check_start(x0: PyTree, b: PyTree) -> None:
+    structures = jax.tree.structure(x0), jax.tree.structure(b)
+    if structures[0] != structures[1]:
+        raise ValueError(
+            "x0 and b must have matching tree structure, but have {} and {}.".format(*structures)
+        )
+    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(v)] for v in (x0, b)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            "The arrays in x0 and b must have matching shapes, but have {} and {}.".format(*shapes)
+        )
+
+
+def _is_weak(leaf: Any) -> bool:
+    return type(leaf) in (float, complex) or getattr(leaf, "weak_type", False)
+
+
+@pytree
+class _Problem(Problem):
+    """A solve that has only `x` in which to report a breakdown."""
+
+    weak: tuple[bool, ...] = static(default=())
+
+    def solve(self) -> tuple[PyTree, Outcome]:
+        x, outcome = super().solve()
+        status, left = outcome.info.status, outcome.info.residual_norm
+        broken = (status == Status.NOT_POSITIVE_DEFINITE) | (status == Status.BAD_PRECONDITIONER)
+        # On a singular system, a tolerance below rounding ends in a breakdown at a good solution.
+        solved = left <= tree.epsilon(x) ** 0.5 * self.system.space.norm(self.b)
+        return tree.nan_where((broken & ~solved) | (status == Status.NON_FINITE), x), outcome
+
+
+@jax.jit
+def _cg(problem: _Problem) -> PyTree:
+    like = promoted(problem.system.A, problem.b)
+    typed = problem.typed(like, check=False)
+    system, b = made_positive(typed.system, typed.b)
+    x, _ = solution(dataclasses.replace(typed, system=system, b=b))
+    leaves, structure = jax.tree.flatten(tree.cast(x, like))
+    return structure.unflatten(map(_weakened, leaves, problem.weak))
+
+
+def _weakened(a: jax.Array, weak: bool) -> jax.Array:
+    return convert_element_type_p.bind(a, new_dtype=a.dtype, weak_type=True, sharding=None) if weak else a

@@ -1,0 +1,79 @@
+"""`compat.jax.cg` against the original and dense solves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from jax.scipy.sparse.linalg import cg as original
+from numpy.testing import assert_allclose
+
+import jaxcg
+from jaxcg.compat.jax import cg
+from tests.support import A2, B2, X2, compilations, with_spectrum
+
+
+def test_iterates_match_the_originals_for_either_sign():
+    A = with_spectrum(np.arange(1.0, 7), complex_valued=True)
+    b, M = np.arange(6.0) + 1j, np.diag(1 / np.diag(A).real)
+    for s, t in [(1, 1), (-1, 1), (-1, -1)]:
+        x, info = cg(s * A, b, b, M=t * M, maxiter=3)
+        assert info is None
+        assert_allclose(x, original(s * A, b, b, M=t * M, maxiter=3)[0], rtol=1e-10)
+
+
+@pytest.mark.float32
+def test_pytrees_keep_weak_types_and_new_lambdas_compile_nothing():
+    def solve(c):
+        A = lambda v: {"u": v["u"] + c * v["w"], "w": c * v["u"] + v["w"]}
+        return jaxcg.compat.jax.cg(A, {"u": 1.0, "w": jnp.float32(-4)})[0]
+
+    solve(0.25)
+    with compilations() as seen:
+        x = solve(0.5)
+    assert not seen and x["u"].weak_type and not x["w"].weak_type
+    assert_allclose([x["u"], x["w"]], [4, -6], rtol=1e-6)
+
+
+class Product:
+    shape = (2, 2)
+
+    def __matmul__(self, v):
+        return A2 @ v
+
+
+@pytest.mark.parametrize("form", [Product, lambda: BCOO.fromdense(A2)])
+def test_objects_with_a_product(form):
+    assert_allclose(cg(form(), B2)[0], X2)
+
+
+def test_derivatives_of_a_negative_definite_system():
+    total = lambda t: cg(lambda v: t * (A2 @ v), B2)[0].sum()
+    assert_allclose(jax.grad(total)(-1.0), -X2.sum())
+
+
+def test_it_transposes_as_a_tangent_solve():
+    def root(b):
+        solve = lambda f, x: jnp.linalg.solve(A2, b)
+        return jax.lax.custom_root(lambda x: A2 @ x - b, b, solve, lambda g, y: cg(g, y)[0]).sum()
+
+    assert_allclose(jax.grad(root)(B2), np.array([2, 3]) / 11)
+
+
+def test_a_breakdown_is_nan_since_there_is_no_status():
+    assert np.isnan(cg(np.diag([1.0, -2.0]), B2)[0]).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"x0": {"y": B2}}, ValueError, "x0 and b must have matching tree structure"),
+        ({"x0": B2[:, None]}, ValueError, "x0 and b must have matching shape"),
+        ({"A": np.zeros((3, 2))}, ValueError, "must be a square matrix"),
+        ({"A": [[1]]}, TypeError, "linear operator must be either a function or ndarray"),
+        ({"tol": -1.0}, ValueError, "`tol`"),
+    ],
+)
+def test_errors_are_the_originals(arguments, error, message):
+    with pytest.raises(error, match=message):
+        cg(**{"A": A2, "b": B2} | arguments)
