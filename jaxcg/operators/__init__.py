@@ -2,7 +2,8 @@
 
 from jaxcg.operators.base import Operator
 from jaxcg.operators.convert import as_operator
-from jaxcg.operators.curvature import hessian
+from jaxcg.operators.curvature import gauss_newton, hessian
+from jaxcg.operators.distributed import owned_rows, partition
 from jaxcg.operators.kernel import kernel
 
-__all__ = ["Operator", "as_operator", "hessian", "kernel"]
+__all__ = ["Operator", "as_operator", "gauss_newton", "hessian", "kernel", "owned_rows", "partition"]

@@ -10,8 +10,18 @@ from jax import lax
 
 from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree
+from jaxcg.operators.distributed import Partitioned
+from jaxcg.preconditioners.base import Preconditioner
 from jaxcg.preconditioners.blocks import inverse_cholesky
-from jaxcg.preconditioners.matrix import MatrixPreconditioner, Source, at_once, look_up, read, to_device
+from jaxcg.preconditioners.matrix import (
+    HostMatrix,
+    MatrixPreconditioner,
+    Source,
+    at_once,
+    look_up,
+    read,
+    to_device,
+)
 
 # Up to this size a product written out by columns fuses into one loop, and beats a batched matmul.
 _UNROLLED = 8
@@ -50,11 +60,11 @@ def _refresh(M: BlockJacobi, values: jax.Array) -> BlockJacobi:
 
 
 @at_once
-def block_jacobi(A: Any, block_size: int = 4) -> BlockJacobi:
+def block_jacobi(A: Any, block_size: int = 4) -> Preconditioner:
     """Return `M = blockdiag(A)⁻¹`, for blocks of consecutive unknowns.
 
     Args:
-        A: A concrete matrix.
+        A: A concrete matrix. If it is partitioned, the blocks start anew on each device.
         block_size: The unknowns in a block; the last may have fewer. Best a multiple of the unknowns at a node.
 
     Example:
@@ -68,11 +78,20 @@ def block_jacobi(A: Any, block_size: int = 4) -> BlockJacobi:
     block_size = count(block_size, "block_size")
     if not block_size:
         raise ValueError("`block_size` must be at least 1.")
+    if isinstance(A, Partitioned):
+        from jaxcg.preconditioners import per_device
+
+        return per_device.block_jacobi(A, block_size)
     matrix = read(A, "block_jacobi")
+    sources = block_sources(matrix, block_size)
+    M = BlockJacobi(matrix.source(), sources, np.zeros(0, matrix.dtype))  # type: ignore[arg-type]
+    return _refresh(*to_device((M, np.pad(matrix.csr.data, (1, 0))), matrix.dtype))
+
+
+def block_sources(matrix: HostMatrix, block_size: int) -> np.ndarray:
+    """Return the numbers of the entries in each block."""
     size = min(block_size, matrix.size)
     padded, numbered = -(-matrix.size // size) * size, matrix.numbered()
     numbered.resize((padded, padded))
     members = np.arange(padded).reshape(-1, size)
-    sources = look_up(numbered, members[:, :, None], members[:, None, :])
-    M = BlockJacobi(matrix.source(), sources, np.zeros(0, matrix.dtype))  # type: ignore[arg-type]
-    return _refresh(*to_device((M, np.pad(matrix.csr.data, (1, 0))), matrix.dtype))
+    return look_up(numbered, members[:, :, None], members[:, None, :])

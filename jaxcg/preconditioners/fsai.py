@@ -11,8 +11,10 @@ from jax import lax
 from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.sparse import Pattern
 from jaxcg.preconditioners.barrier import stored
+from jaxcg.preconditioners.base import Preconditioner
 from jaxcg.preconditioners.blocks import inverse_cholesky
 from jaxcg.preconditioners.matrix import (
     HostMatrix,
@@ -68,13 +70,13 @@ def _refresh(M: FSAI, values: jax.Array) -> FSAI:
 
 
 @at_once
-def fsai(A: Any, *, max_row_length: int = 64) -> FSAI:
+def fsai(A: Any, *, max_row_length: int = 64) -> Preconditioner:
     """Return `M = Gᴴ G`, where `G` has the pattern of `A`'s lower triangle and `G A Gᴴ ≈ I`.
 
     Applying it takes two sparse products and no triangular solve, which suits accelerators.
 
     Args:
-        A: A concrete matrix.
+        A: A concrete matrix. If it is partitioned, `G` leaves out the entries that join two devices.
         max_row_length: A longer row of `G` keeps the positions of `A`'s largest entries.
 
     Example:
@@ -88,16 +90,21 @@ def fsai(A: Any, *, max_row_length: int = 64) -> FSAI:
     max_row_length = count(max_row_length, "max_row_length")
     if not max_row_length:
         raise ValueError("`max_row_length` must be at least 1.")
+    if isinstance(A, Partitioned):
+        from jaxcg.preconditioners import per_device
+
+        return per_device.fsai(A, max_row_length)
     matrix = read(A, "fsai")
-    pattern = _pattern(matrix, max_row_length)
-    sources, picks = _groups(pattern, matrix.numbered())
+    pattern = lower_pattern(matrix, max_row_length)
+    sources, picks = group_sources(pattern, matrix.numbered(), group_widths(np.diff(pattern.indptr)))
     transposed = pattern.to_scipy(np.arange(len(picks))).T.tocsr()
     ones = pattern.to_scipy(np.ones(len(picks), matrix.dtype))
     M = FSAI(matrix.source(), as_operator(ones), as_operator(ones.T.tocsr()), sources, picks, transposed.data)  # type: ignore[arg-type]
     return _refresh(*to_device((M, np.pad(matrix.csr.data, (1, 0))), matrix.dtype))
 
 
-def _pattern(matrix: HostMatrix, longest: int) -> Pattern:
+def lower_pattern(matrix: HostMatrix, longest: int) -> Pattern:
+    """Return the pattern of `G`."""
     import scipy.sparse
 
     lower = scipy.sparse.tril(scaled(matrix.csr)[0], format="csr")
@@ -112,12 +119,20 @@ def _pattern(matrix: HostMatrix, longest: int) -> Pattern:
     return Pattern(indptr, lower.indices[kept], lower.shape)
 
 
-def _groups(pattern: Pattern, numbered: Any) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    lengths = np.diff(pattern.indptr)
+def group_widths(lengths: np.ndarray) -> list[int]:
+    """Return the lengths, in falling order, that rows of these lengths are padded to."""
     widths = [int(lengths.max())]
     for width in np.unique(lengths)[::-1]:
         if 1.4 * width < widths[-1] and np.sum(lengths <= width) * (widths[-1] ** 2 - width**2) > _GROUP_COST:
             widths.append(int(width))
+    return widths
+
+
+def group_sources(
+    pattern: Pattern, numbered: Any, widths: list[int]
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Return the `sources` and `picks` of an `FSAI`."""
+    lengths = np.diff(pattern.indptr)
     sources, picks, done = [], np.empty(len(pattern.indices), int), 0
     for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
         rows = np.flatnonzero((lengths > narrower) & (lengths <= width))

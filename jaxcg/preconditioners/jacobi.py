@@ -110,7 +110,8 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
         like = example_vector(op, like)
         return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes)), probes)
     diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
-    if not tree.is_traced(diagonal):
+    # If one of several processes raised, the others would wait for it. The solver gives all a status.
+    if not tree.is_traced(diagonal) and diagonal.is_fully_addressable:
         require_positive(diagonal)
     return Jacobi(inverse, probes)
 

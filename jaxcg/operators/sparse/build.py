@@ -66,33 +66,46 @@ def locate(entries: Entries, name: str) -> tuple[np.ndarray, np.ndarray, np.ndar
     if not entries.padded:
         at = np.argmin(inside)
         raise ValueError(
-            f"`{name}` has shape {entries.shape} but an entry at ({rows[at]}, {columns[at]}). Indices start at 0."
+            f"`{name}` has shape {entries.shape} but an entry at ({rows[at]}, {columns[at]}). "
+            "Indices start at 0."
         )
     return rows[inside], columns[inside], inside
 
 
-def as_slots(slots: np.ndarray, where: Any, count: int, layout: Layout) -> np.ndarray:
-    """Return `count` slots, with these at `where` and that of a missing entry elsewhere."""
-    if slot_count(layout) >= 2**31:
+def structure_of(
+    pattern: Pattern,
+    layout: Layout,
+    slots: np.ndarray,
+    positions: np.ndarray,
+    used: np.ndarray,
+    least_entries: int = 0,
+) -> Structure:
+    """Return the structure, with NumPy leaves. The `used` values of the data go to canonical `positions`."""
+    if (missing := slot_count(layout)) >= 2**31:
         raise ValueError("The matrix has too many entries for one device. Use `jaxcg.operators.partition`.")
-    result = np.full(count, slot_count(layout), np.int32)
-    result[where] = slots
-    return result
+
+    def filled(count: int, where: Any, values: np.ndarray, otherwise: int = missing) -> Any:
+        result = np.full(count, otherwise, np.int32)
+        result[where] = values
+        return result
+
+    on_diagonal, count = pattern.rows == pattern.indices, max(len(slots), least_entries)
+    return Structure(
+        layout,
+        indptr=pattern.indptr.astype(np.int32),  # type: ignore[arg-type]
+        indices=filled(count, slice(len(slots)), pattern.indices, 0),
+        slots=filled(count, slice(len(slots)), slots),
+        source_slots=filled(used.size, used.ravel(), slots[positions]),
+        diagonal_slots=filled(min(pattern.shape), pattern.indices[on_diagonal], slots[on_diagonal]),
+        source_shape=used.shape,
+    )
 
 
 def _analyse(entries: Entries, is_complex: bool, name: str) -> Structure:
     rows, columns, inside = locate(entries, name)
     pattern, positions = Pattern.of(rows, columns, entries.shape)
     layout, slots = arrange(pattern, choose(pattern, is_complex))
-    on_diagonal = rows == columns
-    source_slots = slots[positions]
-    return Structure(
-        layout,
-        *(a.astype(np.int32) for a in (pattern.indptr, pattern.indices, slots)),  # type: ignore[misc]
-        source_slots=as_slots(source_slots, inside, len(inside), layout),
-        diagonal_slots=as_slots(source_slots[on_diagonal], rows[on_diagonal], min(entries.shape), layout),
-        source_shape=entries.data.shape,
-    )
+    return structure_of(pattern, layout, slots, positions, inside.reshape(entries.data.shape))
 
 
 def _remembered_structure(entries: Entries, name: str) -> Structure:

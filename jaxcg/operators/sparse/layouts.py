@@ -65,23 +65,23 @@ class Layout:
         blocks = shapes if height == 1 else [(lines, height, width) for lines, width in shapes]
         return (len(self.design.offsets), self.shape[0]), *blocks
 
-    def multiply(self, stored: Stored, x: jax.Array) -> jax.Array:
-        """Return the product with `x`, of shape `(n,)` or `(n, k)`, summed in at least float32."""
+    def multiply(self, stored: Stored, x: jax.Array, *added: jax.Array) -> jax.Array:
+        """Return the product with `x`, of shape `(n,)` or `(n, k)`, plus any `added`, in at least float32."""
         x = x.astype(tree.promote(stored.padded.dtype, x.dtype, np.float32))
         rows, batch = self.shape[0], x.shape[1:]
+        total = lambda terms: _total(terms) if terms else jnp.zeros_like(x, shape=(rows, *batch))
         if not any(part.size for part in stored) or not x.size:
-            return jnp.zeros_like(x, shape=(rows, *batch))
-        diagonals = _diagonal_terms(stored.diagonals, self.design.offsets, x, rows)
+            return total(added)
+        terms = [*added, *_diagonal_terms(stored.diagonals, self.design.offsets, x, rows)]
         if self.design.height == 1:
-            terms = diagonals + _column_terms(stored.padded, self.padded_columns, x)
-            y = _total(terms) if terms else jnp.zeros_like(x, shape=(rows, *batch))
+            y = total(terms + _column_terms(stored.padded, self.padded_columns, x))
             if stored.overflow.size:
                 y = self._add_chunks(y, _total(_column_terms(stored.overflow, self.overflow_columns, x)))
             return y
         y = _block_products(stored.padded, self.padded_columns, x)
         if stored.overflow.size:
             y = self._add_chunks(y, _block_products(stored.overflow, self.overflow_columns, x))
-        return _total([*diagonals, y.reshape(-1, *batch)[:rows]])
+        return total([*terms, y.reshape(-1, *batch)[:rows]])
 
     def _add_chunks(self, y: jax.Array, sums: jax.Array) -> jax.Array:
         numbers = lax.ScatterDimensionNumbers(tuple(range(1, y.ndim)), (0,), (0,))
@@ -173,5 +173,6 @@ def arrange(pattern: Pattern, design: Design, least_chunks: int = 0) -> tuple[La
 
 
 def _index_type(shape: tuple[int, int]) -> type:
-    # Accelerators index with 32 bits, and would widen anything narrower in each product.
-    return np.uint16 if shape[1] < 2**15 and jax.default_backend() == "cpu" else np.uint32
+    # Accelerators would widen 16 bits in each product, and XLA aborts on them when it shards a gather.
+    narrow = shape[1] < 2**15 and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return np.uint16 if narrow else np.uint32

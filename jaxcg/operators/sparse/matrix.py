@@ -21,7 +21,8 @@ from jaxcg.operators.sparse.pattern import Pattern
 class Structure:
     """All of a sparse matrix but its values: the layout, and the slots in which it keeps the entries.
 
-    A slot past the last stands for an entry that does not exist.
+    A slot past the last stands for an entry that does not exist. Such entries pad `indices` and `slots`
+    where the matrices of several devices must have one shape.
     """
 
     layout: Layout
@@ -68,13 +69,15 @@ class Sparse(Operator):
     def pattern(self) -> Pattern:
         """Return the canonical pattern, on the host."""
         require_concrete(self.structure, "pattern")
-        return Pattern(*jax.device_get((self.structure.indptr, self.structure.indices)), self.shape)
+        indptr, indices = jax.device_get((self.structure.indptr, self.structure.indices))
+        return Pattern(indptr, indices[: indptr[-1]], self.shape)
 
     def to_scipy(self) -> Any:
         """Return a copy as a canonical SciPy CSR array."""
         require_concrete(self, "entries")
         stored, slots = jax.device_get((self.stored, self.structure.slots))
-        return self.pattern().to_scipy(np.concatenate([part.ravel() for part in stored])[slots])
+        flat, pattern = np.concatenate([part.ravel() for part in stored]), self.pattern()
+        return pattern.to_scipy(flat[slots[: len(pattern.indices)]])
 
     def _result_type(self, like: Any) -> Any:
         if self.shape[0] == self.shape[1] and self.dtype == like.dtype:
@@ -87,8 +90,8 @@ def as_operand(v: Any, shape: tuple[int, int]) -> jax.Array:
     v = v if isinstance(v, jax.Array) else jnp.asarray(v)
     if v.ndim not in (1, 2) or len(v) != shape[1]:
         raise ValueError(
-            f"A matrix of shape {shape} multiplies `v` of shape ({shape[1]},) or ({shape[1]}, k), but `v` has "
-            f"shape {v.shape}."
+            f"A matrix of shape {shape} multiplies `v` of shape ({shape[1]},) or ({shape[1]}, k), but `v` "
+            f"has shape {v.shape}."
         )
     return v
 
@@ -98,8 +101,8 @@ def as_values(data: Any, shape: tuple[int, ...]) -> jax.Array:
     data = as_vector(jnp.asarray(data) if isinstance(data, list | tuple) else data, "data")
     if data.shape not in (shape, (math.prod(shape),)):
         raise ValueError(
-            f"`data` must have the shape of the original `A.data`, {shape}, but has {data.shape}. For another "
-            "pattern, convert the new matrix with `as_operator`."
+            f"`data` must have the shape of the original `A.data`, {shape}, but has {data.shape}. For "
+            "another pattern, convert the new matrix with `as_operator`."
         )
     return data
 
@@ -107,8 +110,8 @@ def as_values(data: Any, shape: tuple[int, ...]) -> jax.Array:
 def require_concrete(value: Any, what: str) -> None:
     if tree.is_traced(value):
         raise TypeError(
-            f"`A` is traced, so its {what} cannot be read on the host. Build the preconditioner outside `jit` "
-            "and `grad`, and call its `refresh(A)` inside."
+            f"`A` is traced, so its {what} cannot be read on the host. Build the preconditioner outside "
+            "`jit` and `grad`, and call its `refresh(A)` inside."
         )
 
 

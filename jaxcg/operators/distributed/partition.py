@@ -1,0 +1,158 @@
+"""Sharing out a sparse matrix. Each process analyses its own rows only."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcg.core import tree
+from jaxcg.operators.distributed.matrix import Partitioned, Share, send_back
+from jaxcg.operators.distributed.rows import Rows
+from jaxcg.operators.sparse.build import locate, store_on_host, structure_of
+from jaxcg.operators.sparse.costs import choose
+from jaxcg.operators.sparse.formats import entries_of
+from jaxcg.operators.sparse.layouts import Design, arrange
+from jaxcg.operators.sparse.matrix import Sparse
+from jaxcg.operators.sparse.pattern import Pattern
+
+
+class Block(NamedTuple):
+    """The entries of a matrix on one device: the `used` ones of `data`, with their rows and columns."""
+
+    data: np.ndarray
+    used: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def owned_rows(size: int, mesh: Mesh, axis: str | Sequence[str] | None = None) -> np.ndarray:
+    """Return the numbers of the rows that `partition` places on this process's devices, in rising order.
+
+    Example:
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
+        >>> print(jaxcg.operators.owned_rows(3, mesh))
+        [0 1 2]
+    """
+    rows = Rows.of(size, mesh, axis)
+    return np.concatenate([rows.of_share(share) for share in rows.own_shares])
+
+
+def partition(A: Any, mesh: Mesh, axis: str | Sequence[str] | None = None) -> Partitioned:
+    """Return the sparse matrix `A` with its rows shared out among the devices of `mesh`.
+
+    Each device holds `⌈n / devices⌉` consecutive rows, and in a product receives only those entries of the
+    vector that its rows need. Number the unknowns so that these are few. With several processes, all must
+    make this call, and the mesh must span them all.
+
+    Args:
+        A: A concrete SciPy sparse matrix, BCOO or BCSR: either the whole `n × n` matrix, or only the rows
+            `owned_rows(n, mesh, axis)`, with all `n` columns. For the second, `with_values` takes the data of
+            all processes, joined in the order of their indices.
+        mesh: The devices, with automatic or explicit axes.
+        axis: The mesh axis or axes to divide the rows along. All of them by default.
+
+    Example:
+        >>> import scipy.sparse
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
+        >>> op = jaxcg.operators.partition(scipy.sparse.csr_array([[4, 1], [1, 3]]), mesh)
+        >>> x, info = jaxcg.cg(op, np.array([5, 4]), M="jacobi")
+        >>> print(np.round(np.asarray(x), 4))
+        [1. 1.]
+    """
+    entries = entries_of(A, "A")
+    if entries is None or tree.is_traced((entries.structure, entries.data)):
+        raise TypeError(
+            "`A` must be a concrete SciPy sparse matrix, BCOO or BCSR. Partition it outside `jit`, and use "
+            "`with_values` inside. A dense matrix needs only `jax.device_put` with a sharding."
+        )
+    size = entries.shape[1]
+    rows, owned = Rows.of(size, mesh, axis), owned_rows(size, mesh, axis)
+    if entries.shape[0] not in (size, len(owned)):
+        raise ValueError(
+            f"`A` must be square, or else hold the {len(owned)} rows that `owned_rows` lists for this "
+            f"process, but has shape {entries.shape}."
+        )
+    i, j, inside = locate(entries, "A")
+    data = np.ravel(jax.device_get(entries.data))
+    with jax.core.eval_context(), jax.transfer_guard("allow"):
+        whole, counts = rows.from_all_processes([entries.shape[0] == size, data.size]).T
+        i = i if entries.shape[0] == size else owned[i]
+        first = 0 if whole.all() else int(counts[: jax.process_index()].sum())
+        shares, shifts = _share_out(rows, i, j, data[inside], first + np.flatnonzero(inside))
+    return Partitioned(shares, rows, shifts, entries.data.shape if whole.all() else (int(counts.sum()),))
+
+
+def _share_out(
+    rows: Rows, i: np.ndarray, j: np.ndarray, data: np.ndarray, sources: np.ndarray
+) -> tuple[Share, tuple[int, ...]]:
+    length, own = rows.length, rows.own_shares
+    order = np.argsort(i // length, kind="stable")
+    bounds = np.searchsorted(i[order] // length, np.arange(rows.count + 1))
+    members = [order[bounds[share] : bounds[share + 1]] for share in own]
+    # Counted from each share's first column, a column tells both its shift and its place in the other share.
+    columns = [(j[m] - share * length) % (rows.count * length) for share, m in zip(own, members, strict=True)]
+    halos = [np.unique(c[c >= length]) for c in columns]
+    most, *sizes = rows.largest(
+        [
+            (len(m), *np.bincount(h // length, minlength=rows.count))
+            for m, h in zip(members, halos, strict=True)
+        ]
+    )
+    shifts, starts = tuple(np.flatnonzero(sizes).tolist()), np.cumsum([0, *sizes])
+
+    interiors, boundaries, wanted, own_sources = [], [], [], []
+    for m, c, halo in zip(members, columns, halos, strict=True):
+        padded = functools.partial(np.pad, pad_width=(0, most - len(m)))
+        shift, near = halo // length, c < length
+        places = starts[shift] + np.arange(len(halo)) - np.searchsorted(shift, shift)
+        interiors.append(Block(padded(data[m]), padded(near), i[m][near] % length, c[near]))
+        far = places[np.searchsorted(halo, c[~near])]
+        boundaries.append(Block(padded(data[m]), padded(~near), i[m][~near] % length, far))
+        needed = np.zeros(starts[-1], np.uint32)
+        needed[places] = halo % length
+        wanted.append(tuple(needed[starts[k] : starts[k + 1]] for k in shifts))
+        own_sources.append(padded(sources[m]).astype(np.uint32))
+
+    interior = rows.stack(alike(rows, interiors, (length, length)))
+    boundary = rows.stack(alike(rows, boundaries, (length, int(starts[-1]))))
+    sent = _tell_owners(rows.stack(wanted), rows, shifts) if shifts else ()
+    return Share(interior, boundary, sent, rows.stack(own_sources)), shifts
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _tell_owners(wanted: tuple[jax.Array, ...], rows: Rows, shifts: tuple[int, ...]) -> tuple[jax.Array, ...]:
+    return rows.map(
+        lambda lists: tuple(send_back(w, rows, -k) for w, k in zip(lists, shifts, strict=True)), wanted
+    )
+
+
+def alike(rows: Rows, blocks: Sequence[Block], shape: tuple[int, int]) -> list[Sparse]:
+    """Return the own shares' matrices, with NumPy leaves, in one layout that all processes agree on."""
+    patterns, positions = zip(
+        *(Pattern.of(block.rows, block.columns, shape) for block in blocks), strict=True
+    )
+    design = _agree(rows, max(patterns, key=lambda p: len(p.indices)), np.iscomplexobj(blocks[0].data))
+    chunks, entries = rows.largest(
+        [(len(arrange(p, design)[0].overflow_strips), len(p.indices)) for p in patterns]
+    )
+    matrices = []
+    for block, pattern, position in zip(blocks, patterns, positions, strict=True):
+        layout, slots = arrange(pattern, design, chunks)
+        structure = structure_of(pattern, layout, slots, position, block.used, entries)
+        matrices.append(
+            Sparse(store_on_host(layout, np.asarray(structure.source_slots), block.data), structure)
+        )
+    return matrices
+
+
+def _agree(rows: Rows, fullest: Pattern, is_complex: bool) -> Design:
+    """Return the design that suits the fullest share of all, for which the others will wait."""
+    offsets, *rest = choose(fullest, is_complex)
+    room = rows.largest([len(offsets)])
+    mine = [len(fullest.indices), *rest, len(offsets), *offsets, *itertools.repeat(0, room - len(offsets))]
+    _, height, width, chunk, count, *all_offsets = max(rows.from_all_processes(mine).tolist())
+    return Design(tuple(all_offsets[:count]), height, width, chunk)
