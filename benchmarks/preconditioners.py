@@ -56,7 +56,7 @@ def with_pyamg(A, b, build=pyamg.smoothed_aggregation_solver):
 
 
 def in_bursts(contenders):
-    """Race as `race` does, but repeat a short solve for `TURN` seconds in each turn, and give the time of one.
+    """Like `race`, but repeat a short solve for `TURN` seconds in each turn, and give the time of one.
 
     A single call of microseconds would measure the caches and threads that the contender before it left.
     """

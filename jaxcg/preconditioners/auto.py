@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxcg.core.arguments import choose
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import as_operator
 from jaxcg.operators.dense import Dense
+from jaxcg.operators.distributed import Partitioned
 from jaxcg.preconditioners.base import Preconditioner, Remark
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.factor import SWEEPS
@@ -20,16 +21,25 @@ from jaxcg.preconditioners.jacobi import jacobi, of_operator
 from jaxcg.preconditioners.matrix import HostMatrix, UnsolvableError, at_once, check, is_concrete_matrix, read
 from jaxcg.preconditioners.multigrid import multigrid
 from jaxcg.preconditioners.nystrom import nystrom
-from jaxcg.preconditioners.ordering import minimum_degree
+from jaxcg.preconditioners.ordering import is_tangled, minimum_degree
 from jaxcg.preconditioners.threshold import is_cheap, threshold
 
 _FILL_FACTOR = 3.0
-# The largest matrices to order (in entries), to order although multigrid suits them, and to factorise densely.
+# The most entries to order, the most unknowns to order where multigrid would do, and to factorise densely.
 _ORDERED, _ORDERED_DIFFUSION, _DENSE = 5_000_000, 40_000, 2048
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
+# Costs are estimates, so Jacobi, which needs no set-up and no memory, wins a close race.
+_MARGIN = 1.25
 _LONGEST_TRIAL = 200
-_ON_CPU = {"cpu": True, "gpu": False, "cuda": False, "rocm": False, "tpu": False}
+
+
+class _Candidate(NamedTuple):
+    """A rival to Jacobi, and the cost of a solve with it in Jacobi iterations."""
+
+    cost: float
+    build: Callable[[], Preconditioner]
+    reason: str
 
 
 def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> Preconditioner:
@@ -37,9 +47,9 @@ def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> P
 
     | `A` | Choice |
     |---|---|
-    | traced, or a function | `jacobi` |
-    | solved by Jacobi in a few iterations, as a trial on the host shows | `jacobi` |
-    | sparse, with a cheap Cholesky factor, on the CPU | `incomplete_cholesky`, with up to 3 times `A`'s entries |
+    | traced, partitioned, or a function | `jacobi` |
+    | solved about as soon by Jacobi, as a trial on the host shows | `jacobi` |
+    | sparse, with a cheap Cholesky factor, on the CPU | `incomplete_cholesky` with `fill_factor=3` |
     | sparse and large, nearly annihilating a constant | `multigrid` |
     | sparse otherwise | `incomplete_cholesky` on the CPU, `fsai` elsewhere |
     | dense | `block_jacobi` with one block up to order 2048, then `nystrom` or `jacobi` |
@@ -51,17 +61,17 @@ def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> P
 
     Example:
         >>> print(jaxcg.preconditioners.auto(np.diag([1.0, 2.0, 3.0])))
-        jacobi: it needs only a few iterations
+        jacobi: it needs too few iterations for another to pay
     """
     import scipy.sparse
 
-    on_cpu = choose(
-        backend or jax.default_backend(),
-        {**_ON_CPU, jax.default_backend(): jax.default_backend() == "cpu"},
-        "backend",
-    )
+    default = jax.default_backend()
+    platforms = {name: name == "cpu" for name in ("cpu", "gpu", "cuda", "rocm", "tpu", default)}
+    on_cpu = choose(backend or default, platforms, "backend")
     if not scipy.sparse.issparse(A):
         A = as_operator(A) if tree.is_traced(A) else at_once(as_operator)(A)
+        if isinstance(A, Partitioned):
+            return _because(of_operator(A, like), "`A` is partitioned; `fsai` and `chebyshev` may do better")
         if not is_concrete_matrix(A) or not A.shape[0]:
             return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
     try:
@@ -82,35 +92,28 @@ def _choose(A: Any, on_cpu: bool) -> Preconditioner:
     smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < 0.15
     diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < 2.3
     if on_cpu:
-        cost, build, reason = _for_cpu(matrix, smooth, diffusion)
+        rival = _for_cpu(matrix, smooth, diffusion)
     elif smooth and matrix.size > _ORDERED_DIFFUSION:
-        cost, build, reason = (
-            _CYCLE_COST * _CYCLES,
-            lambda: multigrid(matrix),
-            "`A` is large and like a Laplacian",
-        )
+        rival = _Candidate(_CYCLE_COST * _CYCLES, lambda: multigrid(matrix), "`A` is like a Laplacian")
     else:
-        cost, build, reason = 10, lambda: fsai(matrix), "an accelerator needs products only"
-    if _iterations(csr, matrix.dtype, cost) is not None:
+        rival = _Candidate(10, lambda: fsai(matrix), "an accelerator does best with products only")
+    if rival is None or _iterations(csr, matrix.dtype, _MARGIN * rival.cost) is not None:
         return _jacobi(csr, matrix.dtype)
-    return _because(build(), reason)
+    return _because(rival.build(), rival.reason)
 
 
-def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> tuple[float, Callable[[], Any], str]:
-    """Return the cost of a solve in Jacobi iterations, what builds its preconditioner, and the reason."""
+def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> _Candidate | None:
     csr, size = matrix.csr, matrix.size
     # In nanoseconds on one core. Only their ratios matter. A stencil's product needs no indices.
     stencil = np.count_nonzero(np.bincount(csr.indices - matrix.rows + size)) <= 32
     iteration = 2000 + 3 * size + (0.35 if stencil else 0.7) * csr.nnz
-    cycles = (
-        _CYCLES * (_CYCLE_COST + 30_000 / iteration),
-        lambda: multigrid(matrix),
-        "`A` is like a Laplacian",
-    )
+    cycle = _CYCLE_COST + 30_000 / iteration
+    cycles = _Candidate(_CYCLES * cycle, lambda: multigrid(matrix), "`A` is like a Laplacian")
+    # A chain or a tree has few entries in a row, and a cheap factor at any size.
     if diffusion and size > _ORDERED_DIFFUSION and csr.nnz > 4 * size:
         return cycles
 
-    ordering = minimum_degree(csr) if csr.nnz <= _ORDERED else None
+    ordering = minimum_degree(csr) if csr.nnz <= _ORDERED and not is_tangled(csr) else None
     if diffusion and (ordering is None or ordering.fill > 7 * csr.nnz):
         return cycles
     if ordering is not None and is_cheap(ordering, csr):
@@ -118,17 +121,20 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> tuple[float, 
         tolerances = [0.0] if ordering.fill <= _FILL_FACTOR * csr.nnz else [1e-10, 1e-5]
         M, cut = threshold(matrix, ordering, tolerances, _FILL_FACTOR, SWEEPS)
         cost = (1 if cut < 1e-9 else 2 + 150 * cut**0.5) * (1 + M.factor.cost() / iteration)
-        return cycles if diffusion and cycles[0] < cost else (cost, lambda: M, "its Cholesky factor is cheap")
+        factor = _Candidate(cost, lambda: M, "its Cholesky factor is cheap")
+        return cycles if diffusion and cycles.cost < cost else factor
 
-    # Nothing foretells how these two fare, so they are tried.
+    # Nothing foretells how the other two fare, so they are tried, unless Jacobi leaves them no chance.
+    if _iterations(csr, matrix.dtype, cycles.cost) is not None:
+        return None
     trial: Preconditioner
     if smooth or ordering is None:
-        trial, each = multigrid(matrix), float(_CYCLE_COST)
+        trial, each = multigrid(matrix), _MARGIN * cycle
     else:
         trial = M = threshold(matrix, ordering, [1e-3], _FILL_FACTOR, SWEEPS)[0]
         each = 1 + M.factor.cost() / iteration
     needed = _iterations(csr, matrix.dtype, _LONGEST_TRIAL, trial) or _LONGEST_TRIAL
-    return needed * each, lambda: trial, "the complete factor is too large, and a trial beat Jacobi"
+    return _Candidate(needed * each, lambda: trial, "a complete factor is too large, and it beat Jacobi")
 
 
 def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
@@ -145,7 +151,7 @@ def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
 
 
 def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None = None) -> int | None:
-    """Count the iterations for a random solution, with `M` or else Jacobi; None if they are more than `most`."""
+    """Count the iterations for a random solution, with `M` or else Jacobi; None if they exceed `most`."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     inverse, count = 1 / A.diagonal().real, 0
@@ -156,7 +162,7 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
         if M is not None:
             return np.asarray(M(r.astype(dtype)))
         # Far behind a steady pace, Jacobi will not make it, and a long trial would delay the set-up.
-        if np.linalg.norm(r) > 100 * rtol ** (count / (most + 1)) * norm:
+        if np.linalg.norm(r) > 30 * rtol ** (count / (most + 1)) * norm:
             raise StopIteration
         return inverse * r
 
@@ -173,7 +179,9 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
 
 
 def _jacobi(A: Any, dtype: np.dtype) -> Preconditioner:
-    return _because(jacobi(diagonal=A.diagonal().astype(dtype)), "it needs only a few iterations")
+    return _because(
+        jacobi(diagonal=A.diagonal().astype(dtype)), "it needs too few iterations for another to pay"
+    )
 
 
 def _because(M: Any, reason: str) -> Preconditioner:

@@ -14,7 +14,7 @@ from jaxcg.preconditioners.no_fill import MOST_UPDATES, no_fill
 def banded(A: Any, bandwidth: int = 1, *, sweeps: int = SWEEPS) -> Factorised:
     """Return `M = B⁻¹`, where `B` keeps the entries of `A` with `|i - j| <= bandwidth`.
 
-    A band of a positive definite matrix need not be positive definite; its diagonal is then raised until it is.
+    A band of a positive definite matrix may be indefinite; its diagonal is then raised until it is not.
 
     Args:
         A: A concrete matrix.

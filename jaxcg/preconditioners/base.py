@@ -27,8 +27,8 @@ class Remark:
 class Preconditioner(Operator):
     """A Hermitian positive definite approximation to the inverse of an operator.
 
-    Apply it as `M @ v`, to a vector or to columns. It is a constant to differentiation, since it cannot change
-    a solution. `print(M)` says what it is.
+    Apply it as `M @ v`, to a vector or to columns. Derivatives treat it as a constant, since it cannot
+    change a solution. `print(M)` says what it is.
     """
 
     reason: Remark = dataclasses.field(default=Remark(), kw_only=True, metadata={"static": True})

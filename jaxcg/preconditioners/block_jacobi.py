@@ -65,7 +65,7 @@ def block_jacobi(A: Any, block_size: int = 4) -> Preconditioner:
 
     Args:
         A: A concrete matrix. If it is partitioned, the blocks start anew on each device.
-        block_size: The unknowns in a block; the last may have fewer. Best a multiple of the unknowns at a node.
+        block_size: The unknowns in a block, best a multiple of those at a node. The last may have fewer.
 
     Example:
         >>> M = jaxcg.preconditioners.block_jacobi(np.array([[2.0, 1.0], [1.0, 2.0]]), block_size=2)

@@ -37,7 +37,7 @@ def inverse_cholesky(blocks: jax.Array) -> jax.Array:
     start = jnp.zeros(len(blocks), eps.dtype), jnp.zeros(len(blocks), bool), jnp.zeros_like(unit)
     going = lambda state: jnp.any(~state[1] & (state[0] < 1e12))
     shifts, sound, L = manual.while_loop(going, attempt, start)
-    # A singular block ends on a pivot of mere rounding error. Grounding that unknown gives a generalised inverse.
+    # A singular block ends on a pivot of mere rounding error. Setting it to 1 gives a generalised inverse.
     noise = 4 * (float(np.sqrt(size)) * eps + size * jnp.minimum(shifts, 40 * eps))
     L = L.at[:, -1, -1].set(jnp.where(L[:, -1, -1].real ** 2 < noise, 1, L[:, -1, -1]))
     ones = identity.astype(L.dtype)

@@ -1,11 +1,11 @@
 """A polynomial in the operator, after diagonal scaling."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
@@ -112,13 +112,14 @@ def chebyshev(
 def _build(op: Operator, scaling: Jacobi, like: PyTree | None, degree: int) -> Chebyshev:
     op, like = stage_for(op, like) if is_function(op) else (op, None)
     op = lax.stop_gradient(op) if tree.is_traced(op) else op
-    return Chebyshev(op, scaling, *_bounds(op, scaling.inverse, like, np.int32(degree)), degree)
+    lower, upper = _bounds(op, scaling.inverse, like, degree)
+    return Chebyshev(op, scaling, lower, upper, degree)
 
 
-@jax.jit
-def _bounds(op: Operator, inverse: PyTree, like: PyTree, degree: jax.Array) -> tuple[jax.Array, jax.Array]:
+@functools.partial(jax.jit, static_argnames="degree")
+def _bounds(op: Operator, inverse: PyTree, like: PyTree, degree: int) -> tuple[jax.Array, jax.Array]:
     if like is None:
         like = jnp.zeros_like(inverse, dtype=op._result_type(inverse).dtype)
     lower, upper = extremes(op, inverse, like)
     # Reaching for the lowest eigenvalues would let `λ p(λ)` dip near zero throughout, and CG copes with them.
-    return jnp.clip(lower, upper / (3 * (degree + 1) ** 2).astype(upper.dtype), 0.9 * upper), upper
+    return jnp.clip(lower, upper / (3 * (degree + 1) ** 2), 0.9 * upper), upper

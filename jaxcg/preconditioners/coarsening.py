@@ -51,7 +51,7 @@ def largest_eigenvalue(unit: Any) -> float:
 
 
 def aggregate(grid: Grid, unit: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
-    """Return the tentative prolongation with the coarse near-null vectors and nodes; None if nothing couples."""
+    """Return the tentative prolongation and the coarse near-null vectors and nodes, if anything couples."""
     from pyamg.aggregation import fit_candidates, standard_aggregation
 
     size, array = len(grid.nodes), type(unit)

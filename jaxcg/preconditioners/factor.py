@@ -61,8 +61,13 @@ class Factor:
 
     def cost(self) -> float:
         """Estimate the time of `solve` on the CPU, in about nanoseconds."""
-        weights = self.forward.weights, self.backward.weights
-        return 3 * len(self.order) + sum(cost(*w.shape, jnp.iscomplexobj(w)) for w in weights)  # type: ignore[call-arg]
+        shapes, is_complex = (
+            (self.forward.weights.shape, self.backward.weights.shape),
+            jnp.iscomplexobj(self.forward.weights),
+        )
+        return 3 * len(self.order) + sum(
+            cost(trips, width, height, is_complex) for trips, width, height in shapes
+        )
 
     def solve(self, v: jax.Array) -> jax.Array:
         """Apply the inverse along the last axis of `v`."""
@@ -90,8 +95,8 @@ class Factorised(MatrixPreconditioner):
 
 def _exactly(v: jax.Array, order: Any, positions: Any, inverse_pivots: Any, *trips: Any, sweeps: int) -> Any:
     def solve(b: jax.Array) -> jax.Array:
-        y = substitute(*trips[:2], take(b, order))
-        return take(substitute(*trips[2:], scale_rows(inverse_pivots, y)[::-1]), positions)
+        y = substitute(trips[0], trips[1], take(b, order))
+        return take(substitute(trips[2], trips[3], scale_rows(inverse_pivots, y)[::-1]), positions)
 
     if v.ndim == 1 or not v.size:
         return solve(v) if v.size else v

@@ -35,8 +35,9 @@ _GROUP_COST = 2e6
 class FSAI(MatrixPreconditioner):
     """`Gᴴ G` for a sparse lower triangular `G`.
 
-    Rows of similar length form a group, and `sources` holds the small matrix of each row, padded at the front.
-    `picks` finds the entries of `G` among the groups' results, and `transposed` those of `Gᴴ` among those of `G`.
+    Rows of similar length form a group, and `sources` holds the small matrix of each row, padded at the
+    front. `picks` finds the entries of `G` among the groups' results, and `transposed` those of `Gᴴ` among
+    those of `G`.
     """
 
     source: Source

@@ -25,13 +25,13 @@ def incomplete_cholesky(
 ) -> Factorised:
     """Return `M = (L D Lᴴ)⁻¹` for a sparse unit triangular `L`, with `L D Lᴴ ≈ A`.
 
-    If elimination breaks down, the diagonal of `A` is raised until it does not. With fill, `refresh` factorises
-    on the host, through a callback; without, it runs wholly in JAX.
+    If elimination breaks down, the diagonal of `A` is raised until it does not. With fill, `refresh`
+    factorises on the host, through a callback; without, it runs wholly in JAX.
 
     Args:
         A: A concrete matrix.
-        drop_tol: Entries of `L` below this are dropped, for `A` scaled to a unit diagonal. With 0 the factor is
-            complete, if it fits.
+        drop_tol: Entries of `L` below this are dropped, for `A` scaled to a unit diagonal. With 0 the
+            factor is complete, if it fits.
         fill_factor: `L` holds at most this many times the entries of `A`; `M.nnz` tells how many. With 0, `L`
             has the pattern of `A`'s lower triangle, and `drop_tol` plays no part.
         order: `"minimum-degree"`, the default with fill, or `"natural"`, the default without.

@@ -168,7 +168,9 @@ def _probe(op: Operator, like: PyTree, weights: PyTree, period: Any) -> tuple[Py
     """Return the diagonal as `period` products show it, and the typical error of each entry."""
     leaves, structure = jax.tree.flatten(weights)
     starts = itertools.accumulate((a.size for a in leaves), initial=0)
-    colours = structure.unflatten([_positions(a, s) % period for a, s in zip(leaves, starts, strict=False)])
+    colours = jax.tree.unflatten(
+        structure, [_positions(a, s) % period for a, s in zip(leaves, starts, strict=False)]
+    )
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, found, noise = state

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import manual, tree
-from jaxcg.core.struct import pytree
+from jaxcg.core import tree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
+from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.sparse import Pattern
-from jaxcg.operators.sparse.coordinates import Coordinates
 from jaxcg.preconditioners.base import (
     Preconditioner,
     is_function,
@@ -25,6 +24,7 @@ from jaxcg.preconditioners.base import (
     value_dtype,
     whole,
 )
+from jaxcg.preconditioners.source import Source
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -61,55 +61,6 @@ class HostMatrix(NamedTuple):
         return Source(self.csr.indptr, self.csr.indices)
 
 
-@pytree
-class Source:
-    """The pattern that a preconditioner was built for."""
-
-    indptr: jax.Array
-    indices: jax.Array
-
-    def values(self, A: Any) -> jax.Array:
-        """Return a zero followed by the entries of `A` on this pattern, cut off from derivatives."""
-        op, size = as_operator(A), self.indptr.shape[-1] - 1
-        if op.shape != (size, size) or not (isinstance(op, Dense | Coordinates) or hasattr(op, "values")):
-            raise ValueError(
-                f"`refresh` needs a {size} × {size} matrix with the old sparsity, such as `op.with_values(data)`."
-            )
-        if isinstance(op, Dense):
-            rows = jnp.repeat(jnp.arange(size), jnp.diff(self.indptr), total_repeat_length=self.indices.size)
-            values = op.matrix[rows, self.indices]
-        elif isinstance(op, Coordinates):
-            places = self._find(op.rows.astype(np.int32), op.columns.astype(np.int32))
-            values = jnp.zeros(self.indices.size, op.data.dtype).at[places].add(op.data.ravel(), mode="drop")
-        else:
-            values = op.values()  # type: ignore[attr-defined]
-            if values.shape != self.indices.shape or self._differs(op):
-                raise ValueError(
-                    "`refresh` needs the sparsity that `M` was built for, but `A` has another. Pass "
-                    "`op.with_values(data)`, or build a new preconditioner."
-                )
-        return jnp.pad(lax.stop_gradient(values), (1, 0))
-
-    def _find(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
-        """Locate entries by bisection in their rows. One that is not in the pattern goes past the end."""
-        indptr, indices = jnp.asarray(self.indptr), jnp.asarray(self.indices)
-
-        def halve(bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            low, high = bounds
-            middle = low + (high - low) // 2
-            beyond = indices[middle] > columns
-            return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
-
-        bounds = indptr[rows], indptr[rows + 1]
-        low, _ = manual.while_loop(lambda bounds: jnp.any(bounds[1] - bounds[0] > 1), halve, bounds)
-        return jnp.where((low < indices.size) & (indices[low] == columns), low, indices.size)
-
-    def _differs(self, op: Any) -> bool:
-        if tree.is_traced((self, op)):
-            return False
-        return not all(map(np.array_equal, op.pattern()[:2], jax.device_get((self.indptr, self.indices))))
-
-
 class MatrixPreconditioner(Preconditioner):
     """A preconditioner for arrays of shape `(n,)` or `(n, k)`, which works on one device."""
 
@@ -130,10 +81,7 @@ class MatrixPreconditioner(Preconditioner):
         raise NotImplementedError
 
     def _values(self, A: Any) -> jax.Array:
-        values, dtype = self.source.values(A), value_dtype(self)
-        if jnp.iscomplexobj(values) and dtype.kind != "c":
-            raise TypeError("`M` was built for a real matrix, but `A` is complex. Build a new one.")
-        return values.astype(dtype)
+        return self.source.values(A, value_dtype(self))
 
 
 @jax.jit
@@ -160,6 +108,11 @@ def read(A: Any, name: str) -> HostMatrix:
             raise TypeError(
                 f"`{name}` needs the entries of `A`, which is a function. Pass a matrix, or use `jacobi`, "
                 "`chebyshev` or `nystrom`."
+            )
+        if isinstance(op, Partitioned):
+            raise TypeError(
+                f"`{name}` works on one device, but `A` is partitioned. Use `jacobi`, `block_jacobi`, "
+                "`chebyshev` or `fsai`."
             )
         if not is_concrete_matrix(op):
             raise TypeError(

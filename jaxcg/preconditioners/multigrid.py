@@ -36,7 +36,7 @@ _COARSEST, _MOST_LEVELS = 200, 12
 
 @pytree
 class Transfer:
-    """The tentative prolongation `T` and its adjoint. `coarsening.colouring` explains the last three arrays."""
+    """The tentative prolongation `T`, its adjoint, and what `coarsening.colouring` returns."""
 
     prolong: Operator
     restrict: Operator
@@ -49,7 +49,7 @@ class Transfer:
 
 @pytree
 class Level:
-    """A matrix, the inverse of its diagonal scaled to a spectrum that ends at 1, and the way to the next level."""
+    """A matrix, its inverse diagonal scaled to a spectrum that ends at 1, and the way to the next level."""
 
     matrix: Operator
     weights: jax.Array
@@ -60,7 +60,7 @@ class Level:
         return x + omega * scale_rows(self.weights, b - self.matrix(x))
 
     def coarse_entries(self, transfer: Transfer) -> jax.Array:
-        """Return the entries of `Pᴴ A P`, from its product with each colour: `P` and `A P` are never stored."""
+        """Return the entries of `Pᴴ A P`, from a product for each colour: `P` and `A P` are never stored."""
         A, dtype = self.matrix, self.matrix._result_type(self.weights).dtype
         weights, shifts = SMOOTHING * self.weights, regularisation(dtype) * A.diagonal()
 
@@ -77,7 +77,7 @@ class Level:
 
 @pytree
 class Multigrid(MatrixPreconditioner):
-    """A V-cycle. The inverse of the coarsest matrix, whose pattern is `positions`, is `Gᴴ G` for `G = coarsest`."""
+    """A V-cycle. The last matrix has entries at `positions`, and the inverse `Gᴴ G` for `G = coarsest`."""
 
     source: Source
     levels: tuple[Level, ...]
@@ -163,7 +163,8 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
         Vaněk, Mandel and Brezina (1996), Algebraic multigrid by smoothed aggregation.
     """
     matrix = read(A, "multigrid")
-    grid, levels = _finest(matrix, near_null, block_size), []
+    grid = _finest(matrix, near_null, block_size)
+    levels: list[Level] = []
     operator = lambda csr: as_operator(csr.astype(matrix.dtype, copy=False))
     while grid.csr.shape[0] > _COARSEST:
         unit, root = scaled(grid.csr)
@@ -180,7 +181,7 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
             raise UnsolvableError(
                 "`A` is not positive definite: `xᴴ A x <= 0` for a smooth `x`. Check its entries."
             )
-        probing = coarsening.colouring(coarse)
+        probing: Any = coarsening.colouring(coarse)
         transfer = Transfer(
             operator(T), operator(T.conj().T.tocsr()), *probing, int(probing[0].max()) + 1, smoothed
         )  # type: ignore[arg-type]
@@ -198,7 +199,8 @@ def _finest(matrix: HostMatrix, near_null: Any, block_size: int | None) -> Grid:
         near_null = near_null[:, None] if near_null.ndim == 1 else near_null
         if near_null.ndim != 2 or len(near_null) != matrix.size or not near_null.size:
             raise ValueError(
-                f"`near_null` must have shape ({matrix.size}, k), a vector in each column, but has {near_null.shape}."
+                f"`near_null` must have shape ({matrix.size}, k), vectors as columns, but has "
+                f"{near_null.shape}."
             )
         if not np.isfinite(near_null).all() or (near_null.dtype.kind == "c" and matrix.dtype.kind != "c"):
             raise ValueError("`near_null` must be finite, and real if `A` is.")

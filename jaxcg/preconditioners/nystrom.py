@@ -49,8 +49,8 @@ class Nystrom(Preconditioner):
 
     def refresh(self, A: Any) -> "Nystrom":
         leaves, structure = jax.tree.flatten(self.basis)
-        like = [jnp.zeros(a.shape[:-1], dtype) for a, dtype in zip(leaves, self.dtypes, strict=True)]
-        M = _build(as_operator(A), structure.unflatten(like), self.damping.shape[-1], self.seed)
+        like = [np.zeros(a.shape[:-1], dtype) for a, dtype in zip(leaves, self.dtypes, strict=True)]
+        M = _build(as_operator(A), jax.tree.unflatten(structure, like), self.damping.shape[-1], self.seed)
         return dataclasses.replace(M, reason=self.reason)
 
     def _root_of_inverse(self, v: PyTree) -> PyTree:
@@ -64,7 +64,7 @@ class Nystrom(Preconditioner):
 def _damp(basis: PyTree, dampings: tuple[jax.Array, ...], v: PyTree) -> PyTree:
     """Multiply `v` by `I - U diag(damping) Uᴴ` for each of `dampings`."""
     bases, structure = jax.tree.flatten(basis)
-    given = structure.flatten_up_to(v)
+    given = jax.tree.leaves(jax.tree.map(lambda _, a: a, basis, v))
     for U, a in zip(bases, given, strict=True):
         if a.shape[: U.ndim - 1] != U.shape[:-1]:
             raise ValueError(f"`M` was built for vectors of shape {U.shape[:-1]}, but got {a.shape}.")
@@ -80,13 +80,13 @@ def _damp(basis: PyTree, dampings: tuple[jax.Array, ...], v: PyTree) -> PyTree:
     def restore(part: jax.Array, U: jax.Array, a: jax.Array) -> jax.Array:
         return sharded_like(_narrow(part, tree.promote(U.dtype, a.dtype)).reshape(a.shape), a)
 
-    return structure.unflatten(map(restore, parts, bases, given))
+    return jax.tree.unflatten(structure, map(restore, parts, bases, given))
 
 
 def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 0) -> Nystrom:
     """Return `M = λᵣ U Λ⁻¹ Uᴴ + I - U Uᴴ`, where `U Λ Uᴴ` approximates the `r` largest eigenpairs of `A`.
 
-    For a kernel or ridge system, pass the whole of `A = K + μ I`. Set-up takes `2 r` products, in two batches.
+    For a kernel or ridge system, pass the whole of `A = K + μ I`. Set-up takes `2 r` products.
 
     Args:
         A: A matrix, concrete or traced, or a function.
@@ -127,7 +127,9 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
 
     def split(X: jax.Array) -> PyTree:
         parts = zip(jnp.split(X, cuts[:-1]), leaves, strict=True)
-        return structure.unflatten([_narrow(part.reshape(*a.shape, rank), a.dtype) for part, a in parts])
+        return jax.tree.unflatten(
+            structure, [_narrow(part.reshape(*a.shape, rank), a.dtype) for part, a in parts]
+        )
 
     def times(X: jax.Array) -> jax.Array:
         parts = jax.tree.leaves(jax.vmap(lambda v: op(jax.tree.map(sharded_like, v, like)), -1, -1)(split(X)))

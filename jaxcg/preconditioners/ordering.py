@@ -26,7 +26,7 @@ def minimum_degree(csr: Any) -> Ordering:
 
     graph = _graph(csr)
     # Minimum degree takes quadratic time on a dense row, which belongs at the end in any case.
-    dense = np.diff(graph.indptr) > max(16, 10 * np.sqrt(graph.shape[0]))
+    dense = _dense_rows(graph)
     order = np.flatnonzero(~dense)
     if order.size:
         # SciPy offers the order only with a factorisation, so ask for one that drops everything.
@@ -38,6 +38,30 @@ def minimum_degree(csr: Any) -> Ordering:
     order = np.concatenate([order, np.flatnonzero(dense)])
     postorder, fill = _analyse(graph[order][:, order])
     return Ordering(order[postorder], fill)
+
+
+def is_tangled(csr: Any) -> bool:
+    """Tell whether the graph is a large one that nothing small separates, such as a random network.
+
+    Ordering it would take long and leave the factor nearly dense. The sign is that thousands of nodes, and a
+    large share of all, lie at one distance from a start.
+    """
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    size = csr.shape[0]
+    if size < 5000 or not 4 * size < csr.nnz < size**1.5:
+        return False
+    graph = _graph(csr)
+    sparse = ~_dense_rows(graph)
+    graph = graph[sparse][:, sparse]
+    parts = connected_components(graph, directed=False)[1]
+    start = np.argmax(parts == np.bincount(parts).argmax())
+    distances = dijkstra(graph, indices=start, unweighted=True)
+    return np.bincount(distances[np.isfinite(distances)].astype(int)).max() > max(2000, size / 5)
+
+
+def _dense_rows(graph: Any) -> np.ndarray:
+    return np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
 
 
 def _graph(csr: Any) -> Any:
@@ -116,7 +140,7 @@ def _postorder(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _minima(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """Return the minimum of each `values[start:stop]`, as that of two windows whose length is a power of 2."""
+    """Return the minimum of each `values[start:stop]`, from two windows whose length is a power of 2."""
     levels, result = np.frexp(stops - starts)[1] - 1, np.empty(len(starts), values.dtype)
     for level in range(levels.max(initial=-1) + 1):
         chosen, length = np.flatnonzero(levels == level), 1 << level

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import choose
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
@@ -42,4 +43,6 @@ def as_preconditioner(M: Any, A: Operator, like: PyTree) -> Operator | None:
         return as_operator(M, name="M")
     name = M.lower().replace("-", "_")
     build = choose(name, _FROM_PRODUCTS | _FROM_ENTRIES, "M")
+    if not tree.size(like):
+        return None
     return build(A, like=like) if name in _FROM_PRODUCTS else build(A)

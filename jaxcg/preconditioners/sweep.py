@@ -26,7 +26,7 @@ class Sweep:
     """The trips of a solve: trip `t` is `x[i : i + height] -= x[j] @ weights[t]`, with `i, *j = index[t]`.
 
     The inverse of the triangle inside each group of rows is multiplied into the weights, so the rows of a
-    trip do not wait for each other. Columns inside the group come in its first trip, when they still hold `b`.
+    trip do not wait for each other. The group's own columns come in its first trip, while they hold `b`.
     """
 
     index: jax.Array
@@ -52,8 +52,8 @@ class Sweep:
         below, beside = np.tril_indices(height, -1)
         inner = look_up(numbered, starts[:, None] + below, starts[:, None] + beside)
         index = np.column_stack([starts, columns.reshape(-1, width)]).astype(np.uint32)
-        sources = sources.reshape(-1, width, height)
-        return cls(index, np.zeros(sources.shape), sources, inner)  # type: ignore[arg-type]
+        shape = len(starts), width, height
+        return cls(index, np.zeros(shape), sources.reshape(shape), inner)  # type: ignore[arg-type]
 
     def load(self, entries: Any) -> "Sweep":
         """Fill in the entries of `N`, which follow a zero. A NumPy array is handled on the host."""

@@ -44,14 +44,14 @@ class Threshold(Factorised):
 
 
 def is_cheap(ordering: Ordering, csr: Any) -> bool:
-    """Tell whether the complete factor takes a fraction of a second, or little longer than an incomplete one."""
+    """Tell whether the complete factor takes under a second, or little longer than an incomplete one."""
     return ordering.fill <= max(1e6, min(6 * csr.nnz, 2e7))
 
 
 def threshold(
     matrix: HostMatrix, ordering: Ordering, tolerances: Sequence[float], fill_factor: float, sweeps: int
 ) -> tuple[Threshold, float]:
-    """Return the factor and its drop tolerance: the first of `tolerances` that meets the cap, or else the least."""
+    """Return the factor and its drop tolerance: the first of `tolerances`, or else the least, that fits."""
     room = max(0, int(min(fill_factor * matrix.csr.nnz, 2**31)) - matrix.size)
     # Dropping from the complete factor needs fewer entries for the same iterations than dropping on the
     # way, and cannot break down. It is used wherever that factor is cheap, or is what was asked for.
@@ -155,7 +155,7 @@ def _refactorise(dropping: Dropping, dtype: np.dtype, words: Any, source: Any, k
     shape = (len(order), len(order))
     csr = scipy.sparse.csr_array((words.view(dtype).astype(np.result_type(dtype, float)), *source), shape)
     lower = scipy.sparse.csr_array((np.zeros(len(kept[0]), csr.dtype), *kept), shape)
-    # An error cannot leave compiled code cleanly. With the identity, the solver reports what is wrong with `A`.
+    # An error cannot leave compiled code cleanly. Given the identity, the solver reports the fault of `A`.
     pivots = root = np.ones(len(order))
     if np.isfinite(csr.data).all() and np.all(csr.diagonal().real > 0):
         full, pivots, root = _factorise(csr, order.astype(int), dropping, dtype)

@@ -21,7 +21,7 @@ from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
         (lambda: sp.diags_array(np.arange(1.0, 100)), "cpu", "jacobi"),
         (lambda: poisson(60, 60) + 1e3 * sp.eye_array(3600), "cpu", "jacobi"),
         (lambda: random_definite(4000, 0.002, 0), "cpu", "jacobi"),
-        (lambda: poisson(40, 40), "cpu", "incomplete_cholesky (complete"),
+        (lambda: poisson(30, 30), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(50_000), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(210, 210), "cpu", "multigrid"),
         (lambda: poisson(210, 210), "gpu", "multigrid"),

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxcg
 from jaxcg import preconditioners as P
-from tests.preconditioners.support import apply, as_matrix, iterations, rough_diffusion, with_phases
+from tests.preconditioners.support import as_matrix, iterations, rough_diffusion, with_phases
 from tests.support import A2, B2, X2
 
 A = rough_diffusion()

@@ -129,6 +129,11 @@ def test_predicted_fill_is_that_of_a_dense_factorisation(seed):
         assert fill == np.count_nonzero(np.linalg.cholesky(A.toarray()[order][:, order]))
 
 
+def test_a_random_network_is_tangled_and_a_mesh_is_not():
+    assert ordering.is_tangled(random_definite(8000, 5e-4, 0))
+    assert not ordering.is_tangled(poisson(30, 30, 30))
+
+
 def test_a_dense_row_causes_no_fill_and_no_quadratic_table():
     n = 30_000
     border = sp.csr_array((np.full(n - 1, -1.0), (np.arange(1, n), np.zeros(n - 1, int))), (n, n))
