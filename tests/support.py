@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -62,3 +64,20 @@ def scaled_system():
     """`1e4 T_20` in float32, its Jacobi preconditioner, and the solution for a `b` of ones."""
     A, i = 1e4 * tridiagonal(20, np.float32), np.arange(1, 21)
     return A, jaxcg.preconditioners.jacobi(A), i * (21 - i) / 2e4
+
+
+def run_on_eight_devices(*pytest_arguments):
+    """Run tests in a process that has eight CPU devices, and fail with its report if they fail."""
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        "-p",
+        "no:cacheprovider",
+        *pytest_arguments,
+    ]
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "8"}
+    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-20_000:] + result.stderr[-5_000:]

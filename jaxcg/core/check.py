@@ -17,7 +17,7 @@ InfoT = TypeVar("InfoT", bound=Info)
 
 
 class SolverError(RuntimeError):
-    """Raised by `check=True`. From compiled code it arrives inside JAX's own `RuntimeError`."""
+    """Raised by `check=True`. Compiled code passes its text on in a `RuntimeError` or a `ValueError`."""
 
 
 def launch(solver: Callable[..., tuple[PyTree, InfoT]], *args: Any, check: bool) -> tuple[PyTree, InfoT]:

@@ -4,6 +4,8 @@ There, a value's type lists the mesh axes along which it varies, and `lax.while_
 refuse a constant where the other side has a varying value. Elsewhere these are the plain primitives.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,7 +30,7 @@ def vary_like(v: PyTree, like: PyTree) -> PyTree:
         missing = tuple(varying_axes(b) - varying_axes(a))
         return lax.pcast(a, missing, to="varying") if missing else a
 
-    return jax.tree.map(leaf, v, like) if _inside_shard_map() else v
+    return jax.tree.map(leaf, v, like) if inside_shard_map() else v
 
 
 def zeros_of_type(types: PyTree) -> PyTree:
@@ -44,7 +46,7 @@ def zeros_of_type(types: PyTree) -> PyTree:
 def settle(step: Callable[[T], T], state: T) -> T:
     """Mark `state` as varying wherever repeating `step` would make it vary."""
     before = None
-    while _inside_shard_map() and before != (before := list(map(varying_axes, jax.tree.leaves(state)))):
+    while inside_shard_map() and before != (before := list(map(varying_axes, jax.tree.leaves(state)))):
         state = vary_like(state, jax.eval_shape(step, state))
     return state
 
@@ -54,15 +56,74 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return lax.while_loop(going, lambda s: vary_like(step(s), s), settle(step, state))
 
 
+def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if some lane asks."""
+    step = lambda pending: (jnp.zeros_like(pending[0]), compute())
+    return while_loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
+
+
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """Like `lax.cond`, for branches without operands. Under `vmap` both run."""
-    if not _inside_shard_map():
+    """Like `lax.cond`, for branches without operands that are never differentiated."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # `vmap` of `lax.cond` fails on operands that are sharded along explicit axes.
+        nothing = zeros_of_type(_result_type(if_false))
+        return when(condition, if_true, when(~jnp.asarray(condition), if_false, nothing))
+    if not inside_shard_map():
         return lax.cond(condition, if_true, if_false)
-    true_type, false_type = jax.eval_shape(if_true), jax.eval_shape(if_false)
+    true_type, false_type = _result_type(if_true), _result_type(if_false)
     return lax.cond(
         condition, lambda: vary_like(if_true(), false_type), lambda: vary_like(if_false(), true_type)
     )
 
 
-def _inside_shard_map() -> bool:
+def embedding(like: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
+    """Return an isometry under which all leaves vary along the same axes, and its transpose, which undoes it.
+
+    Some primitives refuse a pytree in which one leaf is sharded and another is replicated.
+    """
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(like)))
+
+    def mapped(move: Callable[[jax.Array, tuple[Any, ...]], jax.Array]) -> Callable[[PyTree], PyTree]:
+        def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
+            missing = tuple(axes - varying_axes(b))
+            return move(a, missing) / math.prod(map(lax.axis_size, missing)) ** 0.5 if missing else a
+
+        return lambda v: jax.tree.map(leaf, v, like)
+
+    return mapped(functools.partial(lax.pcast, to="varying")), mapped(lax.psum)
+
+
+def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable[[PyTree], T]:
+    """Return an equal function of vectors such as `like`, whose closed-over values all vary as `like` does.
+
+    `custom_linear_solve` marks them so without telling the function, whose types then no longer fit.
+    """
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(like)))
+    if not axes:
+        return fun
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(like)
+    missing = [tuple(axes - varying_axes(var.aval)) for var in closed.jaxpr.constvars]
+    marked = [lax.pcast(c, m, to="varying") if m else c for c, m in zip(closed.consts, missing, strict=True)]
+
+    def replicated(c: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
+        if not axes:
+            return c
+        return lax.psum(jnp.where(lax.axis_index(axes) == 0, c, jnp.zeros_like(c)), axes).astype(c.dtype)
+
+    def call(v: PyTree) -> T:
+        constants = list(map(replicated, marked, missing))
+        return jax.tree.structure(shapes).unflatten(
+            jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
+        )
+
+    return call
+
+
+def inside_shard_map() -> bool:
+    """Tell whether any mesh axis is manual."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _result_type(fun: Callable[[], PyTree]) -> PyTree:
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
+    return jax.tree.structure(shapes).unflatten(closed.out_avals)

@@ -117,8 +117,8 @@ def _solve(
         longest = jnp.max(outcome.info.iterations, initial=0)
         return solved, outcome.accurate, dataclasses.replace(outcome.info, iterations=longest)
 
-    done = lambda: (X, met, describe(Status.CONVERGED, jnp.int32(0), true_norms))
-    X, accurate, info = manual.cond(jnp.all(met), done, finish_alone)
+    done = (X, met, describe(Status.CONVERGED, jnp.int32(0), true_norms))
+    X, accurate, info = manual.when(~jnp.all(met), finish_alone, done)
     iterations = state.iterations + info.iterations
     info = observer.finish(history, present(X), dataclasses.replace(info, iterations=state.iterations))
     return X, accurate, dataclasses.replace(info, iterations=iterations)

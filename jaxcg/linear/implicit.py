@@ -88,30 +88,47 @@ def regularised(system: System, like: PyTree) -> Map:
 def linear_solve(system: System, b: PyTree, solve: Solver, solve_again: Solver) -> tuple[PyTree, Any]:
     """Return `solve(system, b)` as a linear function of `b`, whose transpose uses `solve_again`."""
     # `custom_linear_solve` refuses derivatives that reach it through the solver alone.
-    frozen, matvec = lax.stop_gradient(system), regularised(system, b)
-    outcomes = []
-
-    def forward(_: Map, c: PyTree) -> tuple[PyTree, Any]:
-        x, outcome = solve(frozen, c)
-        outcomes.append(jax.tree.map(jax.typeof, outcome))
-        return x, outcome
-
-    def backward(_: Map, c: PyTree) -> tuple[PyTree, Any]:
-        # The transpose of a Hermitian operator is its conjugate. Nobody reads this solve's outcome.
-        y = tree.conj(_solve_adjoint(frozen, tree.conj(c), solve_again))
-        return y, manual.zeros_of_type(outcomes[0])
-
-    if _can_transpose(matvec, b):
-        # Not `symmetric`: second derivatives in the entries of a matrix involve changes that are not.
-        return lax.custom_linear_solve(matvec, b, forward, backward, has_aux=True)
-    if system.space.inner is not None:
+    frozen, apply = lax.stop_gradient(system), regularised(system, b)
+    # Where JAX cannot transpose `A` (a callback, a loop), the conjugated system serves: it is its own
+    # transpose. Otherwise `symmetric` is off, since second derivatives involve changes in `A` that are not.
+    symmetric = not _can_transpose(apply, b)
+    if symmetric and system.space.inner is not None:
         return solve(frozen, b)
-    # The conjugated system is its own transpose, so JAX need not transpose a callback or a loop.
-    conjugated = lambda _, c: forward(matvec, tree.conj(c))
-    again = lambda _, c: (solve_again(frozen, tree.conj(c))[0], manual.zeros_of_type(outcomes[0]))
-    return lax.custom_linear_solve(
-        lambda v: tree.conj(matvec(v)), tree.conj(b), conjugated, again, symmetric=True, has_aux=True
+    flip = tree.conj if symmetric else lambda v: v
+    embed, extract = manual.embedding(b)
+    outcome_types = []
+
+    def forward(c: PyTree) -> tuple[PyTree, Any]:
+        x, outcome = solve(frozen, flip(extract(c)))
+        outcome_types.append(jax.tree.map(jax.typeof, outcome))
+        return embed(x), outcome
+
+    def backward(c: PyTree) -> tuple[PyTree, Any]:
+        # The transpose of a Hermitian operator is its conjugate. Nobody reads this solve's outcome.
+        y = tree.conj(_solve_adjoint(frozen, tree.conj(extract(c)), solve_again))
+        return embed(flip(y)), manual.zeros_of_type(outcome_types[0])
+
+    image = lambda v: _entangled(embed(flip(v)))
+    rhs = image(b)
+    matvec, there, back = (
+        manual.with_varying_constants(f, rhs) for f in (lambda v: image(apply(extract(v))), forward, backward)
     )
+    x, outcome = lax.custom_linear_solve(
+        matvec, rhs, lambda _, c: there(c), lambda _, c: back(c), symmetric=symmetric, has_aux=True
+    )
+    return extract(x), outcome
+
+
+def _entangled(v: PyTree) -> PyTree:
+    """Add to each leaf an empty sum over all leaves, which XLA then removes.
+
+    JAX cannot transpose `custom_linear_solve` if a parameter moves some leaves of its input and not others.
+    """
+    leaves = jax.tree.leaves(v)
+    if len(leaves) < 2:
+        return v
+    nothing = sum(jnp.sum(lax.broadcast(a.real, (0,))).astype(jnp.float32) for a in leaves)
+    return jax.tree.map(lambda a: a + jnp.asarray(nothing).astype(a.dtype), v)
 
 
 def _solve_adjoint(system: System, c: PyTree, solve: Solver) -> PyTree:

@@ -45,6 +45,7 @@ class Inputs:
             self._given_shape, self.b = self.b.shape, self.b.reshape(rows)
         if self.b.ndim not in (1, 2) or self.b.shape[0] != rows:
             raise ValueError(f"`{name}` must have {rows} rows, as `A` has, but has shape {self.b.shape}.")
+        self.b = self.A._placed(self.b)
 
     def vector(self, v: PyTree, name: str) -> PyTree:
         """Read an argument that is shaped like `b`."""
@@ -53,7 +54,7 @@ class Inputs:
         elif (v := as_array(v, name)).shape != self.b.shape and v.size == self.b.size == self.A.shape[0]:
             v = v.reshape(self.b.shape)
         same_shape(v, name, self.b, self._name)
-        return v
+        return self.A._placed(v)
 
     def vectors(self, vs: Any, name: str) -> PyTree:
         """Read a sequence of vectors, and return them stacked; None if there are none."""

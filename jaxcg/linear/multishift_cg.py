@@ -1,4 +1,4 @@
-"""Multi-shift CG for `(A + shift I) x = b`: one sequence of products serves every shift (Jegerlehner, 1996)."""
+"""Multi-shift CG for `(A + shift I) x = b`: one sequence of products serves every shift."""
 
 import dataclasses
 import functools
@@ -64,7 +64,8 @@ def multishift_cg(
     inputs, shifts = Inputs(A, b), as_array(shifts, "shifts")
     if shifts.ndim != 1 or not shifts.size or jnp.iscomplexobj(shifts):
         raise ValueError(
-            f"`shifts` must be a vector of one or more real numbers, but is {shifts.dtype}{list(shifts.shape)}."
+            f"`shifts` must be a vector of one or more real numbers, but has dtype {shifts.dtype} "
+            f"and shape {shifts.shape}."
         )
     problem = Problem.of(
         inputs.system(None, inner, axis_name),

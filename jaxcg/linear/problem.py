@@ -94,7 +94,8 @@ def _solve(problem: Problem) -> tuple[PyTree, Outcome]:
 
 def _solve_linearly(problem: Problem) -> tuple[PyTree, Outcome]:
     """Solve as one linear operation, which can be transposed: the `tangent_solve` of a `custom_root` is."""
-    if not problem.b_is_traced:
+    # Inside `shard_map`, `custom_linear_solve` refuses a replicated outcome beside a sharded solution.
+    if not problem.b_is_traced or manual.inside_shard_map():
         return _solve(problem)
     frozen = lax.stop_gradient(dataclasses.replace(problem, b=None))
     solve = lambda system, b: _solve(dataclasses.replace(frozen, system=system, b=b))
@@ -108,7 +109,7 @@ def completed(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
             problem, x0=x, may_stop_short=False, for_derivative=True, b_is_traced=False
         )
         return solution(rest)[0]
-    return tree.scale(jnp.where(accurate, 1, jnp.nan), x)
+    return tree.scale(tree.nan_where(~accurate, jnp.float32(1)), x)
 
 
 def _tangent(problem: Problem, change: Problem, x: PyTree, accurate: jax.Array) -> PyTree:

@@ -6,6 +6,7 @@ solves take one round. Each works on a residual scaled to unit size, which keeps
 and the hot loop holds no branch, which `vmap` would turn into a second product.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear import recurrence, verdict
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.recurrence import State
-from jaxcg.linear.system import System, lower
+from jaxcg.linear.system import Map, System, lower
 from jaxcg.linear.variants import choose_variant
 from jaxcg.linear.verdict import Budget
 
@@ -79,13 +80,28 @@ def solve(
     watch: Watch = Watch(),
     notes: dict[str, Any] | None = None,
     storage: tuple[Any, ...] = (),
+    residual: Map | None = None,
+    describe: Callable[[LinearInfo], LinearInfo] | None = None,
 ) -> tuple[PyTree, Outcome]:
     """Solve `A x = b`, without derivatives.
 
     Each of `notes` is a pytree that follows the iterations by `noted(state, iteration, unit)`.
-    `storage` lists the dtypes that the leaves of `x` will be rounded to, if not those of `b`.
+    `storage` lists the dtypes that the leaves of `x` will be rounded to, if not those of `b`. A solver
+    that has a better way to compute `b - A x` gives it as `residual`, and rewords reports by `describe`.
     """
-    return _Solver(system, b, budget, options, watch, storage).run(x0, notes or {})
+
+    def run(system: System, b: PyTree, budget: Budget, x0: PyTree, notes: Any) -> tuple[PyTree, Outcome]:
+        return _Solver(system, b, budget, options, watch, storage, residual, describe).run(x0, notes)
+
+    # On one CPU a costly `M` gains nothing from lanes in lock step. Alone, each stays in the cache and stops
+    # at its own count.
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1 and system.space.axis_name is None
+    in_turn = (
+        one_cpu
+        and getattr(system.M, "_single_device", False)
+        and not (watch.progress or watch.callback or residual or describe)
+    )
+    return (jax.custom_batching.sequential_vmap(run) if in_turn else run)(system, b, budget, x0, notes or {})
 
 
 class _Solver:
@@ -99,7 +115,11 @@ class _Solver:
         options: Options,
         watch: Watch,
         storage: tuple[Any, ...],
+        residual: Map | None,
+        describe: Callable[[LinearInfo], LinearInfo] | None,
     ) -> None:
+        self.residual = residual or (lambda x: system.project(tree.sub(self.b, system.apply(x))))
+        self.describe = describe or (lambda info: info)
         self.system, self.budget, self.options, self.storage = system, budget, options, storage
         self.inner_system = system.for_iterating(options.working_dtype)
         self.variant = choose_variant(system, options.single_reduction)
@@ -150,12 +170,14 @@ class _Solver:
             state = tree.where(now.suspended.sound, resumed, state)
         goal = ((self._target(now) / unit) ** 2).astype(state.rr.dtype)
         allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
+        allowed = jnp.where(_is_polishing(now), jnp.minimum(allowed, now.iterations + 10), allowed)
 
         def going(inner: _Inner) -> jax.Array:
             return inner.state.sound & (inner.state.rr > goal) & (inner.state.iterations < allowed)
 
         def step(inner: _Inner) -> _Inner:
-            state, extra = self.variant.step(self.inner_system, inner.state, inner.extra, now.flat)
+            with jax.named_scope("cg_iteration"):
+                state, extra = self.variant.step(self.inner_system, inner.state, inner.extra, now.flat)
             iteration = now.iterations + inner.state.iterations
             return _Inner(state, extra, {k: n.noted(state, iteration, unit) for k, n in inner.notes.items()})
 
@@ -181,8 +203,8 @@ class _Solver:
     def _target(self, now: _Round) -> jax.Array:
         """Return the norm to which this round's recurrence reduces its own residual."""
         # A later round aims lower, to leave room for the drift that made it necessary.
-        wanted = self.requested * jnp.where(now.iterations == 0, 1, 0.5).astype(self.requested.dtype)
-        pointless = jnp.minimum(now.floor / 20, now.residual_norm / 4)
+        wanted = jnp.where(now.iterations == 0, self.requested, self.requested / 2)
+        pointless = jnp.minimum(now.floor / 8, now.residual_norm / 4)
         fall = _FALL_IN_LOW_PRECISION if self.resumes else 8 * self.epsilon
         target = jnp.maximum(jnp.maximum(wanted, pointless), fall * now.residual_norm)
         done = now.residual_norm <= self.requested
@@ -192,23 +214,25 @@ class _Solver:
         """Recompute the residual that the recurrence `claimed`, and decide how to go on."""
         system = self.system
         x = rounded(claimed.x, self.storage)
-        r = system.project(tree.sub(self.b, system.apply(x)))
+        r = self.residual(x)
         norm = system.space.norm(r)
 
         drifted, flat = norm > 2 * claimed.residual_norm, verdict.is_flat(state)
-        doubtful = (norm > self.requested) & (drifted | ~reached | before.unchecked)
+        doubtful = (norm > self.requested) & (drifted | ~reached | before.unchecked | (not self.resumes))
         rough = verdict.roughness(system, tree.where(flat, tree.cast(state.p, x), x), doubtful)
         singular = verdict.is_singular(state, rough, self.epsilon)
         floor = jnp.where(flat, before.floor, self.storage_epsilon * rough.norm)
-        stalled = drifted & (norm > before.residual_norm / 2) & ~before.unchecked
+        polishing = _is_polishing(before)
+        stalled = (drifted | polishing) & (norm > before.residual_norm / 2) & ~before.unchecked
 
-        # On a singular system that has no solution, the iterates run away long before that is certain.
-        undo = (state.iterations > 0) & (~jnp.isfinite(norm) | (singular & (norm > before.residual_norm)))
+        # The iterates run away on a singular system that has no solution, and may on rounding noise.
+        worse = (singular | polishing) & (norm > before.residual_norm)
+        undo = (state.iterations > 0) & (worse | ~jnp.isfinite(norm))
         finite = jnp.isfinite(norm)
         x, r, norm = tree.where(undo, (before.x, before.r, before.residual_norm), (x, r, norm))
         # The products of a function may round more than once, which shows as a stall above the floor.
-        tolerance = self.budget.tolerance(self.b_norm, floor * jnp.where(stalled, 16, 2).astype(floor.dtype))
-        broken = verdict.breakdown(state, singular)
+        tolerance = self.budget.tolerance(self.b_norm, jnp.where(stalled, 16 * floor, 2 * floor))
+        broken = jnp.where(polishing, Status.RUNNING, verdict.breakdown(state, singular))
         status = first(
             (~finite, Status.NON_FINITE),
             (norm <= tolerance, Status.CONVERGED),
@@ -225,7 +249,8 @@ class _Solver:
             floor=floor,
             flat=jnp.where(flat, self.epsilon * before.flat, before.flat),
             status=status,
-            accurate=(status == Status.CONVERGED) | ((status == Status.STAGNATED) & ~singular & at_floor),
+            accurate=(status == Status.CONVERGED)
+            | ((status == Status.STAGNATED) & (polishing | ~singular) & at_floor),
             unchecked=jnp.bool_(False),
             suspended=state._replace(sound=state.sound & reached & ~drifted & ~before.unchecked)
             if self.resumes
@@ -233,13 +258,19 @@ class _Solver:
         )
 
     def _info(self, now: _Round) -> LinearInfo:
-        return LinearInfo._of(
+        info = LinearInfo._of(
             now.status,
             iterations=now.iterations,
             tolerance=now.tolerance,
             residual_norm=now.residual_norm,
             null_space_norm=self.removed,
         )
+        return self.describe(info)
+
+
+def _is_polishing(now: _Round) -> jax.Array:
+    """Tell whether a round starts so near the rounding floor that it is worth only a limited effort."""
+    return (now.iterations > 0) & (now.residual_norm <= 16 * now.floor)
 
 
 def _rescaled(state: State, factor: jax.Array) -> State:

@@ -77,7 +77,7 @@ def roughness(system: System, v: PyTree, needed: jax.Array) -> Roughness:
         return Roughness(system.space.norm(Au), system.space.dot(u, Au))
 
     zero = jnp.zeros((), tree.scalar_dtype(v))
-    return manual.cond(needed, measure, lambda: Roughness(zero, zero))
+    return manual.when(needed, measure, Roughness(zero, zero))
 
 
 def is_flat(state: State) -> jax.Array:

@@ -48,6 +48,10 @@ class Operator:
         """Return an equal operator that can be an argument of `jit`, for vectors such as `like`."""
         return self
 
+    def _placed(self, v: jax.Array) -> jax.Array:
+        """Return the vector `v` on the devices of this matrix."""
+        return v
+
     def _result_type(self, like: PyTree) -> Any:
         """Return the shapes and dtypes of `self(like)`."""
         return jax.eval_shape(_apply, self, like)

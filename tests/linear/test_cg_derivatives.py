@@ -80,6 +80,11 @@ def test_gradient_and_hessian_in_the_entries_equal_those_of_a_dense_solve(comple
         assert_allclose(found, exact, rtol=1e-9)
 
 
+def test_a_parameter_that_moves_one_leaf_and_not_the_other():
+    loss = lambda t: sum(jaxcg.cg(lambda v: (t * v[0], 2 * v[1]), (1.0, 1.0))[0]) ** 2
+    assert_allclose(jax.jit(jax.value_and_grad(jax.grad(loss)))(1.0), (-3, 8))
+
+
 def test_the_third_derivative():
     third = jax.grad(jax.jacfwd(jax.grad(lambda t: total(lambda v: t * (A2 @ v), B2))))
     assert_allclose(jax.jit(third)(1.0), -6 * 8 / 11)

@@ -72,7 +72,7 @@ def test_the_error_bounds():
 
 def test_the_error_falls_sharply_once_each_cluster_has_had_its_iteration():
     e = errors([10, 20, 30, 40, 50, *np.linspace(0.95, 1.05, N - 5)])
-    assert e[7] < 0.05 * e[5] and e[4] > 0.1
+    assert e[7] / e[5] < 0.05 < e[4] / e[2]
     A = with_spectrum([140, 120, *np.linspace(9.95, 10.05, 10), 0.95, 1.05])
     e = np.stack([jaxcg.cg(A, B[:14], maxiter=k)[0] for k in range(5)]) - np.linalg.solve(A, B[:14])
     e = np.sqrt(np.einsum("ki,ij,kj->k", e, A, e))

@@ -1,0 +1,55 @@
+# Every target sets up its own environment under .venv on first use.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# These two, where a machine sets them, slow NumPy down and would flatter us.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
+BENCHMARKS ?= iteration preconditioners many_solves precision overheads
+
+.PHONY: demo test test-oldest lint docs bench wheel
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The tests that ARGS names, or all, on the lower bounds in pyproject.toml.
+test-oldest: $(BIN)/uv
+	$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)-oldest
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+		| sed 's/>=/==/' > $(VENV)-oldest/bounds.txt
+	$(BIN)/uv pip install -q --python $(VENV)-oldest -c $(VENV)-oldest/bounds.txt -e ".[test]"
+	$(VENV)-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/has-examples $(VENV)/has-peers
+	set -e; for name in $(BENCHMARKS); do $(BENCH) benchmarks.$$name; done
+
+# Builds the wheel, and runs the README's first example on it, away from the checkout.
+wheel: $(BIN)/uv
+	$(BIN)/uv build -q --wheel --python $(BIN)/python
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)-wheel
+	$(BIN)/uv pip install -q --python $(VENV)-wheel dist/jaxcg-*.whl
+	awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' README.md | $(VENV)-wheel/bin/python -I -
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q uv
+
+$(VENV)/has-peers: benchmarks/requirements.txt $(BIN)/uv
+	$(BIN)/uv pip install -q --python $(VENV) -r $<
+	touch $@
+
+$(VENV)/has-%: pyproject.toml $(BIN)/uv
+	$(BIN)/uv pip install -q --python $(VENV) -e ".[$*]"
+	touch $@

@@ -1,0 +1,64 @@
+"""What jaxcg costs besides its iterations: `python -m benchmarks.overheads`."""
+
+import statistics
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcg
+from benchmarks import systems
+from benchmarks.harness import race, report
+
+
+def importing():
+    script = "import time, jax; start = time.perf_counter(); import jaxcg; print(time.perf_counter() - start)"
+    runs = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
+    return [["`import jaxcg` after `import jax`", f"{statistics.median(runs):.2f} s"]]
+
+
+def eager_calls(calls=200):
+    A, b = jnp.asarray(systems.poisson(4, 4).toarray()), jnp.arange(16.0)
+    repeated = lambda solve: lambda: [solve().block_until_ready() for _ in range(calls)]
+    contenders = {
+        "An eager `cg` on a 16 × 16 array": lambda: jaxcg.cg(A, b)[0],
+        "The same, given as a new lambda each time": lambda: jaxcg.cg(lambda v: A @ v, b)[0],
+    }
+    _, seconds = race({name: repeated(solve) for name, solve in contenders.items()})
+    return [[name, f"{1e6 * s / calls:.0f} µs"] for name, s in seconds.items()]
+
+
+def progress_bar():
+    A = systems.poisson(400, 400)
+    given = jaxcg.as_operator(A), jnp.ones(A.shape[0])
+    solve = jax.jit(
+        lambda op, b, progress: jaxcg.cg(op, b, rtol=1e-10, progress=progress)[0], static_argnums=2
+    )
+    _, seconds = race({flag: lambda flag=flag: solve(*given, flag) for flag in (False, True)}, repeats=15)
+    return [
+        [
+            f"`progress=True` on a solve of {seconds[False]:.1f} s",
+            f"{seconds[True] / seconds[False] - 1:+.1%}",
+        ]
+    ]
+
+
+def gradient_memory():
+    A = systems.poisson(512, 512)
+    op, b, rows = jaxcg.as_operator(A), np.ones(A.shape[0]), []
+    for maxiter in (100, 10_000):
+        loss = lambda data, op, b, k=maxiter: jaxcg.cg(op.with_values(data), b, rtol=0.0, maxiter=k)[0] @ b
+        memory = jax.jit(jax.grad(loss)).lower(A.data, op, b).compile().memory_analysis().temp_size_in_bytes
+        rows.append(
+            [
+                f"Work space of a gradient in the entries, 512² grid, {maxiter:,} iterations",
+                f"{memory / 1e6:.1f} MB",
+            ]
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    report("Overheads", ["what", "cost"], importing() + eager_calls() + progress_bar() + gradient_memory())

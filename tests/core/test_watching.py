@@ -1,0 +1,69 @@
+"""History, callbacks, the progress bar and the report."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcg
+from tests.support import A2, B2, ROOT, tridiagonal
+
+A, B = tridiagonal(10), np.stack([np.eye(10)[0], np.ones(10)])
+
+
+def test_the_history_starts_at_the_start_and_is_padded_with_the_end():
+    x0 = np.arange(10.0)
+    x, info = jaxcg.cg(A, B[0], x0, history="iterates")
+    norms, iterates = info.history
+    assert norms.shape == (101,) and iterates.shape == (101, 10)
+    assert_allclose(iterates[0], x0)
+    assert_allclose(norms, np.linalg.norm(B[0] - iterates @ A, axis=1), atol=1e-12)
+    assert np.all(norms[int(info.iterations) :] == info.residual_norm) and np.all(iterates[-1] == x)
+
+
+def test_the_history_has_a_longest_length_and_needs_a_concrete_cap():
+    assert jaxcg.cg(A2, B2, maxiter=10**12, history=True)[1].history.residual_norm.shape == (10_001,)
+    with pytest.raises(TypeError, match="`maxiter`.*traced"):
+        jax.jit(lambda maxiter: jaxcg.cg(A2, B2, maxiter=maxiter, history=True))(5)
+
+
+def test_a_callback_hears_each_iteration_of_each_lane_once():
+    seen = []
+    _, info = jax.vmap(lambda b: jaxcg.cg(A, b, callback=lambda x, info: seen.append(int(info.iterations))))(
+        B
+    )
+    jax.effects_barrier()
+    assert info.iterations.tolist() == [10, 5] and sorted(seen) == sorted([*range(1, 11), *range(1, 6)])
+
+
+def test_the_bar_opens_anew_on_each_run_of_jitted_code(capsys):
+    solve = jax.jit(lambda b: jaxcg.cg(A, b, progress=True)[0])
+    for b, count in zip(B, ("10it", "5it"), strict=True):
+        solve(b).block_until_ready()
+        jax.effects_barrier()
+        last = capsys.readouterr().err.strip().split("\r")[-1]
+        assert count in last and "residual_norm" in last and "CONVERGED" in last
+
+
+def test_a_batch_prints_a_tally_and_its_first_failure():
+    report = str(jax.vmap(lambda b: jaxcg.cg(A, b, maxiter=7))(B)[1]).splitlines()
+    assert report[0] == "2 solves: 1 CONVERGED, 1 MAX_ITERATIONS, after 5 to 7 iterations."
+    assert report[1].startswith("First at [0]: MAX_ITERATIONS after 7 iterations")
+
+
+def test_the_message_explains_that_it_needs_concrete_values():
+    with pytest.raises(TypeError, match="outside|read it there"):
+        jax.jit(lambda b: jaxcg.cg(A2, b)[1].message)(B2)
+
+
+def test_importing_is_light_and_changes_no_setting():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxcg;"
+        "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "assert not {'optax', 'pyamg', 'matplotlib', 'tqdm', 'scipy.sparse', 'scipy.optimize'} & set(sys.modules);"
+        "assert not jax._src.xla_bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
