@@ -19,6 +19,7 @@ from jaxcg.linear import (
 from jaxcg.nonlinear import (
     BFGS,
     LBFGS,
+    SR1,
     CoordinateDescent,
     MinimizeInfo,
     Newton,
@@ -34,6 +35,7 @@ from jaxcg.operators import Operator, as_operator, gauss_newton, hessian
 __all__ = [
     "BFGS",
     "LBFGS",
+    "SR1",
     "CoordinateDescent",
     "MinimizeInfo",
     "Newton",

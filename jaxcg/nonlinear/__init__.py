@@ -10,12 +10,14 @@ from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.least_squares import least_squares
 from jaxcg.nonlinear.minimize import minimize
 from jaxcg.nonlinear.newton_cg import NewtonCG
+from jaxcg.nonlinear.sr1 import SR1
 from jaxcg.nonlinear.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
 __all__ = [
     "BFGS",
     "LBFGS",
+    "SR1",
     "CoordinateDescent",
     "LeastSquaresInfo",
     "MinimizeInfo",

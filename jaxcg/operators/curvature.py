@@ -1,9 +1,12 @@
 """Second derivatives as operators."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector
@@ -11,6 +14,7 @@ from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 from jaxcg.operators.base import Operator
 from jaxcg.operators.function import Traced
+from jaxcg.operators.jacobian import Map, jacobian
 
 
 def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
@@ -24,6 +28,67 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
         >>> print(H @ jnp.ones(2))
         [ 6. 12.]
     """
+    _require_functions(fun=fun)
     x = as_vector(x, "x")
-    _, product = jax.linearize(lambda x: tree.conj(jax.grad(fun)(x, *args)), x)
-    return Traced(stage(product, x))
+    return Traced(stage(_second_derivative(lambda x: fun(x, *args), x, "fun"), x))
+
+
+def gauss_newton(model: Callable[..., PyTree], loss: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
+    """Return the generalised Gauss-Newton operator `Jᵀ H J` at `x`, without forming it.
+
+    `J` is the Jacobian of the model, and `H` the Hessian of the loss in the model's output. If the loss is
+    convex, the operator is positive semi-definite wherever `x` is. For a negative log-likelihood in its natural
+    parameters, such as cross-entropy in the logits, it is the Fisher information.
+
+    Args:
+        model: `model(x, *args)` returns any pytree of floating-point arrays.
+        loss: `loss(output)` or `loss(output, *args)` returns a real scalar.
+        x: The point: an array or any pytree.
+        *args: Further arguments of `model`, and of `loss` if it needs more than one.
+
+    Example:
+        >>> G = jaxcg.gauss_newton(lambda x: x**2, lambda y: jnp.sum(y**2) / 2, jnp.array([1.0, 2.0]))
+        >>> print(G @ jnp.ones(2))
+        [ 4. 16.]
+
+    Reference:
+        Schraudolph, "Fast curvature matrix-vector products for second-order gradient descent" (2002).
+    """
+    _require_functions(model=model, loss=loss)
+    x, given = as_vector(x, "x"), args if _needs_more(loss) else ()
+    return Traced(stage(gauss_newton_product(lambda x: model(x, *args), lambda y: loss(y, *given), x), x))
+
+
+def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:
+    """Return `v ↦ Jᵀ H J v`."""
+    y, J, adjoint = jacobian(model, x)
+    if not all(jnp.issubdtype(a.dtype, np.inexact) for a in jax.tree.leaves(y)):
+        raise TypeError("`model` must return floating-point arrays only. Give labels to `loss` through `args`.")
+    H = _second_derivative(loss, y, "loss")
+    return lambda v: adjoint(H(J(v)))
+
+
+def _second_derivative(fun: Map, x: PyTree, name: str) -> Map:
+    def checked(x: PyTree) -> jax.Array:
+        value = fun(x)
+        if not isinstance(value, jax.Array | float) or jnp.ndim(value) or jnp.iscomplexobj(value):
+            found = jax.tree.map(lambda a: jax.typeof(a).str_short(), value)
+            raise TypeError(f"`{name}` must return a real scalar, but returns {found}. Reduce it with `jnp.sum`.")
+        return jnp.asarray(value)
+
+    return jax.linearize(lambda x: tree.conj(jax.grad(checked)(x)), x)[1]
+
+
+def _require_functions(**functions: Any) -> None:
+    for name, fun in functions.items():
+        if not callable(fun):
+            raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order.")
+
+
+def _needs_more(loss: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(loss)
+        signature.bind(None)
+    except (TypeError, ValueError):
+        return True
+    return any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())

@@ -1,0 +1,88 @@
+"""From what the caller passes to `cgls` to operators and vectors that fit each other."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear.inputs import as_array, promoted
+from jaxcg.linear.normal import Normal
+from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.function import Function, Traced
+from jaxcg.operators.sparse import Sparse
+from jaxcg.preconditioners.resolve import as_preconditioner
+
+
+class Rectangular(NamedTuple):
+    """The arguments, ready to enter `jit`. `unknowns` has the shapes of the solution."""
+
+    A: Operator
+    adjoint: Operator | None
+    M: Operator | None
+    b: PyTree
+    x0: PyTree
+    unknowns: PyTree
+
+
+def read(A: Any, b: PyTree, x0: PyTree, M: Any, damp: Scalar) -> Rectangular:
+    """Check the arguments against each other, and trace those that are functions."""
+    A = as_operator(A)
+    A, b, x0, unknowns = _with_function(A, b, x0) if A.shape is None else _with_matrix(A, b, x0)
+    # The transpose of a gather is a scatter, which is several times slower than a second layout.
+    stored = isinstance(A, Sparse) and not tree.is_traced(A)
+    adjoint = as_operator(A.to_scipy().conj().T.tocsr()) if stored else None  # type: ignore[attr-defined]
+    if M is not None:
+        like = tree.widen(zero_unknowns(A, b, x0))
+        damp = jnp.asarray(damp).astype(tree.scalar_dtype(like))
+        normal = Normal(A, adjoint, damp, jnp.ones_like(damp), like)
+        M = as_preconditioner(M, Function.of(lambda v: normal(v)), like)
+        if M.shape is not None and M.shape != getattr(like, "shape", ())[:1] * 2:
+            shapes = jax.tree.map(jnp.shape, like)
+            raise ValueError(f"`M` has shape {M.shape}, which does not fit unknowns of shape {shapes}.")
+        M = M._for_vectors(like, "M")
+        same_shape(M._result_type(like), "M(x)", like, "x")
+    return Rectangular(A, adjoint, M, b, x0, unknowns)
+
+
+def zero_unknowns(A: Operator, b: PyTree, x0: PyTree) -> PyTree:
+    """Return zero, in the type of the solution."""
+    if A.shape is None:
+        return tree.zeros_like(promoted(A, b) if x0 is None else x0)
+    like = jax.ShapeDtypeStruct((A.shape[1], *b.shape[1:]), b.dtype)
+    dtype = tree.promote(b.dtype, jax.eval_shape(lambda A, v: A(v), A, like).dtype)
+    return jnp.zeros(like.shape, dtype) if x0 is None else jnp.zeros_like(x0, dtype)
+
+
+def _with_matrix(A: Operator, b: PyTree, x0: PyTree) -> tuple[Operator, PyTree, PyTree, PyTree]:
+    (rows, columns), b = A.shape, as_array(b, "b")  # type: ignore[misc]
+    b = b.reshape(1) if b.ndim == 0 else b
+    if b.ndim > 2 or len(b) != rows:
+        raise ValueError(f"`b` must have {rows} rows, as `A` has, but has shape {b.shape}.")
+    shape = (columns, *b.shape[1:])
+    x0 = None if x0 is None else as_array(x0, "x0")
+    if x0 is not None and x0.shape != shape:
+        raise ValueError(f"`x0` must have shape {shape}, a row for each column of `A`, but has {x0.shape}.")
+    unknowns = jax.ShapeDtypeStruct(shape, b.dtype) if x0 is None else x0
+    return A._for_vectors(jax.ShapeDtypeStruct(shape, b.dtype), "A"), b, x0, unknowns
+
+
+def _with_function(A: Operator, b: PyTree, x0: PyTree) -> tuple[Operator, PyTree, PyTree, PyTree]:
+    b = as_vector(b, "b")
+    if x0 is None and isinstance(A, Traced):
+        x0 = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), A.fun.inputs[0])
+    if x0 is not None:
+        x0 = as_vector(x0, "x0")
+        A = A._for_vectors(tree.widen(x0), "A")
+        same_shape(A._result_type(tree.widen(x0)), "A(x0)", b, "b")
+        return A, b, x0, x0
+    try:
+        b = promoted(A._for_vectors(b, "A"), b)
+    except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
+        raise ValueError(
+            "`A` is a function that does not map vectors like `b` to vectors like `b`, so the shape of the "
+            "unknowns is not known. Pass zeros of that shape as `x0`."
+        ) from error
+    return A._for_vectors(tree.widen(b), "A"), b, None, b

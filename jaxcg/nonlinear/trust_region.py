@@ -1,0 +1,140 @@
+"""Truncated Newton in a trust region (Nocedal and Wright, *Numerical Optimization*, sections 4.1 and 7.1)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import manual, tree
+from jaxcg.core.arguments import nonnegative
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.line_search import interpolation
+from jaxcg.line_search.base import Counts, Sample
+from jaxcg.linear.recurrence import ratio
+from jaxcg.linear.truncated import Step
+from jaxcg.nonlinear.method import Method, Move
+from jaxcg.nonlinear.objective import Objective, Point
+from jaxcg.nonlinear.truncated_newton import Memory, TruncatedNewton
+
+_MOST_TRIALS = 40
+
+
+class _Inner(NamedTuple):
+    memory: Memory
+    radius: jax.Array
+
+
+class _Trial(NamedTuple):
+    point: Point
+    fraction: jax.Array  # Of the step: the accepted one, or the next to try.
+    agreement: jax.Array  # Actual over predicted decrease.
+    contrary: jax.Array  # The value rose although both slopes fall.
+    count: jax.Array
+    status: jax.Array
+
+
+@pytree
+class TrustRegionCG(TruncatedNewton):
+    """Take the step of `jaxcg.steihaug_cg`, within a radius that follows how well its model predicts.
+
+    A step that is refused is shortened by interpolation, which spares a second solve. Lengths are in the norm
+    of the preconditioner's inverse. A saddle is left along a direction of negative curvature.
+
+    Args:
+        initial_radius: By default there is none until a step disappoints, so no scale of `x` is assumed.
+        max_radius: A bound on the length of every step.
+        eta: The least ratio of actual to predicted decrease at which a step is taken.
+        inner_rtol: A fixed relative tolerance for CG. By default it tightens as the gradient falls.
+        inner_maxiter: The cap on products for one step. Ten times the size by default.
+        hvp: `hvp(x, v, *args)`, to use in place of JAX's Hessian-vector product.
+        preconditioner: `preconditioner(x, *args)` returns an approximate inverse of the Hessian at `x`.
+
+    Example:
+        >>> method = jaxcg.TrustRegionCG(initial_radius=0.5)
+        >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cos(x)), jnp.zeros(2), method=method)
+        >>> print(info.value)
+        -2.0
+
+    Reference:
+        Nocedal and Yuan, "Combining trust region and line search techniques" (1998).
+    """
+
+    initial_radius: Scalar = float("inf")
+    max_radius: Scalar = float("inf")
+    eta: Scalar = 0.01
+
+    def _prepare(self, objective: Objective, x: PyTree) -> Method:
+        if isinstance(eta := nonnegative(self.eta, "eta"), float) and eta >= 1:
+            raise ValueError(f"`eta` must be below 1, but is {eta}.")
+        radii = {}
+        for name in ("initial_radius", "max_radius"):
+            radius = nonnegative(getattr(self, name), name)
+            if isinstance(radius, float) and radius == 0:
+                raise ValueError(f"`{name}` must be positive, but is 0.")
+            radii[name] = float("inf") if radius is None else radius
+        return TruncatedNewton._prepare(dataclasses.replace(self, **radii), objective, x)
+
+    def _start(self, objective: Objective, x: PyTree) -> _Inner:
+        return _Inner(Memory.start(x), jnp.asarray(self.initial_radius).astype(tree.scalar_dtype(x)))
+
+    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+        largest = jnp.asarray(self.max_radius).astype(inner.radius.dtype)
+        step, memory = self._propose(objective, point, inner.memory, jnp.minimum(inner.radius, largest))
+        # Generous, since a value may be a small difference of large terms.
+        epsilon, magnitude = objective.epsilon(point.x), memory.magnitude.astype(point.value.dtype)
+        noise = jnp.maximum(epsilon ** (2 / 3) * jnp.abs(point.value), 32 * epsilon * magnitude)
+        trial = _shorten(objective, point, step, jnp.minimum(ratio(largest, step.length), 1), self.eta, noise)
+        taken, agreement = trial.status == Status.CONVERGED, trial.agreement.astype(largest.dtype)
+
+        # The model's relative error grows with the length, so aim at the length where it would be a half.
+        # Only a nearly exact model earns more than a fourfold radius.
+        error = jnp.maximum(jnp.abs(1 - agreement), 1e-5)
+        growth = jnp.minimum(0.5 / error, jnp.maximum(4, 0.01 / error))
+        growth = jnp.where(agreement > 1, jnp.maximum(growth, 2), growth)
+        growth = jnp.where(trial.count > 1, jnp.minimum(growth, 2), growth)
+        radius = growth * trial.fraction.astype(largest.dtype) * step.length
+        untested = ~step.cut_short & (trial.count == 1) & (growth >= 1)
+        radius = jnp.where(untested, jnp.maximum(radius, inner.radius), radius)
+
+        after = _Inner(memory, jnp.where(taken, radius, jnp.inf))
+        failure = first((~taken, trial.status))
+        move = Move(tree.where(taken, trial.point, point), after, Counts(gradients=trial.count), failure)
+        return self._conclude(objective, point, move, step)
+
+
+def _shorten(objective: Objective, point: Point, step: Step, fraction: jax.Array, eta: Scalar, noise: jax.Array) -> _Trial:
+    """Try fractions of `step` until one lowers the objective as the model says. That is `CONVERGED`."""
+    dtype = point.value.dtype
+    slope_at = lambda point: objective.space.dot(point.grad, step.x).astype(dtype)
+    origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
+    bend = -step.decrease.astype(dtype) - origin.slope
+
+    def attempt(last: _Trial) -> _Trial:
+        t = last.fraction
+        trial = objective.evaluate(tree.axpy(t, step.x, point.x))
+        sample, fall = Sample(t, trial.value, slope_at(trial)), point.value - trial.value
+        predicted, by_slopes = -t * (origin.slope + t * bend), -t * (origin.slope + sample.slope) / 2
+        finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
+        blurred = (jnp.abs(fall) <= noise) & (predicted <= noise)
+        agreement = ratio(jnp.where(blurred, by_slopes, fall), predicted)
+        status = first(
+            (~(predicted > 0) | ((fall == 0) & (sample.slope == origin.slope)), Status.STAGNATED),
+            # Slopes that the values have just belied cannot stand in for them.
+            (blurred & last.contrary & (fall <= 0), Status.LINE_SEARCH_FAILED),
+            (finite & (agreement > jnp.asarray(eta, dtype)), Status.CONVERGED),
+            (last.count + 1 >= _MOST_TRIALS, Status.LINE_SEARCH_FAILED),
+        )
+        shortest = t * jnp.where(last.count < 3, 0.1, 0.01).astype(dtype)
+        # Against a steep wall a cubic retreats too little, and a quadratic too far.
+        cubic, quadratic = interpolation.cubic(origin, sample), interpolation.quadratic(origin, t, sample.value)
+        guess = jnp.where(quadratic < cubic, jnp.sqrt(cubic) * jnp.sqrt(quadratic), cubic)
+        guess = jnp.where(blurred, interpolation.secant(origin, sample), guess)
+        shorter = interpolation.within(guess, shortest, t / 2, shortest)
+        contrary = (fall < 0) & (sample.slope < 0)
+        t = jnp.where(status == Status.RUNNING, shorter, t)
+        return _Trial(trial, t, agreement, contrary, last.count + 1, status)
+
+    start = _Trial(point, fraction.astype(dtype), origin.step, jnp.array(False), jnp.int32(0), first())
+    return manual.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
