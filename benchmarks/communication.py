@@ -13,12 +13,17 @@ import numpy as np
 import jaxcg
 from benchmarks.systems import poisson
 
+SCOPE = "/cg_iteration/"
 COLLECTIVE = r"= (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+?)(?:-start)?\("
 
 
 def hot_loop(compiled):
     """Return the text of the computations that hold an iteration's operations."""
-    return "\n".join(part for part in compiled.as_text().split("\n}\n") if "/cg_iteration/" in part)
+    # What XLA hoists out of the loop keeps its name, but stands beside the loop itself.
+    encloses = lambda part: any(" while(" in line and SCOPE not in line for line in part.splitlines())
+    return "\n".join(
+        part for part in compiled.as_text().split("\n}\n") if SCOPE in part and not encloses(part)
+    )
 
 
 def collectives(compiled):

@@ -39,7 +39,7 @@ def scipy_cg(A, weights, b, rtol, maxiter, callback=None):
 
 
 def seconds_per_call(solvers, lead_in=TURN):
-    """Race the solvers, each running untimed for `lead_in` seconds before its turn. Return results and medians."""
+    """Return results and median seconds. Before its turn each solver runs untimed for `lead_in` seconds."""
     results = {name: timed(solve)[0] for name, solve in solvers.items()}
     once = {name: timed(solve)[1] for name, solve in solvers.items()}
     calls = lambda name, seconds: range(round(seconds / once[name]))
@@ -70,7 +70,7 @@ def compare(A, iterations=None):
     # On long vectors SciPy's BLAS starts threads, which then spin on the cores that the next contender needs.
     results, seconds = seconds_per_call(solvers, 0.12 if len(b) > 10_000 else TURN)
     results["jaxcg"], info = results["jaxcg"]
-    # `jax.scipy` reports no count. Its recurrence and its test are SciPy's, and so is its count but for rounding.
+    # `jax.scipy` reports no count. Its recurrence and test are SciPy's, so the count is too, but for rounding.
     steps = []
     scipy_cg(A, weights, b, *limits, callback=lambda x: steps.append(1))
     bound = RTOL if iterations is None else 1.01 * systems.relative_residual(A, results["SciPy"], b)

@@ -30,7 +30,7 @@ def baseline_iterations(name, preconditioner):
 
 
 def poisson(*grid):
-    """The Laplacian with zero boundary values: `poisson(512, 512)` has five points, `poisson(9, 9, 9)` seven."""
+    """The Laplacian with zero boundary values on a grid such as `(512, 512)` or `(9, 9, 9)`."""
     lines = [sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in reversed(grid)]
     return sp.csr_array(functools.reduce(functools.partial(sp.kronsum, format="csr"), lines))
 

@@ -133,8 +133,8 @@ def check(A):
     if (bad := np.flatnonzero(gap.data > 1e-6 * root[gap.row] * root[gap.col])).size:
         i, j = gap.row[bad[0]], gap.col[bad[0]]
         raise Refusal(
-            f"is not symmetric (Hermitian), so not positive definite: entry ({i + 1}, {j + 1}) is {A[i, j]:g}, "
-            f"but ({j + 1}, {i + 1}) is {A[j, i]:g}."
+            f"is not symmetric (Hermitian), so not positive definite: entry ({i + 1}, {j + 1}) is "
+            f"{A[i, j]:g}, but ({j + 1}, {i + 1}) is {A[j, i]:g}."
         )
 
 
@@ -165,7 +165,7 @@ def solve(path, rtol=1e-8, maxiter=None, preconditioner="auto"):
                 "is not positive definite: it is singular or indefinite, as far as float64 can tell."
             )
     return (
-        f"matrix: {A.shape[0]} × {A.shape[1]}, {A.nnz} entries\nstatus: {status.name}\n"
+        f"matrix: {A.shape[0]} × {A.shape[1]}, {A.count_nonzero()} nonzeros\nstatus: {status.name}\n"
         f"iterations: {iterations}\nrelative residual: {residual:.2e}"
     )
 

@@ -59,8 +59,8 @@ def _as_matrix(A: Any, name: str) -> jax.Array:
             raise ValueError(f"`{name}` must be a matrix, but its rows differ in length.") from error
         if not (jnp.issubdtype(A.dtype, np.number) or A.dtype == bool):
             raise TypeError(
-                f"`{name}` must be a dense or sparse matrix of numbers, or a function. Check the argument order; "
-                "to use another library's operator, pass the function that applies it."
+                f"`{name}` must be a dense or sparse matrix of numbers, or a function. Check the argument "
+                "order; to use another library's operator, pass the function that applies it."
             )
     matrix = as_vector(A, name)
     if matrix.ndim not in (0, 2):

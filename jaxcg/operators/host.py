@@ -49,7 +49,7 @@ def _product(op: Host, v: jax.Array) -> jax.Array:
 
     def apply(transposed: bool, _: Any, x: jax.Array) -> jax.Array:
         parts = jnp.stack([x.real, x.imag] if jnp.iscomplexobj(x) else [x], axis=-2)
-        # `jax.enable_x64` does not reach the callback's thread, where float64 would be rounded. Bytes are safe.
+        # `jax.enable_x64` does not reach the callback's thread, which would round float64 but not bytes.
         bits = lax.bitcast_convert_type(parts, np.uint8)
         on_host = functools.partial(_apply_to_bytes, op.source, transposed, parts.dtype)
         bits = jax.pure_callback(on_host, jax.typeof(bits), bits, vmap_method="expand_dims")

@@ -154,16 +154,17 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
     """Count the iterations for a random solution, with `M` or else Jacobi; None if they exceed `most`."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    inverse, count = 1 / A.diagonal().real, 0
+    inverse, digits_left = 1 / A.diagonal().real, []
 
     def apply(r: np.ndarray) -> np.ndarray:
-        nonlocal count
-        count += 1
+        digits_left.append(np.log10(np.linalg.norm(r) / (rtol * norm)))
         if M is not None:
             return np.asarray(M(r.astype(dtype)))
-        # Far behind a steady pace, Jacobi will not make it, and a long trial would delay the set-up.
-        if np.linalg.norm(r) > 30 * rtol ** (count / (most + 1)) * norm:
-            raise StopIteration
+        # A long trial would delay the set-up, so it ends once even a much quicker pace would not do.
+        if len(digits_left) >= 20:
+            best = min(digits_left)
+            if best > 1.5 * (min(digits_left[:-10]) - best) / 10 * (most - len(digits_left)):
+                raise StopIteration
         return inverse * r
 
     b = A @ np.random.default_rng(0).standard_normal(A.shape[0]).astype(A.dtype)
@@ -175,7 +176,7 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
             )[1]
     except StopIteration:
         return None
-    return None if failed else count
+    return None if failed else len(digits_left)
 
 
 def _jacobi(A: Any, dtype: np.dtype) -> Preconditioner:

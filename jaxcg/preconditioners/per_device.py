@@ -73,7 +73,7 @@ def fsai(op: Partitioned, max_row_length: int) -> PerDevice:
     lengths = [np.diff(pattern.indptr) for pattern in patterns]
     longest, entries = rows.largest([(row.max(), row.sum()) for row in lengths])
     tally = rows.largest([np.bincount(row, minlength=longest + 1) for row in lengths])
-    widths = group_widths(np.repeat(np.arange(longest + 1), tally))
+    widths = group_widths(np.repeat(np.arange(1, longest + 1), tally[1:]))
     groups = [group_sources(p, m.numbered(), widths) for p, m in zip(patterns, matrices, strict=True)]
     counts = rows.largest([[len(group) for group in small] for small, _ in groups])
     padded = functools.partial(_padded, length=entries)
@@ -104,7 +104,7 @@ def _padded(a: np.ndarray, length: int) -> np.ndarray:
 def _read(op: Partitioned) -> list[tuple[HostMatrix, Source]]:
     """Return the diagonal block of each own share, checked, and its pattern as the device holds it."""
     require_concrete(op, "entries")
-    result = []
+    result, failure = [], None
     for share, interior in zip(op.rows.own_shares, op.rows.unstack(op.shares.interior), strict=True):
         dtype, size = tree.promote(interior.dtype, np.float32), len(op.rows.of_share(share))
         csr = interior.to_scipy().astype(np.result_type(dtype, float))
@@ -112,6 +112,9 @@ def _read(op: Partitioned) -> list[tuple[HostMatrix, Source]]:
             if size:
                 check(csr[:size, :size])
         except ValueError as error:
-            raise type(error)(f"{error} Rows are counted from {share * op.rows.length} here.") from None
+            failure = type(error)(f"{error} Rows are counted from {share * op.rows.length} here.")
         result.append((HostMatrix(csr, dtype), Source(interior.structure.indptr, interior.structure.indices)))
+    # All processes raise together, or the others would wait for ever.
+    if op.rows.largest([failure is not None]):
+        raise failure or ValueError("`A` is not positive definite in the rows of another process.")
     return result
