@@ -66,7 +66,7 @@ def shifts():
 
 
 def recycling():
-    """Diffusion with five conducting inclusions, each of which adds a small eigenvalue; they change by 2% a step."""
+    """Diffusion with five conducting inclusions, each adding a small eigenvalue. All drift by 2% a step."""
     m, rng = 64, np.random.default_rng(0)
     laplacian = systems.poisson(m, m).tocoo()
     edges = laplacian.row < laplacian.col

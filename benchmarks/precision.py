@@ -1,4 +1,7 @@
-"""Low and mixed precision, and one reduction: `python -m benchmarks.precision [mixed float32 single_reduction]`."""
+"""Low and mixed precision, and one reduction.
+
+python -m benchmarks.precision [mixed float32 single_reduction]
+"""
 
 import sys
 

@@ -16,7 +16,7 @@ import jaxcg
 
 
 def diagonals(conductivity):
-    """The five diagonals of -div(conductivity grad), zero on the boundary, as SciPy's DIA format holds them."""
+    """The diagonals of -div(conductivity grad), zero on the boundary, as SciPy's DIA format holds them."""
     k = jnp.pad(conductivity, 1, mode="edge")
     north, south, west, east = (
         (conductivity + side) / 2 for side in (k[:-2, 1:-1], k[2:, 1:-1], k[1:-1, :-2], k[1:-1, 2:])

@@ -204,9 +204,12 @@ class _Solver:
         """Return the norm to which this round's recurrence reduces its own residual."""
         # A later round aims lower, to leave room for the drift that made it necessary.
         wanted = jnp.where(now.iterations == 0, self.requested, self.requested / 2)
-        pointless = jnp.minimum(now.floor / 8, now.residual_norm / 4)
+        # Near the floor, each round asks for little more than the halving that earns it a successor.
+        feasible = jnp.where(
+            _is_polishing(now), now.residual_norm / 2.5, jnp.minimum(now.floor, now.residual_norm / 4)
+        )
         fall = _FALL_IN_LOW_PRECISION if self.resumes else 8 * self.epsilon
-        target = jnp.maximum(jnp.maximum(wanted, pointless), fall * now.residual_norm)
+        target = jnp.maximum(jnp.maximum(wanted, feasible), fall * now.residual_norm)
         done = now.residual_norm <= self.requested
         return jnp.where(done, jnp.inf, jnp.minimum(target, 0.999 * now.residual_norm))
 

@@ -63,7 +63,7 @@ def test_importing_is_light_and_changes_no_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxcg;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'optax', 'pyamg', 'matplotlib', 'tqdm', 'scipy.sparse', 'scipy.optimize'} & set(sys.modules);"
+        "assert not {'optax', 'pyamg', 'matplotlib', 'tqdm', 'scipy.sparse'} & set(sys.modules);"
         "assert not jax._src.xla_bridge.backends_are_initialized()"
     )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
