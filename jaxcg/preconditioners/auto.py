@@ -111,7 +111,9 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> _Candidate | 
     cycles = _Candidate(_CYCLES * cycle, lambda: multigrid(matrix), "`A` is like a Laplacian")
     # A chain or a tree has few entries in a row, and a cheap factor at any size.
     if diffusion and size > _ORDERED_DIFFUSION and csr.nnz > 4 * size:
-        return cycles
+        # On a grid, the Rayleigh quotient of a constant bounds Jacobi's pace well enough to spare its trial.
+        hopeless = stencil and csr.sum().real < (10 / (_MARGIN * cycles.cost)) ** 2 * csr.trace().real
+        return cycles._replace(cost=0) if hopeless else cycles
 
     ordering = minimum_degree(csr) if csr.nnz <= _ORDERED and not is_tangled(csr) else None
     if diffusion and (ordering is None or ordering.fill > 7 * csr.nnz):

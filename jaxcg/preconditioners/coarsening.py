@@ -44,10 +44,9 @@ def largest_eigenvalue(unit: Any) -> float:
     bound = float(abs(unit).sum(axis=1).max())
     if bound < 1.25 or unit.shape[0] <= STEPS:
         return bound
-    start = np.random.default_rng(0).standard_normal(unit.shape[0])
-    return min(
-        bound, MARGIN * eigsh(unit, 1, ncv=STEPS, tol=0.1, v0=start, return_eigenvectors=False)[0].real
-    )
+    start = np.random.default_rng(0).standard_normal(unit.shape[0]).astype(unit.dtype)
+    (estimate,) = eigsh(unit, 1, ncv=STEPS, tol=0.1, v0=start, return_eigenvectors=False)
+    return min(bound, MARGIN * float(estimate.real))
 
 
 def aggregate(grid: Grid, unit: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
@@ -83,31 +82,32 @@ def galerkin(csr: Any, tentative: Any, weights: np.ndarray, shift: float, most: 
     """Return `Pᴴ A P` and whether `P` is smoothed, which it is unless that gives over `most` entries."""
     import scipy.sparse
 
-    A, T = _ones(csr), _ones(tentative)
-    A = A + A.T
-    P = A @ T
-    lengths = np.diff(P.indptr).astype(float)
-    # A dense row would make the coarse matrix dense, so count before multiplying.
-    smoothed = lengths @ (A @ lengths) <= 2000 * csr.nnz
-    pattern = P.T.tocsr() @ (A @ P) if smoothed else None
-    if pattern is None or pattern.nnz > most:
-        smoothed, pattern = False, T.T.tocsr() @ (A @ T)
-    del A, T
-    P = (
-        tentative - scipy.sparse.diags_array(SMOOTHING * weights) @ (csr @ tentative)
-        if smoothed
-        else tentative
-    )
+    # SciPy omits an entry that cancels, which it need not do after `refresh`, so patterns are multiplied
+    # apart. With one positive vector and only negative entries beside the diagonal, nothing cancels.
+    plain = csr.dtype.kind == "f" and np.count_nonzero(csr.data >= 0) == csr.shape[0]
+    plain = plain and np.all(tentative.data > 0) and np.diff(tentative.indptr).max() == 1
+    A, T = _ones(csr) if plain else _ones(csr) + _ones(csr).T, _ones(tentative)
     shifted = csr + scipy.sparse.diags_array(shift * csr.diagonal())
-    coarse = P.conj().T.tocsr() @ (shifted @ P.tocsr())
-    coarse = (coarse + coarse.conj().T).tocsr() / 2
-    coarse.sort_indices()
-    if coarse.nnz < pattern.nnz:
-        # SciPy omits an entry that cancels, but with other values it would not.
-        pattern.sort_indices()
-        whole = Pattern(pattern.indptr, pattern.indices, pattern.shape)
-        coarse = whole.to_scipy(look_up(coarse, whole.rows, whole.indices))
-    return coarse, bool(smoothed)
+
+    def project(P: Any, support: Any) -> Any:
+        coarse = P.conj().T.tocsr() @ (shifted @ P)
+        coarse = (coarse + coarse.conj().T).tocsr() / 2
+        coarse.sort_indices()
+        full = coarse if plain else support.T.tocsr() @ (A @ support)
+        if full.nnz <= coarse.nnz:
+            return coarse
+        full.sort_indices()
+        pattern = Pattern(full.indptr, full.indices, full.shape)
+        return pattern.to_scipy(look_up(coarse, pattern.rows, pattern.indices))
+
+    # A dense row would make the coarse matrix dense, so count before multiplying.
+    support = A @ T
+    lengths = np.diff(support.indptr).astype(float)
+    if lengths @ np.minimum(A @ lengths, T.shape[1]) <= 500 * csr.nnz:
+        P = tentative - scipy.sparse.diags_array(SMOOTHING * weights) @ (csr @ tentative)
+        if (coarse := project(P.tocsr(), support)).nnz <= most:
+            return coarse, True
+    return project(tentative, T), False
 
 
 def colouring(csr: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -167,12 +167,14 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
     levels: list[Level] = []
     operator = lambda csr: as_operator(csr.astype(matrix.dtype, copy=False))
     while grid.csr.shape[0] > _COARSEST:
+        op = operator(grid.csr)
         unit, root = scaled(grid.csr)
+        unit = unit.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32)
         weights = 1 / (coarsening.largest_eigenvalue(unit) * root**2)
         found = coarsening.aggregate(grid, unit) if len(levels) < _MOST_LEVELS else None
         del unit
         if found is None:
-            levels.append(Level(operator(grid.csr), weights, None))
+            levels.append(Level(op, weights, None))
             grid = grid._replace(csr=grid.csr[:0, :0])
             break
         T, shift = found[0], regularisation(matrix.dtype)
@@ -181,11 +183,10 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
             raise UnsolvableError(
                 "`A` is not positive definite: `xᴴ A x <= 0` for a smooth `x`. Check its entries."
             )
-        probing: Any = coarsening.colouring(coarse)
-        transfer = Transfer(
-            operator(T), operator(T.conj().T.tocsr()), *probing, int(probing[0].max()) + 1, smoothed
-        )  # type: ignore[arg-type]
-        levels.append(to_device(Level(operator(grid.csr), weights, transfer), matrix.dtype))
+        colours, places, mirrored = coarsening.colouring(coarse)
+        arrays: Any = operator(T), operator(T.conj().T.tocsr()), colours, places, mirrored
+        transfer = Transfer(*arrays, colour_count=int(colours.max()) + 1, smoothed=smoothed)  # type: ignore[misc]
+        levels.append(to_device(Level(op, weights, transfer), matrix.dtype))
         grid = Grid(coarse, *found[1:])
     last = HostMatrix(grid.csr, matrix.dtype)
     positions = last.rows * last.size + last.csr.indices
