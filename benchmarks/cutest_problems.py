@@ -1,20 +1,22 @@
 """CUTEst's unconstrained problems as ported by sif2jax, the peers' baselines, and the rule for "solved"."""
 
+import contextlib
 import csv
 import functools
 import importlib
 import importlib.util
 import sys
+import time
 import types
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from benchmarks.harness import BASELINES
 
 BUDGET = 20_000
-LARGEST = 10_000
 BASELINE_FILE = BASELINES / "cutest.tsv"
 
 
@@ -27,6 +29,10 @@ class Problem(NamedTuple):
 class Run(NamedTuple):
     solved: bool
     work: float
+    value: float
+
+    def __str__(self):
+        return f"{self.work:.0f}{'' if self.solved else ' (failed)'} at {self.value:.6g}"
 
 
 def missing():
@@ -38,7 +44,7 @@ def missing():
 
 @functools.cache
 def problems():
-    """Return the problems of at most `LARGEST` unknowns, by name."""
+    """Return the problems by name."""
     if "sif2jax" not in sys.modules:
         # The package's own import builds every constrained problem as well, which takes two minutes.
         root = importlib.util.find_spec("sif2jax").submodule_search_locations[0]
@@ -69,6 +75,33 @@ def baselines():
     runs = {}
     with BASELINE_FILE.open() as file:
         for row in csv.DictReader(file, delimiter="\t"):
-            run = Run(row["solved"] == "1", float(row["work"] or "nan"))
+            run = Run(row["solved"] == "1", float(row["work"] or "nan"), float(row["value"]))
             runs.setdefault(row["solver"], {})[row["problem"]] = run
     return runs
+
+
+def too_slow(gradient, x0):
+    """Tell whether a gradient takes over a millisecond, which the baseline file leaves out too."""
+    jax.block_until_ready(gradient(x0))
+    start = time.process_time()
+    jax.block_until_ready([gradient(x0) for _ in range(5)])
+    return time.process_time() - start > 5e-3
+
+
+@functools.cache
+def peer_tools():
+    """Import the script that made the baseline file, so that the peers run exactly as they did there."""
+    spec = importlib.util.spec_from_file_location("cutest_peers", BASELINES.parent / "tools" / "cutest_peers.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def run_peer(solver, problem, gradient, tol=None):
+    """Run a host solver of the baseline file, on the jitted `value_and_grad` given as `gradient`."""
+    tools = peer_tools()
+    hvp = jax.jit(lambda x, v: jax.jvp(jax.grad(problem.fun), (x,), (v,))[1])
+    oracle = tools.Oracle((jax.jit(problem.fun), gradient, hvp), tol or tolerance(gradient(problem.x0)[1]))
+    with contextlib.suppress(tools.Stop, ValueError, FloatingPointError):
+        tools.HOST[solver](oracle, problem.x0)
+    return Run(oracle.solved, oracle.work, float(oracle.best))

@@ -49,8 +49,8 @@ class NonlinearCG(SearchingMethod):
         line_search: Any of `jaxcg.line_search`.
         restart: When to set β to 0, apart from whenever `d` is not downhill. None for never; a number of
             steps; `"periodic"` for every n; `"powell"` when `|⟨g, g_old⟩| ≥ 0.1 ⟨g, g⟩`; `"beale"` for either
-            of those two, with a three-term recurrence that keeps the old direction; `"auto"` for every 6 n,
-            and on entering a quadratic region.
+            of those two, with a three-term recurrence that keeps the old direction; `"auto"` on entering a
+            quadratic region, and every 6 n steps outside one or 50 n inside.
         memory: The number of past steps from which to build a preconditioner, at two vectors each. `"auto"`
             keeps 5, or up to 11 for a small problem: that is the method `"cg"`.
 
@@ -180,7 +180,7 @@ def _beale(
     second: jax.Array,
     gg: jax.Array,
 ) -> tuple[tuple[jax.Array, PyTree, jax.Array], Any, jax.Array]:
-    """Return the term that keeps conjugacy to the last restart's direction, the anchor, and whether it is new.
+    """Return the term for conjugacy to the last restart's direction, the anchor, and whether that is new.
 
     `second` is the slope of the second term, over `gg`.
     """

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import find_top_trace
 
 from jaxcg.core import loop, tree
 from jaxcg.core.arguments import count
@@ -22,6 +24,8 @@ from jaxcg.nonlinear.stopping import RESOLUTION, Stopping
 
 # The work that a nonlinear problem needs follows its conditioning, not its size.
 DEFAULT_MAXITER = 50_000
+# The most entries in any array of a problem that counts as small.
+_SMALL = 2**14
 
 # `x`, the value and the aux: the parts of a result that have derivatives.
 _Solution = tuple[PyTree, jax.Array, PyTree]
@@ -65,10 +69,29 @@ def drive(
         Watch.of(history, progress, callback, maxiter),
         DerivativeBudget.of(derivative_rtol, derivative_maxiter, rtol),
     )
-    return launch(_minimize, problem, check=check)
+    return launch(_jitted(_compiles_longer_than_it_runs(problem)), problem, check=check)
 
 
-@functools.partial(jax.jit, static_argnames="check")
+def _compiles_longer_than_it_runs(problem: _Problem) -> bool:
+    """Tell whether this is a small problem on the CPU, called outside any transformation."""
+    leaves = jax.tree.leaves(problem)
+    small = all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves) and jax.default_backend() == "cpu"
+    return small and type(find_top_trace(())).__name__ == "EvalTrace" and not tree.is_traced(leaves)
+
+
+@functools.cache
+def _jitted(compile_quickly: bool) -> Callable[..., tuple[PyTree, MinimizeInfo]]:
+    # A minimiser is a hundred tiny kernels, which XLA's older CPU emitter compiles in less than half the
+    # time. Only the outermost `jit` may ask for it, and a later XLA may not know it.
+    options = {"xla_cpu_use_fusion_emitters": False} if compile_quickly else None
+    if options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            options = None
+    return jax.jit(_minimize, static_argnames="check", compiler_options=options)
+
+
 def _minimize(problem: _Problem, check: bool) -> tuple[PyTree, MinimizeInfo]:
     derivative = dataclasses.replace(problem.derivative, check=check)
     (x, value, aux), info = _solution(dataclasses.replace(problem, derivative=derivative))

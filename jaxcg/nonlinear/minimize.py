@@ -19,6 +19,7 @@ from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.objective import Objective, as_arguments
+from jaxcg.nonlinear.sr1 import SR1
 from jaxcg.nonlinear.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
@@ -26,6 +27,7 @@ METHODS: dict[str, Method] = {
     "cg": NonlinearCG(memory="auto", line_search=Probing(rtol=0.1)),
     "lbfgs": LBFGS(),
     "bfgs": BFGS(),
+    "sr1": SR1(),
     "newton": Newton(),
     "steepest-descent": SteepestDescent(),
     "coordinate-descent": CoordinateDescent(),

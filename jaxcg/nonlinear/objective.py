@@ -90,7 +90,14 @@ class Objective:
         name: str = "fun",
     ) -> "Objective":
         """Trace and check the caller's functions. `x` has been through `as_vector`."""
-        bound = Bound.of(fun, x, args, has_aux, name)
+        if not tree.size(x):
+            raise ValueError("`x0` has no entries, so there is nothing to minimise over.")
+        try:
+            bound = Bound.of(fun, x, args, has_aux, name)
+        except TypeError as error:
+            if type(x) is list and all(jnp.ndim(a) == 0 for a in x) and "list" in str(error):
+                raise TypeError(f"`x0` is a list, so `{name}` gets a list. Pass `jnp.array(x0)` for an array.") from error
+            raise
         _check_scalar(bound.output, name, has_aux)
         return cls(bound, Space(axis_name=axis_name), _as_preconditioner(M, x))
 

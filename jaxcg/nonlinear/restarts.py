@@ -37,9 +37,8 @@ def check_rule(rule: Rule) -> None:
     if not (
         rule is None or rule in NAMES or (isinstance(rule, int) and not isinstance(rule, bool) and rule > 0)
     ):
-        raise ValueError(
-            f"`restart` must be None, a number of steps or one of {', '.join(map(repr, NAMES))}, but is {rule!r}."
-        )
+        names = ", ".join(map(repr, NAMES))
+        raise ValueError(f"`restart` must be None, a number of steps or one of {names}, but is {rule!r}.")
 
 
 def is_due(rule: Rule, cycle: Cycle, p: Products, n: int) -> jax.Array:
@@ -49,12 +48,11 @@ def is_due(rule: Rule, cycle: Cycle, p: Products, n: int) -> jax.Array:
         return jnp.array(False)
     if rule == "auto":
         # CG ends in n steps on a quadratic only if it starts there downhill, so restart on entering one
-        # (Dai and Kou, 2013). Rounding stretches those n steps several times over.
-        return after(6 * n) | ((cycle.quadratic >= 3) & (cycle.quadratic < cycle.length))
+        # (Dai and Kou, 2013). Rounding stretches those n steps several times over, and a restart then loses
+        # most where the whole cycle was quadratic.
+        return jnp.where(cycle.quadratic < cycle.length, (cycle.quadratic >= 3) | after(6 * n), after(50 * n))
+    if isinstance(rule, int):
+        return after(rule)
     # On a quadratic, successive gradients are orthogonal (Powell, 1977).
     aligned = jnp.abs(p.gg - p.gy) >= 0.1 * p.gg
-    return (
-        {"periodic": after(n), "powell": aligned, "beale": aligned | after(n)}[rule]
-        if isinstance(rule, str)
-        else after(rule)
-    )
+    return {"periodic": after(n), "powell": aligned, "beale": aligned | after(n)}[rule]

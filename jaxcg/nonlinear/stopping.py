@@ -99,7 +99,7 @@ class Stopping:
             sizes, sensitivity = _measure(space, old, new, progress, size, resolution)
             progress = progress._replace(sensitivity=sensitivity, tolerance=resolution * sensitivity[0])
             balanced = sizes[1] <= resolution * sensitivity[1]
-            stalled |= jnp.all(sizes <= epsilon**0.5 * sensitivity) & (progress.idle > 5 + k // 10)
+            stalled |= jnp.all(sizes <= _floor(epsilon) * sensitivity) & (progress.idle > 5 + k // 10)
         return progress, first(
             ((new.value == -jnp.inf) | (size >= progress.horizon), Status.UNBOUNDED),
             (~(jnp.isfinite(new.value) & jnp.isfinite(norm)), Status.NON_FINITE),
@@ -127,16 +127,21 @@ def horizon(size: jax.Array) -> jax.Array:
 def rounding_floor(objective: Objective, point: Point) -> tuple[jax.Array, jax.Array]:
     """Return the default tolerance for a run that can get no further, and whether it holds.
 
-    It is the change in the gradient when `x` changes in the second half of its digits, which costs two
-    gradients. Both lie to one side of `x`, so that a kink at `x` does not pass for curvature.
+    It is the change in the gradient when `x` changes by the fraction `_floor`. That is measured with two
+    gradients, which lie to one side of `x`, so that a kink at `x` does not pass for curvature.
     """
     space, epsilon = objective.space, tree.epsilon(point.x)
-    weights = _weights(point.x, epsilon**0.25)
+    weights = _weights(point.x, epsilon**0.125)
     offset = tree.multiply(weights, tree.random_signs(point.x))
     multiples = jnp.array([1, 2], tree.scalar_dtype(point.x)) * epsilon**0.5
     pair = lax.map(lambda t: objective.gradient(tree.axpy(t, offset, point.x)), multiples)
-    limits = _sizes(space, jax.tree.map(lambda g: g[1] - g[0], pair), weights)
+    limits = _floor(epsilon) / epsilon**0.5 * _sizes(space, jax.tree.map(lambda g: g[1] - g[0], pair), weights)
     return limits[0], jnp.all(jnp.isfinite(limits) & (_sizes(space, point.grad, weights) <= limits))
+
+
+def _floor(epsilon: float) -> float:
+    """Return the relative change in `x` that rounding in an objective can plausibly hide."""
+    return min(epsilon**0.5, max(256 * epsilon, 100 * RESOLUTION))
 
 
 def _weights(x: PyTree, floor: float) -> PyTree:

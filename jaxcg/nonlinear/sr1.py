@@ -1,0 +1,83 @@
+"""The symmetric rank-one update in a trust region (Nocedal and Wright, *Numerical Optimization*, 6.2)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.space import Space
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree, pytree
+from jaxcg.line_search.base import Counts
+from jaxcg.linear.system import System
+from jaxcg.linear.truncated import TruncatedCG
+from jaxcg.nonlinear.flat import dimension, flatten, product, require_small, unflatten
+from jaxcg.nonlinear.method import Method, Move
+from jaxcg.nonlinear.objective import Objective, Point
+
+# The least ratio of actual to predicted decrease at which a step is taken.
+_ACCEPTABLE = 1e-4
+
+
+class _Inner(NamedTuple):
+    B: jax.Array
+    radius: jax.Array  # 0 before the first step.
+    contrary: jax.Array  # The last value rose although both slopes fell.
+
+
+@pytree
+class SR1(Method):
+    """Minimise a quadratic model within a radius, and add `r rᵀ/⟨r, s⟩` to its dense Hessian `B`.
+
+    Here `s` is the step, and `r = y - B s` what the model missed of the change in the gradient. `B` may be
+    indefinite. A refused step counts as an iteration, since it updates `B` too. For at most 5,000 unknowns.
+
+    Example:
+        >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
+        >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.SR1())[0].round(3))
+        [2. 2.]
+    """
+
+    _takes_M: ClassVar[bool] = False
+
+    def _prepare(self, objective: Objective, x: PyTree) -> Method:
+        require_small("sr1", "'cg' or 'trust-ncg'", objective, x)
+        return self
+
+    def _start(self, objective: Objective, x: PyTree) -> _Inner:
+        n, dtype = dimension(x), tree.scalar_dtype(x)
+        return _Inner(jnp.zeros((n, n), dtype), jnp.zeros((), dtype), jnp.array(False))
+
+    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+        x, g, norm, epsilon = flatten(point.x), flatten(point.grad), Space().norm, objective.epsilon(point.x)
+        radius = jnp.where(inner.radius > 0, inner.radius, jnp.where(norm(x) > 0, norm(x) / 10, 1))
+        solver = TruncatedCG(System(jax.tree_util.Partial(product, inner.B)), -g, radius)
+        step = solver.solve(epsilon**0.5 * solver.b_norm, 10 * x.size)
+        step = step.extended(step.to_boundary(radius))
+        trial = objective.evaluate(unflatten(x + step.x, point.x))
+
+        s, y = flatten(trial.x) - x, flatten(trial.grad) - g
+        fall, slopes = (point.value - trial.value).astype(x.dtype), (jnp.sum(g * s), jnp.sum((g + y) * s))
+        # Where values are lost in rounding, the slopes stand in for them, unless the values just belied them.
+        noise = epsilon ** (2 / 3) * jnp.abs(point.value).astype(x.dtype)
+        blurred = (jnp.abs(fall) <= noise) & (step.decrease <= noise)
+        agreement = jnp.where(blurred & ~inner.contrary, -sum(slopes) / 2, fall) / step.decrease
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(slopes[1])
+        taken = finite & (agreement > _ACCEPTABLE)
+        contrary = ~taken & jnp.where(blurred, inner.contrary, (fall < 0) & (slopes[1] < 0))
+
+        grown = jnp.where(jnp.abs(agreement - 1) < 1e-2, 10, jnp.where(agreement > 0.75, 2, 1)).astype(x.dtype)
+        radius = jnp.where(taken & (agreement > 0.1), jnp.maximum(radius, grown * step.length), step.length / 4)
+        B = jnp.where(finite, _updated(inner.B, s, y, epsilon), inner.B)
+        failure = first((jnp.all(s == 0), jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)))
+        return Move(tree.where(taken, trial, point), _Inner(B, radius, contrary), Counts(gradients=1), failure)
+
+
+def _updated(B: jax.Array, s: jax.Array, y: jax.Array, epsilon: float) -> jax.Array:
+    norm = Space().norm
+    # The first step supplies the scale.
+    B = jnp.where(jnp.any(B != 0) | (norm(s) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
+    r = y - product(B, s)
+    rs = jnp.sum(r * s)
+    return jnp.where(jnp.abs(rs) > epsilon**0.5 * norm(r) * norm(s), B + jnp.outer(r, r / rs), B)
