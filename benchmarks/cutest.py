@@ -1,0 +1,93 @@
+"""Work to solve CUTEst's unconstrained problems, beside the peers.
+
+    python -m benchmarks.cutest [--held-out] [METHOD ...]
+
+A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The problems and the peers' figures
+are those of the baseline file. `--held-out` takes the other problems of at most 1,000 unknowns instead, and runs
+CG_DESCENT on them (`pip install pycgdescent`).
+"""
+
+import argparse
+import json
+
+import jax
+import numpy as np
+
+import jaxcg
+from benchmarks import cutest_problems as cutest
+from benchmarks.cutest_problems import BUDGET, Run
+from benchmarks.harness import RESULTS, geometric_mean, report
+
+RIVALS = {"memoryless": "cg_descent", "lbfgs": "scipy_lbfgsb", "trust-ncg": "scipy_trust_ncg"}
+RIVALS["newton-cg"] = RIVALS["trust-ncg"]
+LARGEST_HELD_OUT = 1_000
+
+
+def rival(method):
+    return RIVALS.get(method, "cg_descent_memory11")
+
+
+def run(method, problem, gradient):
+    """Solve with the real `minimize`, and judge by a gradient computed apart from it."""
+    tolerance = cutest.tolerance(gradient(problem.x0)[1])
+    method = jaxcg.NonlinearCG() if method == "memoryless" else method
+    x, info = jaxcg.minimize(problem.fun, problem.x0, method=method, gtol=tolerance, maxiter=BUDGET)
+    value, grad = gradient(x)
+    solved = np.isfinite(value) and np.abs(grad).max() <= tolerance and cutest.work(info) <= BUDGET
+    return Run(bool(solved), cutest.work(info), float(value))
+
+
+def saved(method):
+    """Return the file that keeps a method's runs for `benchmarks.cutest_profile`."""
+    return RESULTS / f"cutest-{method}.json"
+
+
+def summary(method, ours, theirs):
+    both = [name for name in ours if ours[name].solved and theirs[name].solved]
+    ratios = [ours[name].work / theirs[name].work for name in both]
+    # A plateau or another basin meets the rule too, so say how often that happens.
+    higher = lambda a, b: sum(a[n].value > b[n].value + 0.01 + abs(b[n].value) / 2 for n in both)
+    return [
+        method,
+        rival(method),
+        len(ours),
+        f"{sum(r.solved for r in ours.values())} / {sum(theirs[name].solved for name in ours)}",
+        geometric_mean(ratios),
+        max(ratios),
+        f"{higher(ours, theirs)} / {higher(theirs, ours)}",
+        ", ".join(name for name in ours if not ours[name].solved),
+    ]
+
+
+def main(methods=("cg", "memoryless"), held_out=False):
+    if reason := cutest.missing():
+        return print(reason)
+    peers, runs = cutest.baselines(), {method: {} for method in methods}
+    listed = set(peers["cg_descent"])
+    for name in [name for name in cutest.problems() if (name in listed) != held_out]:
+        problem = cutest.problem(name)
+        if held_out and problem.x0.size > LARGEST_HELD_OUT:
+            continue
+        gradient = jax.jit(jax.value_and_grad(problem.fun))
+        if held_out and cutest.too_slow(gradient, problem.x0):
+            continue
+        for method in methods:
+            if held_out:
+                peers[rival(method)][name] = cutest.run_peer(rival(method), problem, gradient)
+            runs[method][name] = run(method, problem, gradient)
+        shown = (f"{m} {runs[m][name]} against {peers[rival(m)][name]}" for m in methods)
+        print(name, problem.x0.size, *shown, sep="  ", flush=True)
+        jax.clear_caches()
+
+    header = ["Method", "Peer", "Problems", "Solved", "Work ratio", "Worst", "Ends higher", "Unsolved"]
+    title = f"CUTEst{', held out' * held_out}: {', '.join(methods)}"
+    report(title, header, [summary(method, runs[method], peers[rival(method)]) for method in methods])
+    for method in () if held_out else methods:
+        saved(method).write_text(json.dumps(runs[method]))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", default=["cg", "memoryless"])
+    parser.add_argument("--held-out", action="store_true")
+    main(**vars(parser.parse_args()))
