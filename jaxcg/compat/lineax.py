@@ -31,7 +31,7 @@ class CG(lx.AbstractLinearSolver):
     """A Lineax solver for a positive definite operator, or one that is tagged as negative definite.
 
     It succeeds when `‖b - A x‖ <= max(rtol ‖b‖, atol)`. The `options` of `linear_solve` are `y0` and
-    `preconditioner`, which is a positive definite Lineax operator. Lineax takes the derivatives, with this same
+    `preconditioner`, which is a positive definite Lineax operator. Lineax takes derivatives with the same
     solver: leave `atol` at 0, or a small cotangent counts as solved at once.
 
     Args:

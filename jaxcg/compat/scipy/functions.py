@@ -39,7 +39,7 @@ class Relayed(Objective):
 class Functions:
     """Evaluates and counts as SciPy does, by its own `ScalarFunction`, which also takes finite differences.
 
-    A function is first called with a NumPy array. Only if it answers with a JAX array, and `jac` is not given,
+    A function is first called with a NumPy array. Only if it answers with a JAX array, and there is no `jac`,
     is it traced for exact derivatives: tracing would skip the side effects of a NumPy function.
     """
 
@@ -217,6 +217,6 @@ def _real(result: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     result = np.asarray(result)
     if result.size != np.prod(shape) or np.iscomplexobj(result) or result.flat[0] is None:
         raise ValueError(
-            f"`{name}` must return real values of shape {shape}, but returns {result.dtype} of {result.shape}."
+            f"`{name}` must return reals of shape {shape}, but returns {result.dtype} of {result.shape}."
         )
     return result.astype(float).reshape(shape)

@@ -135,8 +135,8 @@ def _matrix(A: Any, name: str) -> Any:
         return np.atleast_2d(np.asarray(A))
     if not (hasattr(A, "shape") or isinstance(A, Operator)):
         raise TypeError(
-            f"`{name}` must be a matrix or a `LinearOperator`, but is a {type(A).__name__}. Wrap a function in "
-            "`scipy.sparse.linalg.LinearOperator`, or give a JAX function to `jaxcg.cg`."
+            f"`{name}` must be a matrix or a `LinearOperator`, but is a {type(A).__name__}. Wrap a function "
+            "in `scipy.sparse.linalg.LinearOperator`, or give a JAX function to `jaxcg.cg`."
         )
     return A
 

@@ -85,13 +85,11 @@ def _tolerance(options: Mapping[str, Any], key: str, default: float) -> float:
 
 
 def _searching(name: str, options: Mapping[str, Any]) -> Method:
-    # Our own search spends fewer gradients, which matters most when they are differences.
-    if name == "cg" and not options.keys() & {"c1", "c2"}:
-        return METHODS["cg"]
     c1, c2 = float(options.get("c1", 1e-4)), float(options.get("c2", 0.4 if name == "cg" else 0.9))
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, but are {c1} and {c2}.")
     method: Any = {"cg": METHODS["cg"], "bfgs": BFGS(), "newton-cg": NewtonCG()}[name]
+    # Not the search that "cg" has by default, which trusts a gradient more than differences deserve.
     return dataclasses.replace(method, line_search=StrongWolfe(c1, c2))
 
 

@@ -16,6 +16,7 @@ from jaxcg.nonlinear.method import State, advance, begin, prepare
 from jaxcg.nonlinear.stopping import Stopping, rounding_floor
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.STAGNATED)
+_TIGHT = 0.01
 
 
 class Ending(enum.Enum):
@@ -49,9 +50,9 @@ def iterate(
     if settings.hess_inv0 is not None:
         state = state._replace(inner=state.inner._replace(H=settings.hess_inv0, blank=np.False_))
 
-    iterations, status, short_steps = 0, int(state.status), 0
+    iterations, status, short, arrived = 0, int(state.status), False, False
     while status not in (Status.NON_FINITE, Status.UNBOUNDED):
-        if _size(state.grad, settings.norm) <= settings.gtol or short_steps == _steps_to_confirm(settings):
+        if arrived or _size(state.grad, settings.norm) <= settings.gtol:
             return Run(state, iterations, Ending.SUCCESS)
         if status != Status.RUNNING:
             # Newton-CG asks only for a short step. A wrong gradient forces one too, but not at the floor.
@@ -62,19 +63,20 @@ def iterate(
         if iterations >= settings.maxiter:
             return Run(state, iterations, Ending.MAXITER)
 
-        before, state = np.asarray(state.x), relay.run(advance, table, *fixed, state)
-        status, step = int(state.status), np.asarray(state.x) - before
+        before, state = state, relay.run(advance, table, *fixed, state)
+        status, step = int(state.status), np.asarray(state.x) - np.asarray(before.x)
         if step.any() or status not in _STUCK:
             iterations += 1
             if observe(state):
                 return Run(state, iterations, Ending.STOPPED)
-        short_steps = short_steps + 1 if step.any() and _is_short(settings, step, state.x) else 0
+        was_short, short = short, bool(step.any()) and _is_short(settings, step, state.x)
+        arrived = short and (was_short or not _is_rough(settings, before, state))
     return Run(state, iterations, Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
 
 
-def _steps_to_confirm(settings: Settings) -> int:
-    # A rough inner solve can give one short step far from the minimum.
-    return 1 if settings.xtol is None else 2
+def _is_rough(settings: Settings, before: State, after: State) -> bool:
+    """Tell whether a step came from a loose inner solve. One such step can be short far from the minimum."""
+    return settings.xtol is not None and _size(after.grad, 2) > _TIGHT * _size(before.grad, 2)
 
 
 def _is_short(settings: Settings, step: np.ndarray, x: jax.Array) -> bool:
