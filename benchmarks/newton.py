@@ -1,14 +1,14 @@
 """Truncated Newton on CUTEst, beside SciPy's `trust-ncg`.
 
-    python -m benchmarks.newton work METHOD [PROBLEM ...]   # what is solved, and with how many evaluations
-    python -m benchmarks.newton time [PART PARTS]           # `trust-ncg`, on what both solve
+    python -m benchmarks.newton [METHOD [PART PARTS]]
 
-Without arguments it does all of it.
+`trust-ncg` is also timed, on the problems that both solve. PART (from 0) of PARTS takes every PARTS-th problem.
 """
 
 import functools
 import sys
 import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class Case:
         solve = lambda x0, gtol, maxiter: jaxcg.minimize(
             self.problem.fun, x0, method=METHODS[method], gtol=gtol, maxiter=maxiter
         )
-        self.solve = functools.partial(jax.jit(solve), jax.device_put(self.problem.x0), self.gtol)
+        self.solve = functools.partial(jax.jit(solve), *jax.device_put((self.problem.x0, self.gtol)))
 
     def holds(self, x):
         value, grad = self.value_and_grad(x)
@@ -43,35 +43,10 @@ class Case:
         """Run with a growing cap on iterations, since there is none on work."""
         maxiter = 16
         while True:
-            x, info = self.solve(maxiter)
+            x, info = self.solve(np.int32(maxiter))
             if info.status != jaxcg.Status.MAX_ITERATIONS or cutest.work(info) > cutest.BUDGET:
                 return x, info
             maxiter = int(maxiter * np.clip(1.2 * cutest.BUDGET / cutest.work(info), 1.5, 4))
-
-
-def work(method, *names):
-    peer, rows, ratios = cutest.baselines()["scipy_trust_ncg"], [], []
-    for name in names or peer:
-        case = Case(name, method)
-        x, info = case.within_budget()
-        spent, status = cutest.work(info), jaxcg.Status(int(info.status)).name
-        solved = case.holds(x) and spent <= cutest.BUDGET
-        rows.append([name, x.size, solved, status, int(info.iterations), spent, peer[name].solved, peer[name].work])
-        print(*rows[-1], file=sys.stderr, flush=True)
-        if solved and peer[name].solved:
-            ratios.append((spent, spent + int(info.iterations), peer[name].work))
-        jax.clear_caches()
-    ours, with_set_up, theirs = np.array(ratios).T
-    header = ["Problem", "n", "Solved", "Status", "Steps", "Work", "SciPy solved", "SciPy work"]
-    report(f"CUTEst, {method}, by problem", header, rows)
-    summary = [
-        ["Solved", f"{sum(r[2] for r in rows)} of {len(rows)}; SciPy {sum(r[6] for r in rows)}"],
-        ["Work over SciPy's, geometric mean", geometric_mean(ours / theirs)],
-        ["The same, with a gradient for each linearisation", geometric_mean(with_set_up / theirs)],
-        ["Work over SciPy's, in total", ours.sum() / theirs.sum()],
-        ["Work over SciPy's, at worst", (ours / theirs).max()],
-    ]
-    report(f"CUTEst, {method}", ["", method], summary)
 
 
 def scipy_trust_ncg(case):
@@ -96,33 +71,69 @@ def scipy_trust_ncg(case):
     return run
 
 
-def time(part=0, parts=1):
-    peer, rows = cutest.baselines()["scipy_trust_ncg"], []
-    for name in [name for name, run in peer.items() if run.solved][int(part) :: int(parts)]:
-        case = Case(name, "trust-ncg")
-        (x, info), first_call = timed(case.within_budget)
-        if case.holds(x) and cutest.work(info) <= cutest.BUDGET:
-            ours = functools.partial(case.solve, cutest.BUDGET)
-            found, seconds = race({"jaxcg": ours, "SciPy": scipy_trust_ncg(case)})
-            if case.holds(found["SciPy"]):
-                times = 1e3 * seconds["jaxcg"], 1e3 * seconds["SciPy"]
-                rows.append([name, x.size, first_call, *times, times[1] / times[0]])
-                print(*rows[-1], file=sys.stderr, flush=True)
-    gains = [row[-1] for row in rows]
-    rows += [["Geometric mean", *[""] * 4, geometric_mean(gains)], ["Worst", *[""] * 4, min(gains)]]
-    header = ["Problem", "n", "First call, s", "trust-ncg, ms", "SciPy, ms", "Speed-up"]
-    report(f"CUTEst, trust-ncg, time {int(part) + 1} of {parts}", header, rows)
+class Row(NamedTuple):
+    problem: str
+    n: int
+    solved: bool
+    status: str
+    steps: int
+    work: float
+    scipy_solved: bool
+    scipy_work: float
+    first_call_s: float
+    ms: float = np.nan
+    scipy_ms: float = np.nan
 
 
-def main(task=None, *arguments):
+def measure(name, method, peer):
+    case = Case(name, method)
+    (x, info), first_call = timed(case.within_budget)
+    work, status = cutest.work(info), jaxcg.Status(int(info.status)).name
+    solved = case.holds(x) and work <= cutest.BUDGET
+    row = Row(name, x.size, solved, status, int(info.iterations), work, peer.solved, peer.work, first_call)
+    if method == "trust-ncg" and solved and peer.solved:
+        found, seconds = race(
+            {
+                "ours": functools.partial(case.solve, jax.device_put(np.int32(cutest.BUDGET))),
+                "SciPy": scipy_trust_ncg(case),
+            }
+        )
+        if case.holds(found["SciPy"]):
+            row = row._replace(ms=1e3 * seconds["ours"], scipy_ms=1e3 * seconds["SciPy"])
+    print(tuple(row), file=sys.stderr, flush=True)
+    return row
+
+
+def summarise(method, rows):
+    both = [row for row in rows if row.solved and row.scipy_solved]
+    summary = [
+        [
+            "Solved",
+            f"{sum(r.solved for r in rows)} of {len(rows)}; SciPy {sum(r.scipy_solved for r in rows)}",
+        ],
+        ["Work over SciPy's, geometric mean", geometric_mean(r.work / r.scipy_work for r in both)],
+        [
+            "The same, with a gradient for each linearisation",
+            geometric_mean((r.work + r.steps) / r.scipy_work for r in both),
+        ],
+        ["Work over SciPy's, in total", sum(r.work for r in both) / sum(r.scipy_work for r in both)],
+        ["Work over SciPy's, at worst", max(r.work / r.scipy_work for r in both)],
+    ]
+    if gains := [r.scipy_ms / r.ms for r in both if np.isfinite(r.ms)]:
+        summary += [
+            [f"Speed-up on {len(gains)}, geometric mean", geometric_mean(gains)],
+            ["At worst", min(gains)],
+        ]
+    report(f"CUTEst, {method}, by problem", Row._fields, rows)
+    report(f"CUTEst, {method}", ["", method], summary)
+
+
+def main(method=None, part=0, parts=1):
     if reason := cutest.missing():
-        print(reason)
-    elif task:
-        {"work": work, "time": time}[task](*arguments)
-    else:
-        for method in METHODS:
-            work(method)
-        time()
+        return print(reason)
+    problems = list(cutest.baselines()["scipy_trust_ncg"].items())[int(part) :: int(parts)]
+    for chosen in [method] if method else METHODS:
+        summarise(chosen, [measure(name, chosen, peer) for name, peer in problems])
 
 
 if __name__ == "__main__":

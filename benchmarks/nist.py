@@ -9,7 +9,11 @@ from benchmarks import nist_problems
 from benchmarks.harness import report
 
 TIGHT = dict(xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=10_000)
-PEERS = {"SciPy, default": {}, "SciPy lm, default": dict(method="lm"), "SciPy lm, tight": dict(method="lm", **TIGHT)}
+PEERS = {
+    "SciPy, default": {},
+    "SciPy lm, default": dict(method="lm"),
+    "SciPy lm, tight": dict(method="lm", **TIGHT),
+}
 
 
 def main():

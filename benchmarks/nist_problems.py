@@ -15,13 +15,17 @@ def _decays(b, t):
 
 
 def _peaks_on_a_decay(b, t):
-    peaks = (height * jnp.exp(-(((t - centre) / width) ** 2)) for height, centre, width in b[2:].reshape(2, 3))
+    peaks = (
+        height * jnp.exp(-(((t - centre) / width) ** 2)) for height, centre, width in b[2:].reshape(2, 3)
+    )
     return sum(peaks, _decays(b[:2], t))
 
 
 def _rational(b, t):
     split = len(b) // 2 + 1
-    return sum(c * t**k for k, c in enumerate(b[:split])) / sum((c * t**k for k, c in enumerate(b[split:], 1)), 1)
+    return sum(c * t**k for k, c in enumerate(b[:split])) / sum(
+        (c * t**k for k, c in enumerate(b[split:], 1)), 1
+    )
 
 
 # By the file's name, or by that name without its number.

@@ -78,7 +78,9 @@ class _State(NamedTuple):
 def run(problem: Problem, check: bool) -> tuple[PyTree, LeastSquaresInfo]:
     """Fit, differentiably."""
     derivative = dataclasses.replace(problem.derivative, check=check)
-    (x, value, aux), info = _solution(dataclasses.replace(problem, x0=tree.widen(problem.x0), derivative=derivative))
+    (x, value, aux), info = _solution(
+        dataclasses.replace(problem, x0=tree.widen(problem.x0), derivative=derivative)
+    )
     return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)
 
 
@@ -87,7 +89,9 @@ def _solve(problem: Problem) -> tuple[Any, LeastSquaresInfo]:
     fit, none = residual.evaluate(problem.x0), jnp.int32(0)
     zero, counts = jnp.zeros_like(fit.norm), Counts().plus(Counts(gradients=2, hvps=PROBES // 2))
     scales = Scales.start(residual, fit.x)
-    start = _State(fit, scales, zero + _FIRST_DAMPING, zero, zero, zero + jnp.inf, none, zero, none, counts, first())
+    start = _State(
+        fit, scales, zero + _FIRST_DAMPING, zero, zero, zero + jnp.inf, none, zero, none, counts, first()
+    )
 
     def step(state: _State) -> _State:
         trial = problem.method.step(residual, state.fit, state.scales, state.damping, state.noise)
@@ -174,7 +178,9 @@ def _tangent(problem: Problem, change: Problem, solution: Any, info: LeastSquare
     if perturbed(change.residual.fun):
         fixed, at = lax.stop_gradient((residual, x))
         columns, space = fixed.columns(at), residual.space
-        unit = power_of_two(space.norm(fixed(at)).astype(value.dtype) + space.norm(tree.multiply(columns, at)))
+        unit = power_of_two(
+            space.norm(fixed(at)).astype(value.dtype) + space.norm(tree.multiply(columns, at))
+        )
         rows = reciprocal(columns)
         steps = tree.scale(unit, rows)
         hessian = jax.linearize(lambda x: residual.pull_back(x, unit), x)[1]

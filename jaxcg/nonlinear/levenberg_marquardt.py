@@ -34,7 +34,7 @@ class Scales(NamedTuple):
     """What `D` is made of. Each has an entry for each unknown."""
 
     columns: PyTree  # The norms of the Jacobian's columns.
-    recent: PyTree  # Their fading maximum.
+    recent: PyTree  # Their fading maximum, bounded so that a wild start freezes no unknown.
     sizes: PyTree  # The largest magnitude so far; infinite for an unknown that began at 0 and so has no size.
 
     @classmethod
@@ -46,7 +46,7 @@ class Scales(NamedTuple):
     def at(self, residual: Residual, x: PyTree) -> "Scales":
         """Return the scales after a step to `x`."""
         columns = residual.columns(x)
-        recent = jax.tree.map(lambda old, new: jnp.maximum(old / 2, new), self.recent, columns)
+        recent = jax.tree.map(lambda old, new: jnp.clip(old / 2, new, 100 * new), self.recent, columns)
         return Scales(columns, recent, jax.tree.map(lambda s, a: jnp.maximum(s, jnp.abs(a)), self.sizes, x))
 
     def metric(self, norm: jax.Array) -> PyTree:
@@ -84,7 +84,9 @@ class LevenbergMarquardt:
     inner_rtol: Any = None
     inner_maxiter: Any = None
 
-    def step(self, residual: Residual, fit: Fit, scales: Scales, damping: jax.Array, noise: jax.Array) -> Trial:
+    def step(
+        self, residual: Residual, fit: Fit, scales: Scales, damping: jax.Array, noise: jax.Array
+    ) -> Trial:
         """Raise `damping` until a step lowers `‖r‖`. `noise` is the rounding error of the residuals."""
         space, unit, dtype = residual.space, fit.unit, damping.dtype
         norm, dot = lambda v: space.norm(v).astype(dtype), lambda u, v: space.dot(u, v).astype(dtype)
@@ -159,7 +161,9 @@ class LevenbergMarquardt:
         shift = jax.tree.map(lambda a, b: (a * b) ** 2, penalty, inverse)
 
         def normal(u: PyTree) -> PyTree:
-            return tree.add(tree.multiply(inverse, adjoint(J(tree.multiply(inverse, u)))), tree.multiply(shift, u))
+            return tree.add(
+                tree.multiply(inverse, adjoint(J(tree.multiply(inverse, u)))), tree.multiply(shift, u)
+            )
 
         M = None if residual.M is None else functools.partial(in_scaled_unknowns, residual.M, scales)
         solver = TruncatedCG(System(normal, M, residual.space), tree.negate(tree.multiply(inverse, gradient)))

@@ -58,8 +58,10 @@ class NewtonCG(TruncatedNewton):
         slope = objective.space.dot(point.grad, step.x)
         # The slope at a saddle is 0. The search is given a share of the model's decrease instead.
         slope = slope - jnp.where(memory.saddle, tree.epsilon(point.x) ** 0.5 * step.decrease, 0)
-        # The trail's own memory of the value fades too fast for a method that needs so few steps.
-        trail = inner.trail._replace(magnitude=8 * memory.magnitude)
+        # After a failure, suppose the worst about the rounding of values, so that slopes decide.
+        trail = inner.trail._replace(
+            magnitude=jnp.where(memory.careful, 8 * memory.magnitude, inner.trail.magnitude)
+        )
         found = descend(objective, self.line_search, point, step.x, trail, slope=slope)
         move = Move(found.point, _Inner(memory, found.trail), found.counts, found.failure())
         return self._conclude(objective, point, move, step)

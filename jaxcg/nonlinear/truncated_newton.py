@@ -24,7 +24,7 @@ from jaxcg.operators import as_operator
 from jaxcg.operators.jacobian import probe
 
 # The products spent on looking for negative curvature before a point is called a minimum.
-_PROBES = 20
+_PROBES = 10
 # CG cannot shrink the residual's part along a negative eigenvector, and noise has a part of about 1 along each.
 _PROBE_TOLERANCE = 0.01
 # A looser solve is little better than steepest descent on an ill-conditioned problem.
@@ -35,8 +35,8 @@ class Memory(NamedTuple):
     """What one inner solve leaves for the next."""
 
     grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
-    magnitude: jax.Array  # A fading memory of |value|: near a minimum of 0, the terms still round.
-    enough: jax.Array  # A residual below which there is no point in solving.
+    magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
+    enough: jax.Array  # The fall of the residual that should meet an explicit `gtol`. More would be wasted.
     careful: jax.Array  # The last step failed, so the next solve is to be accurate.
     saddle: jax.Array  # The next step is to leave a saddle.
     trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
@@ -63,7 +63,9 @@ class TruncatedNewton(Method):
         for name in ("hvp", "preconditioner"):
             if (fun := getattr(self, name)) is not None:
                 if not callable(fun):
-                    raise TypeError(f"`{name}` must be a function. Give a fixed preconditioner to `minimize` as `M`.")
+                    raise TypeError(
+                        f"`{name}` must be a function. Give a fixed preconditioner to `minimize` as `M`."
+                    )
                 bound[name] = lambda *vectors, fun=fun: fun(*vectors, *args)
         return dataclasses.replace(self, **bound)
 
@@ -76,26 +78,30 @@ class TruncatedNewton(Method):
             raise ValueError("`M` and `preconditioner` are both given. Leave one out.")
         rtol, maxiter = check_inner(self.inner_rtol, self.inner_maxiter)
         staged = None if build is None else stage_preconditioner(build, x)
-        return dataclasses.replace(self, inner_rtol=rtol, inner_maxiter=maxiter, hvp=hvp, preconditioner=staged)
+        return dataclasses.replace(
+            self, inner_rtol=rtol, inner_maxiter=maxiter, hvp=hvp, preconditioner=staged
+        )
 
     def _system(self, objective: Objective, x: PyTree) -> System:
         product = objective.hessian(x) if self.hvp is None else jax.tree_util.Partial(_at, self.hvp, x)
         M = objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))
         return System(narrowed(product, x), M, objective.space)
 
-    def _propose(self, objective: Objective, point: Point, memory: Memory, radius: Scalar) -> tuple[Step, Memory]:
+    def _propose(
+        self, objective: Objective, point: Point, memory: Memory, radius: Scalar
+    ) -> tuple[Step, Memory]:
         """Return a finite step that lowers the quadratic model, unless its status is `BAD_PRECONDITIONER`."""
         space, grad = objective.space, tree.widen(point.grad)
         b = tree.where(memory.saddle, probe(grad), tree.negate(grad))
         solver = TruncatedCG(self._system(objective, point.x), b, jnp.where(memory.saddle, jnp.inf, radius))
         forcing = self._forcing(memory, solver.b_norm, tree.epsilon(grad))
-        tolerance = jnp.maximum(forcing * solver.b_norm, jnp.minimum(memory.enough, solver.b_norm / 2))
+        tolerance = jnp.maximum(forcing, memory.enough) * solver.b_norm
         maxiter = default_maxiter(space.size(b)) if self.inner_maxiter is None else self.inner_maxiter
         step = solver.solve(
             jnp.where(memory.saddle, _PROBE_TOLERANCE, tolerance),
             jnp.where(memory.saddle, _PROBES, jnp.asarray(maxiter).astype(jnp.int32)),
         )
-        magnitude = jnp.maximum(jnp.abs(point.value).astype(forcing.dtype), memory.magnitude / 2)
+        magnitude = jnp.maximum(jnp.abs(point.value).astype(forcing.dtype), memory.magnitude)
         memory = memory._replace(grad_norm=jnp.where(memory.saddle, 0, solver.b_norm), magnitude=magnitude)
         # Where the Hessian is not finite, as at a cusp, the first direction still leads downhill.
         blind = (step.status == Status.NON_FINITE) & (step.iterations == 1)
@@ -123,7 +129,7 @@ class TruncatedNewton(Method):
     def _conclude(self, objective: Objective, point: Point, move: Move, step: Step) -> Move:
         """Add the inner solve to `move`. A failure is final only if that solve was an accurate one."""
         memory, failure = move.inner.memory, first(otherwise=move.failure)
-        failed = (failure == Status.LINE_SEARCH_FAILED) | (failure == Status.STAGNATED)
+        failed = _is_stuck(failure)
         retry = failed & ~memory.careful & ~memory.saddle & (self.inner_rtol is None)
         noise = 100 * objective.epsilon(point.x) * jnp.abs(point.value)
         lowered = move.point.value < point.value - noise
@@ -143,8 +149,7 @@ class TruncatedNewton(Method):
     def _review(self, objective: Objective, state: State) -> State:
         """Before the run ends at a stationary point, look for negative curvature, which the gradient may miss."""
         memory, progress = state.inner.memory, state.progress
-        ending = sum(state.status == s for s in (Status.CONVERGED, Status.STAGNATED, Status.LINE_SEARCH_FAILED))
-        due = (ending > 0) & ~memory.trapped
+        due = ((state.status == Status.CONVERGED) | _is_stuck(state.status)) & ~memory.trapped
 
         def look() -> tuple[jax.Array, jax.Array]:
             solver = TruncatedCG(self._system(objective, state.x), probe(tree.widen(state.grad)))
@@ -153,7 +158,8 @@ class TruncatedNewton(Method):
             return (step.status == Status.NEGATIVE_CURVATURE) & bent, step.iterations
 
         saddle, products = manual.when(due, look, (jnp.array(False), jnp.int32(0)))
-        enough = progress.tolerance / 2 if progress.sensitivity is None else memory.enough
+        fall = jnp.minimum(ratio(progress.tolerance, progress.grad_norm), 1) / 2
+        enough = fall if progress.sensitivity is None else memory.enough
         return state._replace(
             status=first((saddle, Status.RUNNING), otherwise=state.status),
             counts=state.counts.plus(Counts(hvps=products)),
@@ -195,6 +201,10 @@ def narrowed(product: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree
     return jax.tree_util.Partial(_in_dtypes, product, x)
 
 
+def _is_stuck(status: jax.Array) -> jax.Array:
+    return (status == Status.LINE_SEARCH_FAILED) | (status == Status.STAGNATED)
+
+
 def _in_dtypes(product: Callable[[PyTree], PyTree], x: PyTree, v: PyTree) -> PyTree:
     return product(tree.cast(v, x))
 
@@ -207,5 +217,10 @@ def _from_saddle(step: Step, slope: jax.Array) -> Step:
     """Keep only the direction of negative curvature, turned so that it does not lead uphill."""
     zero, direction = jnp.zeros_like(slope), tree.scale(jnp.where(slope > 0, -1, 1), step.direction)
     return step._replace(
-        x=tree.zeros_like(step.x), length=zero, decrease=zero, direction=direction, along=zero, slope=abs(slope)
+        x=tree.zeros_like(step.x),
+        length=zero,
+        decrease=zero,
+        direction=direction,
+        along=zero,
+        slope=abs(slope),
     )

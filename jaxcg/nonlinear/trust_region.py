@@ -82,10 +82,9 @@ class TrustRegionCG(TruncatedNewton):
     def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
         largest = jnp.asarray(self.max_radius).astype(inner.radius.dtype)
         step, memory = self._propose(objective, point, inner.memory, jnp.minimum(inner.radius, largest))
-        # Generous, since a value may be a small difference of large terms.
-        epsilon, magnitude = objective.epsilon(point.x), memory.magnitude.astype(point.value.dtype)
-        noise = jnp.maximum(epsilon ** (2 / 3) * jnp.abs(point.value), 32 * epsilon * magnitude)
-        trial = _shorten(objective, point, step, jnp.minimum(ratio(largest, step.length), 1), self.eta, noise)
+        trial = _shorten(
+            objective, point, step, jnp.minimum(ratio(largest, step.length), 1), self.eta, memory.magnitude
+        )
         taken, agreement = trial.status == Status.CONVERGED, trial.agreement.astype(largest.dtype)
 
         # The model's relative error grows with the length, so aim at the length where it would be a half.
@@ -104,12 +103,20 @@ class TrustRegionCG(TruncatedNewton):
         return self._conclude(objective, point, move, step)
 
 
-def _shorten(objective: Objective, point: Point, step: Step, fraction: jax.Array, eta: Scalar, noise: jax.Array) -> _Trial:
+def _shorten(
+    objective: Objective, point: Point, step: Step, fraction: jax.Array, eta: Scalar, magnitude: jax.Array
+) -> _Trial:
     """Try fractions of `step` until one lowers the objective as the model says. That is `CONVERGED`."""
     dtype = point.value.dtype
     slope_at = lambda point: objective.space.dot(point.grad, step.x).astype(dtype)
     origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
     bend = -step.decrease.astype(dtype) - origin.slope
+    # Generous, since a value may be a small difference of terms as large as `magnitude`.
+    epsilon = objective.epsilon(point.x)
+    likely_noise, worst_noise = (
+        epsilon ** (2 / 3) * jnp.abs(point.value),
+        100 * epsilon * magnitude.astype(dtype),
+    )
 
     def attempt(last: _Trial) -> _Trial:
         t = last.fraction
@@ -117,6 +124,9 @@ def _shorten(objective: Objective, point: Point, step: Step, fraction: jax.Array
         sample, fall = Sample(t, trial.value, slope_at(trial)), point.value - trial.value
         predicted, by_slopes = -t * (origin.slope + t * bend), -t * (origin.slope + sample.slope) / 2
         finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
+        # Where the slopes bear the model out, a value that does not is the more likely to be rounding.
+        borne_out = jnp.abs(by_slopes - predicted) <= 0.05 * predicted
+        noise = jnp.maximum(likely_noise, jnp.where(borne_out & (last.count == 0), worst_noise, 0))
         blurred = (jnp.abs(fall) <= noise) & (predicted <= noise)
         agreement = ratio(jnp.where(blurred, by_slopes, fall), predicted)
         status = first(
@@ -128,7 +138,10 @@ def _shorten(objective: Objective, point: Point, step: Step, fraction: jax.Array
         )
         shortest = t * jnp.where(last.count < 3, 0.1, 0.01).astype(dtype)
         # Against a steep wall a cubic retreats too little, and a quadratic too far.
-        cubic, quadratic = interpolation.cubic(origin, sample), interpolation.quadratic(origin, t, sample.value)
+        cubic, quadratic = (
+            interpolation.cubic(origin, sample),
+            interpolation.quadratic(origin, t, sample.value),
+        )
         guess = jnp.where(quadratic < cubic, jnp.sqrt(cubic) * jnp.sqrt(quadratic), cubic)
         guess = jnp.where(blurred, interpolation.secant(origin, sample), guess)
         shorter = interpolation.within(guess, shortest, t / 2, shortest)

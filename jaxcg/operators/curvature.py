@@ -33,7 +33,9 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
     return Traced(stage(_second_derivative(lambda x: fun(x, *args), x, "fun"), x))
 
 
-def gauss_newton(model: Callable[..., PyTree], loss: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
+def gauss_newton(
+    model: Callable[..., PyTree], loss: Callable[..., jax.Array], x: PyTree, *args: Any
+) -> Operator:
     """Return the generalised Gauss-Newton operator `Jᵀ H J` at `x`, without forming it.
 
     `J` is the Jacobian of the model, and `H` the Hessian of the loss in the model's output. If the loss is
@@ -63,7 +65,9 @@ def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:
     """Return `v ↦ Jᵀ H J v`."""
     y, J, adjoint = jacobian(model, x)
     if not all(jnp.issubdtype(a.dtype, np.inexact) for a in jax.tree.leaves(y)):
-        raise TypeError("`model` must return floating-point arrays only. Give labels to `loss` through `args`.")
+        raise TypeError(
+            "`model` must return floating-point arrays only. Give labels to `loss` through `args`."
+        )
     H = _second_derivative(loss, y, "loss")
     return lambda v: adjoint(H(J(v)))
 
@@ -73,7 +77,9 @@ def _second_derivative(fun: Map, x: PyTree, name: str) -> Map:
         value = fun(x)
         if not isinstance(value, jax.Array | float) or jnp.ndim(value) or jnp.iscomplexobj(value):
             found = jax.tree.map(lambda a: jax.typeof(a).str_short(), value)
-            raise TypeError(f"`{name}` must return a real scalar, but returns {found}. Reduce it with `jnp.sum`.")
+            raise TypeError(
+                f"`{name}` must return a real scalar, but returns {found}. Reduce it with `jnp.sum`."
+            )
         return jnp.asarray(value)
 
     return jax.linearize(lambda x: tree.conj(jax.grad(checked)(x)), x)[1]
@@ -82,7 +88,9 @@ def _second_derivative(fun: Map, x: PyTree, name: str) -> Map:
 def _require_functions(**functions: Any) -> None:
     for name, fun in functions.items():
         if not callable(fun):
-            raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order.")
+            raise TypeError(
+                f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order."
+            )
 
 
 def _needs_more(loss: Callable[..., Any]) -> bool:

@@ -49,7 +49,11 @@ def probe(like: PyTree, seed: Any = 0) -> PyTree:
     def leaf(a: jax.Array) -> jax.Array:
         # Waves of different frequencies in a uniform variable are uncorrelated.
         phase = frequency * jnp.real(a).astype(np.float32)
-        wave = jax.lax.complex(jnp.cos(phase), jnp.sin(phase)) if jnp.iscomplexobj(a) else 2**0.5 * jnp.sin(phase)
+        wave = (
+            jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
+            if jnp.iscomplexobj(a)
+            else 2**0.5 * jnp.sin(phase)
+        )
         return wave.astype(a.dtype)
 
     return manual.vary_like(jax.tree.map(leaf, tree.noise(like)), like)

@@ -14,7 +14,9 @@ from jaxcg import Status
 
 def system(rows, columns, complex_valued=False):
     rng = np.random.default_rng(0)
-    draw = lambda *shape: rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if complex_valued else 0)
+    draw = lambda *shape: (
+        rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if complex_valued else 0)
+    )
     return draw(rows, columns), draw(rows)
 
 
@@ -103,7 +105,9 @@ def test_derivatives_in_the_matrix_the_data_and_the_damping(shape, options):
         return adjoint @ jnp.linalg.solve(A @ adjoint + damp**2 * np.eye(shape[0]), b)
 
     ours = lambda A, b, damp: jaxcg.cgls(A, b, damp=damp, rtol=1e-12, **options)[0]
-    found, expected = (jax.jit(jax.grad(lambda *a, f=f: weights @ f(*a).real, (0, 1, 2))) for f in (ours, exact))
+    found, expected = (
+        jax.jit(jax.grad(lambda *a, f=f: weights @ f(*a).real, (0, 1, 2))) for f in (ours, exact)
+    )
     for damp in (0.0, 0.5):
         for actual, desired in zip(found(A, b, damp), expected(A, b, damp), strict=True):
             assert_allclose(actual, desired, atol=1e-9)

@@ -42,7 +42,9 @@ def test_iterates_grow_and_beat_the_cauchy_point_and_the_report_is_right(H, radi
     lengths = np.array([length(v) for v in info.history.x[: info.iterations + 1]])
     assert info.status == status and info.converged == (status == Status.CONVERGED)
     assert np.all(np.diff(lengths) > -1e-8) and lengths[1] > 0
-    assert_allclose(p if info.converged else lengths[-1], np.linalg.solve(H, -GRAD) if info.converged else radius)
+    assert_allclose(
+        p if info.converged else lengths[-1], np.linalg.solve(H, -GRAD) if info.converged else radius
+    )
     assert_allclose([info.step_norm, info.predicted_decrease], [length(p), decrease(H, p)], rtol=1e-9)
     assert_allclose(info.residual_norm, np.linalg.norm(GRAD + H @ p), atol=1e-12)
 

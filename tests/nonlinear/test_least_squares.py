@@ -54,9 +54,18 @@ def test_six_parameters_from_noisy_data_as_pytrees():
 @pytest.mark.float32
 def test_the_units_of_each_unknown_and_of_the_residuals_do_not_matter():
     expected = by_scipy(lambda p: decay(p, xp=np), [1, 1])
-    for factor, *units in [(1, 1, 1), (1e25, 1, 1), (1e-25, 1, 1), (1, 1e25, 1e-25), (1e25, 1e25, 1), (1e-25, 1e-25, 1)]:
+    for factor, *units in [
+        (1, 1, 1),
+        (1e25, 1, 1),
+        (1e-25, 1, 1),
+        (1, 1e25, 1e-25),
+        (1e25, 1e25, 1),
+        (1e-25, 1e-25, 1),
+    ]:
         inverse = 1 / np.array(units, float)
-        x, info = jaxcg.least_squares(lambda p, c, w: c * decay(p * w), np.array(units, float), (float(factor), inverse))
+        x, info = jaxcg.least_squares(
+            lambda p, c, w: c * decay(p * w), np.array(units, float), (float(factor), inverse)
+        )
         assert info.converged
         assert_allclose(x * inverse, expected, rtol=1e-4)
 
@@ -83,13 +92,19 @@ AWKWARD = {
     "two with one effect": (lambda x: x[0] + x[1] - np.arange(3.0) / 3, (0, 0), (1 / 6, 1 / 6)),
     "an exact fit at zero": (lambda x: jnp.exp(np.array([[1, 2], [3, 1], [1, 1]]) @ x) - 1, (1, 2), (0, 0)),
     "a singular root": (lambda x: jnp.append(x**2, x[0] - x[1]), (1, 2), (0, 0)),
-    "too large for Gauss-Newton": (lambda x: jnp.array([x[0] + 1, x[0] - 1 - 5 * x[0] ** 2, x[1]]), (0.05, 1), (0, 0)),
+    "too large for Gauss-Newton": (
+        lambda x: jnp.array([x[0] + 1, x[0] - 1 - 5 * x[0] ** 2, x[1]]),
+        (0.05, 1),
+        (0, 0),
+    ),
 }
 
 
 def solve_awkward(which, x0):
     functions = [case[0] for case in AWKWARD.values()] + [lambda x: jnp.append(wrong_sign(x), 1)]
-    return jaxcg.least_squares(lambda x, k: jax.lax.switch(k, functions, x), np.array(x0, float), jnp.int32(which))
+    return jaxcg.least_squares(
+        lambda x, k: jax.lax.switch(k, functions, x), np.array(x0, float), jnp.int32(which)
+    )
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -131,7 +146,9 @@ def test_derivatives_in_the_data_match_finite_differences_although_residuals_rem
     direction, h = np.cos(5 * T), 1e-3
 
     def ours(t):
-        x, info = jaxcg.least_squares(lambda p, y: (decay(p, y), p[0] * y[0]), np.ones(2), Y + t * direction, has_aux=True)
+        x, info = jaxcg.least_squares(
+            lambda p, y: (decay(p, y), p[0] * y[0]), np.ones(2), Y + t * direction, has_aux=True
+        )
         return jnp.array([*x, info.value, info.aux])
 
     def theirs(t):

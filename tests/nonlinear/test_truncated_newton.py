@@ -108,7 +108,9 @@ def test_the_rate_is_linear_superlinear_or_quadratic_as_the_inner_tolerance_says
     fun = lambda x: x @ A @ x / 2 + 10 * jnp.sum(jnp.exp(x) - 1 - x)
 
     def norms(**options):
-        _, info = jaxcg.minimize(fun, np.ones(40), method=method(**options), gtol=1e-13, maxiter=60, history=True)
+        _, info = jaxcg.minimize(
+            fun, np.ones(40), method=method(**options), gtol=1e-13, maxiter=60, history=True
+        )
         assert info.converged
         found = np.asarray(info.history.grad_norm)
         return found[(found < 10) & (found > 1e-12)]
@@ -147,7 +149,9 @@ def test_own_products_and_a_preconditioner_that_follows_the_point_also_serve_the
 
 def test_steps_keep_to_the_radii():
     method = TrustRegionCG(initial_radius=0.01, max_radius=0.5)
-    x, info = jaxcg.minimize(lambda x: x @ x, np.array([3.0, 4.0]), method=method, history="iterates", maxiter=20)
+    x, info = jaxcg.minimize(
+        lambda x: x @ x, np.array([3.0, 4.0]), method=method, history="iterates", maxiter=20
+    )
     lengths = np.linalg.norm(np.diff(info.history.x, axis=0), axis=1)
     assert_allclose([lengths[0], lengths.max(), *x], [0.01, 0.5, 0, 0], atol=1e-12)
 
