@@ -91,7 +91,9 @@ def too_slow(gradient, x0):
 @functools.cache
 def peer_tools():
     """Import the script that made the baseline file, so that the peers run exactly as they did there."""
-    spec = importlib.util.spec_from_file_location("cutest_peers", BASELINES.parent / "tools" / "cutest_peers.py")
+    spec = importlib.util.spec_from_file_location(
+        "cutest_peers", BASELINES.parent / "tools" / "cutest_peers.py"
+    )
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

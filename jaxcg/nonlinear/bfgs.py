@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, StrongWolfe
-from jaxcg.nonlinear.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear.descent import SearchingMethod, Trail, descend, steepest
 from jaxcg.nonlinear.flat import dimension, flatten, product, require_small, unflatten
 from jaxcg.nonlinear.method import Method, Move
 from jaxcg.nonlinear.objective import Objective, Point
@@ -49,10 +48,12 @@ class BFGS(SearchingMethod):
         return _Inner(jnp.eye(dimension(x), dtype=tree.scalar_dtype(x)), jnp.array(True), Trail.start(x))
 
     def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
-        g = flatten(point.grad)
-        p = -jnp.where(inner.blank, g / power_of_two(jnp.max(jnp.abs(g))), product(inner.H, g))
+        g, (downhill, slope) = flatten(point.grad), steepest(objective, point)
+        quasi_newton = -product(inner.H, g)
+        p = jnp.where(inner.blank, flatten(downhill), quasi_newton)
+        slope = jnp.where(inner.blank, slope, jnp.sum(g * quasi_newton))
         guess = jnp.where(inner.blank, 0, 1)
-        found = descend(objective, self.line_search, point, unflatten(p, point.x), inner.trail, guess)
+        found = descend(objective, self.line_search, point, unflatten(p, point.x), inner.trail, guess, slope)
 
         s, y = found.step * p, flatten(found.point.grad) - g
         sy = jnp.sum(s * y)

@@ -108,13 +108,14 @@ class NonlinearCG(SearchingMethod):
             return cg_memory.move(name, self.line_search, self.restart, objective, point, inner)
         dot, precondition, g = objective.space.dot, objective.precondition, point.grad
         unit = power_of_two(objective.space.max_abs(g))
-        r = inner.unit / unit  # From the old unit to the new.
-        z, My = precondition(tree.scale(1 / unit, g)), precondition(inner.y)
+        # XLA merges successive divisions, and the product of two units may overflow. So multiply.
+        r, scaled = inner.unit * (1 / unit), tree.scale(1 / unit, g)
+        z, My, gd = precondition(scaled), precondition(inner.y), dot(scaled, inner.d)
         p = Products(
-            gg=dot(g, z) / unit,
+            gg=dot(scaled, z),
             gy=r * dot(z, inner.y),
             yy=r * r * dot(inner.y, My),
-            gd=r * dot(g, inner.d) / unit,
+            gd=r * gd,
             dy=r * r * inner.dy,
             dd=r * r * inner.dd,
             old=r * r * inner.gg,
@@ -123,12 +124,12 @@ class NonlinearCG(SearchingMethod):
         restart = restarts.is_due(self.restart, inner.cycle, p, _unknowns(objective, g))
 
         # The direction is -z plus these terms: a factor, a vector, and its product with the gradient.
-        terms = [(beta * r, inner.d, p.gd / r)]
+        terms = [(beta * r, inner.d, gd)]
         if name == "memoryless-bfgs":
             terms.append((p.gd / p.dy * r, My, p.gy / r))
         anchor = inner.anchor
         if anchor is not None:
-            term, anchor, restart = _beale(objective, z, g, unit, inner, restart, beta * p.gd / p.gg, p.gg)
+            term, anchor, restart = _beale(objective, z, scaled, inner, restart, beta * p.gd / p.gg, p.gg)
             terms.append(term)
         slope = sum((factor * product for factor, _, product in terms), -p.gg)
         downhill = (slope < -(tree.epsilon(g) ** 0.5) * p.gg) & jnp.isfinite(slope)
@@ -174,7 +175,6 @@ def _beale(
     objective: Objective,
     z: PyTree,
     g: PyTree,
-    unit: jax.Array,
     inner: _Inner,
     due: jax.Array,
     second: jax.Array,
@@ -185,7 +185,7 @@ def _beale(
     `second` is the slope of the second term, over `gg`.
     """
     d, w = inner.anchor
-    gamma, gd = objective.space.dot(z, w), objective.space.dot(g, d) / unit
+    gamma, gd = objective.space.dot(z, w), objective.space.dot(g, d)
     # Powell's test (1977): the slope must stay within a fifth of that of steepest descent.
     restart = due | ~(jnp.abs(second + gamma * gd / gg) <= 0.2)
     latest = inner.d, tree.scale(jnp.where(inner.dy > 0, 1 / inner.dy, 0), inner.y)

@@ -68,10 +68,12 @@ class SearchingMethod(Method):
         return self
 
 
-def steepest(objective: Objective, point: Point) -> PyTree:
-    """Return `-M grad`, scaled so that its product with the gradient stays in range."""
+def steepest(objective: Objective, point: Point) -> tuple[PyTree, jax.Array]:
+    """Return a multiple of `-M grad` and the slope along it, without squaring the gradient's scale."""
     unit = power_of_two(objective.space.max_abs(point.grad))
-    return objective.precondition(tree.scale(-1 / unit, point.grad))
+    scaled = tree.scale(-1 / unit, point.grad)
+    direction = objective.precondition(scaled)
+    return direction, -unit * objective.space.dot(scaled, direction)
 
 
 def descend(

@@ -1,5 +1,6 @@
 """The function to minimise, traced once, with its derivatives."""
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Bound:
     """`fun(x, *args)` as a traced function of `x` that returns `(output, aux)`."""
 
     fun: Staged
-    numbers: tuple[float, ...]
+    numbers: tuple[Any, ...]
 
     @classmethod
     def of(cls, fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool, name: str = "fun") -> "Bound":
@@ -39,7 +40,7 @@ class Bound:
                 f"`{name}` must be a function, but is a {type(fun).__name__}. Check the argument order."
             )
         args = as_arguments(args)
-        places = [i for i, a in enumerate(args) if isinstance(a, float)]
+        places = [i for i, a in enumerate(args) if isinstance(a, float) or _is_numeric_array(a)]
 
         def call(x: PyTree, numbers: tuple[Any, ...]) -> tuple[Any, Any]:
             given = dict(zip(places, numbers, strict=False))
@@ -49,12 +50,11 @@ class Bound:
             return tuple(output) if has_aux else (output, None)
 
         if places:
-            # Floats become arguments, so that a new one compiles nothing, unless `fun` branches on them.
-            numbers = tuple(float(args[i]) for i in places)
-            try:
+            # Floats and NumPy arrays become arguments, so that new ones compile nothing. If `fun` needs their
+            # values, as for a branch or a mask, it gets them as they are; a real error then recurs.
+            numbers = tuple(float(args[i]) if isinstance(args[i], float) else args[i] for i in places)
+            with contextlib.suppress(Exception):
                 return cls(stage(call, x, numbers, name=name), numbers)
-            except TypeError:
-                pass
         return cls(stage(call, x, (), name=name), ())
 
     def __call__(self, x: PyTree) -> tuple[Any, Any]:
@@ -96,7 +96,9 @@ class Objective:
             bound = Bound.of(fun, x, args, has_aux, name)
         except TypeError as error:
             if type(x) is list and all(jnp.ndim(a) == 0 for a in x) and "list" in str(error):
-                raise TypeError(f"`x0` is a list, so `{name}` gets a list. Pass `jnp.array(x0)` for an array.") from error
+                raise TypeError(
+                    f"`x0` is a list, so `{name}` gets a list. Pass `jnp.array(x0)` for an array."
+                ) from error
             raise
         _check_scalar(bound.output, name, has_aux)
         return cls(bound, Space(axis_name=axis_name), _as_preconditioner(M, x))
@@ -139,6 +141,10 @@ class Objective:
 def as_arguments(args: Any) -> tuple[Any, ...]:
     """As in SciPy, what is not a plain tuple is a single argument."""
     return args if type(args) is tuple else (args,)
+
+
+def _is_numeric_array(a: Any) -> bool:
+    return type(a) is np.ndarray and a.dtype.kind in "iufc"
 
 
 def _strong(leaf: Any) -> jax.Array:

@@ -67,17 +67,24 @@ class SR1(Method):
         taken = finite & (agreement > _ACCEPTABLE)
         contrary = ~taken & jnp.where(blurred, inner.contrary, (fall < 0) & (slopes[1] < 0))
 
-        grown = jnp.where(jnp.abs(agreement - 1) < 1e-2, 10, jnp.where(agreement > 0.75, 2, 1)).astype(x.dtype)
-        radius = jnp.where(taken & (agreement > 0.1), jnp.maximum(radius, grown * step.length), step.length / 4)
+        grown = jnp.where(jnp.abs(agreement - 1) < 1e-2, 10, jnp.where(agreement > 0.75, 2, 1)).astype(
+            x.dtype
+        )
+        radius = jnp.where(
+            taken & (agreement > 0.1), jnp.maximum(radius, grown * step.length), step.length / 4
+        )
         B = jnp.where(finite, _updated(inner.B, s, y, epsilon), inner.B)
         failure = first((jnp.all(s == 0), jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)))
-        return Move(tree.where(taken, trial, point), _Inner(B, radius, contrary), Counts(gradients=1), failure)
+        return Move(
+            tree.where(taken, trial, point), _Inner(B, radius, contrary), Counts(gradients=1), failure
+        )
 
 
 def _updated(B: jax.Array, s: jax.Array, y: jax.Array, epsilon: float) -> jax.Array:
     norm = Space().norm
-    # The first step supplies the scale.
-    B = jnp.where(jnp.any(B != 0) | (norm(s) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
+    # The first step supplies the scale. So does one that shows `B` to be too large for an update to mend.
+    sound = jnp.any(B != 0) & (epsilon**0.5 * norm(product(B, s)) <= norm(y))
+    B = jnp.where(sound | (norm(y) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
     r = y - product(B, s)
     rs = jnp.sum(r * s)
     return jnp.where(jnp.abs(rs) > epsilon**0.5 * norm(r) * norm(s), B + jnp.outer(r, r / rs), B)

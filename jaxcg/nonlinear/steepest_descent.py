@@ -26,5 +26,6 @@ class SteepestDescent(SearchingMethod):
         return Trail.start(x)
 
     def _move(self, objective: Objective, point: Point, inner: Trail) -> Move:
-        found = descend(objective, self.line_search, point, steepest(objective, point), inner, step=None)
+        direction, slope = steepest(objective, point)
+        found = descend(objective, self.line_search, point, direction, inner, step=None, slope=slope)
         return Move(found.point, found.trail, found.counts, found.failure())

@@ -131,11 +131,11 @@ def rounding_floor(objective: Objective, point: Point) -> tuple[jax.Array, jax.A
     gradients, which lie to one side of `x`, so that a kink at `x` does not pass for curvature.
     """
     space, epsilon = objective.space, tree.epsilon(point.x)
-    weights = _weights(point.x, epsilon**0.125)
-    offset = tree.multiply(weights, tree.random_signs(point.x))
+    offset = tree.multiply(_weights(point.x, epsilon**0.125), tree.random_signs(point.x))
     multiples = jnp.array([1, 2], tree.scalar_dtype(point.x)) * epsilon**0.5
     pair = lax.map(lambda t: objective.gradient(tree.axpy(t, offset, point.x)), multiples)
-    limits = _floor(epsilon) / epsilon**0.5 * _sizes(space, jax.tree.map(lambda g: g[1] - g[0], pair), weights)
+    change, weights = jax.tree.map(lambda g: g[1] - g[0], pair), tree.widen(point.x)
+    limits = _floor(epsilon) / epsilon**0.5 * _sizes(space, change, weights)
     return limits[0], jnp.all(jnp.isfinite(limits) & (_sizes(space, point.grad, weights) <= limits))
 
 

@@ -1,0 +1,92 @@
+"""The time and the memory of `minimize`.
+
+python -m benchmarks.minimisers [compile] [fits] [scipy] [memory]
+"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxcg
+from benchmarks import cutest_problems as cutest
+from benchmarks.harness import geometric_mean, race, report, timed
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def compile_time():
+    jax.jit(jnp.sin)(1.0)  # XLA's own start is not ours.
+    rows = []
+    for name, wrap in [("eager", lambda solve: solve), ("under `jit`", jax.jit)]:
+        traces = []
+        solve = wrap(
+            lambda x, traces=traces: jaxcg.minimize(lambda x: (traces.append(0), rosenbrock(x))[1], x)
+        )
+        jax.clear_caches()
+        rows.append([name, timed(lambda solve=solve: solve(np.array([-1.2, 1.0])))[1], len(traces)])
+    report("First call on Rosenbrock", ["Call", "Seconds", "Traces of the objective"], rows)
+
+
+def fits(count=10_000, sample=100, gtol=1e-6):
+    """Fit `a exp(-b t) + c` to 20 noisy points. SciPy's loop is timed on a sample, and scaled up."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 20)
+    a, b, c = rng.uniform(0.5, 2, (3, count, 1))
+    data, x0 = a * np.exp(-b * t) + c + 0.02 * rng.standard_normal((count, t.size)), np.ones(3)
+    loss = lambda p, y: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+    gradient = jax.jit(jax.value_and_grad(loss))
+    ours = jax.jit(jax.vmap(lambda y: jaxcg.minimize(loss, x0, (y,), gtol=gtol)[0]))
+    options = dict(jac=True, method="CG", options={"gtol": gtol})
+    loop = lambda: np.array([scipy.optimize.minimize(gradient, x0, (y,), **options).x for y in data[:sample]])
+    results, seconds = race({"jaxcg": lambda: ours(data), "SciPy": loop})
+    seconds["SciPy"] *= count / sample
+    solved = lambda x: float(np.mean(np.abs(jax.vmap(gradient)(x, data[: len(x)])[1]).max(axis=1) <= gtol))
+    rows = [[name, seconds[name], seconds["SciPy"] / seconds[name], solved(x)] for name, x in results.items()]
+    report(f"{count:,} fits", ["Solver", "Seconds", "Speed-up", "Fraction solved"], rows)
+
+
+def against_scipy(every=6):
+    """Time every sixth, by name, of the problems that SciPy's CG solves in the baseline file."""
+    if reason := cutest.missing():
+        return print(reason)
+    names = sorted(name for name, run in cutest.baselines()["scipy_cg"].items() if run.solved)[::every]
+    rows = [_race_scipy(cutest.problem(name)) for name in names]
+    mean = geometric_mean(row[-1] for row in rows if row[-1] != "unsolved")
+    header = ["Problem", "n", "SciPy, ms", "jaxcg, ms", "Speed-up"]
+    report("Time against SciPy's CG", header, [*rows, ["Geometric mean", "", "", "", mean]])
+
+
+def _race_scipy(problem):
+    gradient, x0 = jax.jit(jax.value_and_grad(problem.fun)), jnp.asarray(problem.x0)
+    gtol = cutest.tolerance(gradient(x0)[1])
+    ours = jax.jit(lambda x: jaxcg.minimize(problem.fun, x, gtol=gtol)[0])
+    options = dict(jac=True, method="CG", options={"gtol": gtol, "maxiter": cutest.BUDGET})
+    on_host = lambda x: tuple(map(np.asarray, gradient(x)))
+    theirs = lambda: scipy.optimize.minimize(on_host, problem.x0, **options).x
+    results, seconds = race({"SciPy": theirs, "jaxcg": lambda: ours(x0)})
+    solved = all(np.abs(gradient(x)[1]).max() <= gtol for x in results.values())
+    speed_up = seconds["SciPy"] / seconds["jaxcg"] if solved else "unsolved"
+    return [problem.name, x0.size, 1e3 * seconds["SciPy"], 1e3 * seconds["jaxcg"], speed_up]
+
+
+def memory(n=10**7):
+    """Count what XLA allocates, result included, for an objective that needs nothing of its own."""
+    rows = []
+    for name, method in [('`"cg"`', "cg"), ("`NonlinearCG()`", jaxcg.NonlinearCG()), ('`"lbfgs"`', "lbfgs")]:
+        solve = jax.jit(
+            lambda x, m=method: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method=m)[0]
+        )
+        used = solve.lower(jax.ShapeDtypeStruct((n,), float)).compile().memory_analysis()
+        rows.append([name, (used.temp_size_in_bytes + used.output_size_in_bytes) / (8 * n)])
+    report(f"Memory at {n:,} unknowns", ["Method", "Vectors"], rows)
+
+
+PARTS = {"compile": compile_time, "fits": fits, "scipy": against_scipy, "memory": memory}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
