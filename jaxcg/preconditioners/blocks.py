@@ -11,11 +11,11 @@ from jaxcg.core import manual
 from jaxcg.preconditioners.jacobi import invert
 
 
-def inverse_cholesky(blocks: jax.Array) -> jax.Array:
+def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
     """Return for each block `B` a lower triangular `G` with `Gᴴ G = B⁻¹`. It is finite and invertible.
 
     A row of zeros counts as one of the identity. A block that is not positive definite, if only by rounding,
-    has its diagonal raised.
+    has its diagonal raised, and every block by `least_shift` units of rounding.
     """
     size, eps = blocks.shape[-1], jnp.finfo(blocks.dtype).eps
     scale = jnp.sqrt(invert(jnp.diagonal(blocks, axis1=1, axis2=2))).astype(blocks.dtype)
@@ -34,7 +34,11 @@ def inverse_cholesky(blocks: jax.Array) -> jax.Array:
             jnp.where(jnp.isfinite(L), L, 0),
         )
 
-    start = jnp.zeros(len(blocks), eps.dtype), jnp.zeros(len(blocks), bool), jnp.zeros_like(unit)
+    start = (
+        jnp.full(len(blocks), least_shift * eps, eps.dtype),
+        jnp.zeros(len(blocks), bool),
+        jnp.zeros_like(unit),
+    )
     going = lambda state: jnp.any(~state[1] & (state[0] < 1e12))
     shifts, sound, L = manual.while_loop(going, attempt, start)
     # A singular block ends on a pivot of mere rounding error. Setting it to 1 gives a generalised inverse.

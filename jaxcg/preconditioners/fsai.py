@@ -29,6 +29,8 @@ from jaxcg.preconditioners.matrix import (
 
 # Each group of rows is compiled apart, which takes as long as factorising about this many entries.
 _GROUP_COST = 2e6
+# Rows whose small matrices are singular to rounding would be huge and inconsistent, and CG would stall.
+_LEAST_SHIFT = 1000
 
 
 @pytree
@@ -62,7 +64,7 @@ class FSAI(MatrixPreconditioner):
 def _refresh(M: FSAI, values: jax.Array) -> FSAI:
     rows = []
     for sources in M.sources:
-        rows.append(inverse_cholesky(values[sources])[:, -1].ravel())
+        rows.append(inverse_cholesky(values[sources], _LEAST_SHIFT)[:, -1].ravel())
         # One group at a time keeps the memory of the largest only.
         values, rows[-1] = lax.optimization_barrier((values, rows[-1]))
     entries = jnp.concatenate(rows)[M.picks]
@@ -82,7 +84,7 @@ def fsai(A: Any, *, max_row_length: int = 64) -> Preconditioner:
 
     Example:
         >>> M = jaxcg.preconditioners.fsai(np.array([[2.0, 1.0], [1.0, 2.0]]))
-        >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 4))
+        >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 3))
         [1. 1.]
 
     Reference:

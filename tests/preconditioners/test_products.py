@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.polynomial.chebyshev import Chebyshev
 
 import jaxcg
-from benchmarks.systems import baseline_iterations, matrix, poisson
+from benchmarks.systems import baseline_iterations, matrix, poisson, right_hand_side
 from jaxcg import preconditioners as P
 from tests.preconditioners.support import apply, as_matrix, iterations, random_definite, rough_diffusion
 from tests.support import A2, needs_data, with_spectrum
@@ -87,7 +87,7 @@ def test_fsai_satisfies_its_defining_equations():
     G = P.fsai(A, max_row_length=5).lower.to_scipy().toarray()
     assert np.count_nonzero(G, axis=1).max() == 5 and not G[np.tril(A) == 0].any()
     np.testing.assert_allclose(np.diag(G @ A @ G.conj().T), 1)
-    np.testing.assert_allclose((G @ A)[np.tril(G, -1) != 0], 0, atol=1e-13)
+    np.testing.assert_allclose((G @ A)[np.tril(G, -1) != 0], 0, atol=1e-11)
 
 
 @needs_data
@@ -95,6 +95,14 @@ def test_fsai_satisfies_its_defining_equations():
 def test_fsai_takes_the_reference_iterations(name):
     A, expected = matrix(name), baseline_iterations(name, "fsai")
     assert abs(iterations(A, P.fsai(A)) - expected) <= 0.1 * expected
+
+
+@needs_data
+@pytest.mark.float32
+def test_fsai_copes_with_a_matrix_that_is_singular_in_single_precision():
+    A = matrix("ex33").astype(np.float32)
+    _, info = jaxcg.cg(A, right_hand_side(A), M="fsai", rtol=1e-5, maxiter=200)
+    assert info.converged
 
 
 def test_chebyshev_is_its_polynomial():
