@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,13 @@ from jaxcg.preconditioners.matrix import HostMatrix, UnsolvableError, look_up, s
 from jaxcg.preconditioners.ordering import SYMMETRIC, Ordering
 
 
-class Dropping(NamedTuple):
-    """What SuperLU drops while it eliminates. A tolerance of 0 asks for the complete factor."""
-
-    tolerance: float = 0.0
-    fill_factor: float = 0.0
-
-
 @pytree
 class Threshold(Factorised):
-    """A factor whose pattern was chosen by the size of its entries."""
+    """A factor whose pattern was chosen by size. While eliminating, SuperLU drops what is below `dropping`."""
 
     indptr: jax.Array
     indices: jax.Array
-    dropping: Dropping = static()
+    dropping: float = static()
     complete: bool = static()
 
     @property
@@ -57,10 +50,12 @@ def threshold(
     # way, and cannot break down. It is used wherever that factor is cheap, or is what was asked for.
     fits = ordering.fill <= room + matrix.size
     cheap = is_cheap(ordering, matrix.csr) or (fits and not tolerances[0])
-    dropping = (
-        Dropping() if cheap else Dropping(max(tolerances[-1], 1e-12), max(1.0, 2 * min(fill_factor, 1e3)))
-    )
+    # SuperLU's own cap on fill spoils the factor, so the tolerance falls in steps while there is room.
+    dropping, least = 0.0 if cheap else max(tolerances[-1], 1e-2), max(tolerances[-1], 1e-12)
     lower, pivots, root = _factorise(matrix.csr, ordering.order, dropping, matrix.dtype)
+    while dropping > 1.01 * least and lower.nnz < 0.7 * room:
+        dropping = max(dropping / 10, least)
+        lower, pivots, root = _factorise(matrix.csr, ordering.order, dropping, matrix.dtype)
     # A factor that is no larger than the matrix's own triangle, as for a tridiagonal one, stays exact.
     exact = cheap and fits and (not tolerances[0] or 2 * ordering.fill <= matrix.csr.nnz + matrix.size)
     if exact:
@@ -84,12 +79,12 @@ def _with_cancelled_entries(lower: Any, matrix: HostMatrix, ordering: Ordering) 
     model = abs(matrix.numbered()).sign().astype(float)
     model = -(model + model.T)
     model.setdiag(1e-3 - model.sum(axis=1) + model.diagonal())
-    full = _factorise(model, ordering.order, Dropping(), np.dtype(float))[0]
+    full = _factorise(model, ordering.order, 0.0, np.dtype(float))[0]
     full.data = look_up(lower, Pattern(full.indptr, full.indices, full.shape).rows, full.indices)
     return full
 
 
-def _factorise(csr: Any, order: np.ndarray, dropping: Dropping, dtype: np.dtype) -> tuple[Any, Any, Any]:
+def _factorise(csr: Any, order: np.ndarray, dropping: float, dtype: np.dtype) -> tuple[Any, Any, Any]:
     """Return `N` and `D` for the matrix in `order` and scaled to a unit diagonal, and that scale."""
     import scipy.sparse
     from scipy.sparse.linalg import spilu, splu
@@ -97,15 +92,15 @@ def _factorise(csr: Any, order: np.ndarray, dropping: Dropping, dtype: np.dtype)
     unit, root = scaled(csr[order][:, order])
     unit, size = unit.tocsc(), len(order)
     # The first shift only gets SuperLU past an exact zero. The last makes any finite matrix dominant.
-    start = dropping.tolerance or float(np.finfo(dtype).eps) ** 0.75
+    start = dropping or float(np.finfo(dtype).eps) ** 0.75
     largest = 2 * abs(unit).sum(axis=0).max(initial=1)
     for shift in (0, 1e-15, *np.geomspace(start, largest, 2 + int(np.log10(largest / min(start, 1))))):
-        if shift == 1e-15 and dropping.tolerance:
+        if shift == 1e-15 and dropping:
             continue
         shifted = unit + shift * scipy.sparse.eye_array(size, format="csc") if shift else unit
         try:
-            if dropping.tolerance:
-                lu = spilu(shifted, *dropping, "basic,area", "NATURAL", **SYMMETRIC)
+            if dropping:
+                lu = spilu(shifted, dropping, None, "basic", "NATURAL", **SYMMETRIC)
             else:
                 lu = splu(shifted, "NATURAL", **SYMMETRIC)
         except RuntimeError:
@@ -148,7 +143,7 @@ def _refresh(M: Threshold, values: jax.Array) -> Threshold:
     return dataclasses.replace(M, factor=M.factor.load(entries, pivots.real))
 
 
-def _refactorise(dropping: Dropping, dtype: np.dtype, words: Any, source: Any, kept: Any, order: Any) -> Any:
+def _refactorise(dropping: float, dtype: np.dtype, words: Any, source: Any, kept: Any, order: Any) -> Any:
     import scipy.sparse
 
     words, source, kept, order = jax.tree.map(np.array, (words, source, kept, order))

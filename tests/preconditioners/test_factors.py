@@ -92,9 +92,9 @@ def test_fill_is_capped_and_buys_iterations():
 
 def test_a_factor_too_large_to_complete_drops_on_the_way():
     A = poisson(24, 24, 24)
-    M = P.incomplete_cholesky(A, drop_tol=1e-2)
-    assert M.dropping.tolerance and M.nnz <= 3 * A.nnz
-    assert 3 * iterations(A, M) < iterations(A, None)
+    M = P.incomplete_cholesky(A)
+    assert M.dropping and M.nnz <= 3 * A.nnz
+    assert 5 * iterations(A, M) < iterations(A, None)
     assert iterations(A, M.refresh(2 * A)) == iterations(A, M)
 
 
