@@ -15,11 +15,11 @@ from examples.gaussian_process import loss_and_gradient
 RTOL = 1e-8
 
 
-def matern(n):
-    """A Matérn 3/2 kernel of length 0.5 on random points of the unit cube, with a noise variance of 0.1."""
+def matern(n, noise=0.1):
+    """A Matérn 3/2 kernel of length 0.5 on random points of the unit cube, plus the variance of the noise."""
     points = np.random.default_rng(0).uniform(size=(n, 3))
     r = np.sqrt(3 * sum((c[:, None] - c) ** 2 for c in points.T)) / 0.5
-    return (1 + r) * np.exp(-r) + 0.1 * np.eye(n)
+    return (1 + r) * np.exp(-r) + noise * np.eye(n)
 
 
 def require_solved(products, B):
@@ -27,8 +27,8 @@ def require_solved(products, B):
     assert residuals.max() <= 1.01 * RTOL, residuals.max()
 
 
-def block():
-    K = matern(4000)
+def block_row(noise):
+    K = matern(4000, noise)
     B = K @ np.random.default_rng(0).standard_normal((4000, 32))
     ours = jax.jit(lambda K, B: jaxcg.block_cg(K, B, rtol=RTOL))
     peer = jax.jit(jax.vmap(lambda K, b: jax.scipy.sparse.linalg.cg(K, b, tol=RTOL)[0], (None, 1), 1))
@@ -36,13 +36,13 @@ def block():
     results, seconds = race({"ours": lambda: ours(*given), "peer": lambda: peer(*given)})
     for X in (results["ours"][0], results["peer"]):
         require_solved(K @ np.asarray(X), B)
-    row = [
-        int(results["ours"][1].iterations),
-        seconds["ours"],
-        seconds["peer"],
-        seconds["peer"] / seconds["ours"],
-    ]
-    report("Block CG", ["iterations", "block_cg (s)", "vmap of jax.scipy (s)", "speed-up"], [row])
+    counts = int(results["ours"][1].iterations), int(jaxcg.cg(given[0], B[:, 0], rtol=RTOL)[1].iterations)
+    return [noise, *counts, seconds["ours"], seconds["peer"], seconds["peer"] / seconds["ours"]]
+
+
+def block():
+    header = ["noise", "iterations", "of plain CG", "block_cg (s)", "vmap of jax.scipy (s)", "speed-up"]
+    report("Block CG", header, [block_row(noise) for noise in (0.1, 0.01)])
 
 
 def shifts():

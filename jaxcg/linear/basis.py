@@ -60,12 +60,31 @@ def complex_span(basis: PyTree) -> PyTree:
 
 def dots(space: Space, basis: PyTree, v: PyTree) -> jax.Array:
     """Return the inner product of each vector with `v`."""
-    return jax.vmap(space.dot, (0, None))(basis, v)
+    if space.inner is not None or any(any(jax.typeof(a).sharding.spec) for a in jax.tree.leaves((basis, v))):
+        return jax.vmap(space.dot, (0, None))(basis, v)
+
+    # As a matrix product, which `vmap` turns into a larger one. Those refuse explicit mesh axes.
+    def leaf(rows: jax.Array, a: jax.Array) -> jax.Array:
+        dtype = tree.promote(rows.dtype, a.dtype, jnp.float32)
+        product = jnp.tensordot(
+            rows.astype(dtype), a.astype(dtype).conj(), a.ndim, precision=lax.Precision.HIGHEST
+        )
+        return product.real.astype(tree.scalar_dtype(v))
+
+    return space.sum(*jax.tree.leaves(jax.tree.map(leaf, basis, v)))
 
 
 def gram(space: Space, left: PyTree, right: PyTree) -> jax.Array:
     """Return the matrix of `⟨left[i], right[j]⟩`."""
     return jax.vmap(lambda v: dots(space, left, v), out_axes=1)(right)
+
+
+def each(apply: Callable[[PyTree], PyTree], basis: PyTree) -> PyTree:
+    """Apply a linear map to all vectors at once."""
+    # A dense product with columns is a quarter faster than with rows, and XLA would undo the transposition.
+    columns = lax.optimization_barrier(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), basis))
+    images = lax.optimization_barrier(jax.vmap(apply, -1, -1)(columns))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), images)
 
 
 def combine(basis: PyTree, weights: jax.Array) -> PyTree:

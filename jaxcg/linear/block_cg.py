@@ -21,6 +21,7 @@ from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import basis
 from jaxcg.linear.basis import combine, gram
+from jaxcg.linear.cholesky import eliminate
 from jaxcg.linear.family import Shared, solve_together
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
@@ -136,7 +137,7 @@ def _start(system: System, R: PyTree, _: None) -> _State:
 
 
 def _step(system: System, state: _State) -> _State:
-    AP = jax.vmap(lambda p: system.project(system.apply(p)))(state.P)
+    AP = basis.each(lambda p: system.project(system.apply(p)), state.P)
     xi, steepest, sound = _invert_curvature(gram(system.space, state.P, AP), state)
     X = tree.add(state.X, jax.vmap(tree.scale)(state.units, combine(state.P, _matmul(xi, state.sigma))))
     V = tree.sub(state.W, combine(AP, xi))
@@ -153,14 +154,12 @@ def _step(system: System, state: _State) -> _State:
 
 def _invert_curvature(PAP: jax.Array, state: _State) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Invert `PAP` on the directions in use, and judge them as `recurrence.assess` judges one."""
-    lengths, identity = jnp.diagonal(state.PP), jnp.eye(len(PAP), dtype=PAP.dtype)
-    used = lengths > 0
-    factor = jnp.linalg.cholesky(PAP + jnp.diag((~used).astype(PAP.dtype)))
-    xi = jnp.where(used[:, None] & used[None], jax.scipy.linalg.cho_solve((factor, True), identity), 0)
+    weights, _, positive = eliminate(PAP, 0.0, drop=True)
+    xi, lengths = _matmul(weights, weights.T), jnp.diagonal(state.PP)
     steepest = jnp.maximum(state.steepest, jnp.max(ratio(jnp.diagonal(PAP), lengths)))
-    # The trace bounds the inverse of the least curvature. It is NaN if `PAP` is not positive definite.
-    sound = jnp.any(used) & (jnp.sum(xi * state.PP) * steepest * tree.epsilon(state.W) < len(PAP))
-    return xi, steepest, sound
+    # The trace bounds the inverse of the least curvature.
+    flat = ~(jnp.sum(xi * state.PP) * steepest * tree.epsilon(state.W) < len(PAP))
+    return xi, steepest, jnp.any(positive) & (jnp.sum(positive) == jnp.sum(lengths > 0)) & ~flat
 
 
 def _factorise(system: System, V: PyTree) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
@@ -169,19 +168,10 @@ def _factorise(system: System, V: PyTree) -> tuple[PyTree, PyTree, jax.Array, ja
     Gram matrices need no flattening or gathering of the vectors. One squares the condition number, so the
     first pass only spreads the vectors out, and the second decides which of them are more than rounding.
     """
-    smallest = basis.count(V) * tree.epsilon(V)
-    MV = V if system.M is None else jax.vmap(system.precondition)(V)
-    zeta = None
-    for last in (False, True):
-        G = gram(system.space, V, MV)
-        unit = power_of_two(jnp.trace(G))
-        values, U = jnp.linalg.eigh(G / unit)
-        floor = smallest * values[-1]
-        kept = (values > floor) if last else jnp.broadcast_to(floor > 0, values.shape)
-        roots = jnp.where(kept, jnp.sqrt(jnp.maximum(values, floor)) * jnp.sqrt(unit), 0)
-        weights = U * jnp.where(kept, ratio(jnp.ones_like(roots), roots), 0)[None]
+    MV, zetas = V if system.M is None else jax.vmap(system.precondition)(V), []
+    for drop in (False, True):
+        weights, zeta, kept = eliminate(gram(system.space, V, MV), basis.count(V) * tree.epsilon(V), drop)
         V = combine(V, weights)
         MV = V if system.M is None else combine(MV, weights)
-        zeta = (U * roots[None]).T if zeta is None else _matmul((U * roots[None]).T, zeta)
-    assert zeta is not None
-    return V, MV, zeta, jnp.diag(kept.astype(zeta.dtype))
+        zetas.append(zeta)
+    return V, MV, _matmul(zetas[1], zetas[0]), jnp.diag(kept.astype(zeta.dtype))
