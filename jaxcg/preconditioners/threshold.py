@@ -19,7 +19,7 @@ from jaxcg.preconditioners.ordering import SYMMETRIC, Ordering
 
 @pytree
 class Threshold(Factorised):
-    """A factor whose pattern was chosen by size. While eliminating, SuperLU drops what is below `dropping`."""
+    """A factor whose pattern was chosen by size. SuperLU drops what is below `dropping` as it goes."""
 
     indptr: jax.Array
     indices: jax.Array
