@@ -136,7 +136,7 @@ def path(
     )
     for label, track in tracks:
         (line,) = ax.plot(*track.T, marker=".", linewidth=1.2, label=label)
-        ax.scatter(*track[-1], marker="*", s=90, color=line.get_color(), zorder=3)
+        ax.scatter(track[-1, 0], track[-1, 1], marker="*", s=90, color=line.get_color(), zorder=3)
     ax.set_aspect("equal" if equal else "auto")
     return _finish(ax, "x₁", "x₂", grid=False)
 
@@ -196,12 +196,13 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str, grid: bool = True) -> "Axes":
     return ax
 
 
-def _labelled(runs: Runs) -> list[tuple[str, Any]]:
+def _labelled(runs: Any) -> list[tuple[str, Any]]:
     if isinstance(runs, Mapping):
         pairs = [(str(label), info) for label, info in runs.items()]
+    elif isinstance(runs, list | tuple):
+        pairs = [(f"run {i}", info) for i, info in enumerate(runs)]
     else:
-        several = isinstance(runs, list | tuple)
-        pairs = [(f"run {i}", info) for i, info in enumerate(runs)] if several else [("", runs)]  # type: ignore[arg-type]
+        pairs = [("", runs)]
     if not pairs or not all(isinstance(info, Info) for _, info in pairs):
         raise TypeError("`runs` must be the `info` of `x, info = ...`, or a list or dict of them.")
     return pairs

@@ -91,7 +91,7 @@ def _operator(A: Any, name: str) -> Any:
 
 
 def _check_start(x0: PyTree, b: PyTree) -> None:
-    structures = jax.tree.structure(x0), jax.tree.structure(b)
+    structures: tuple[Any, Any] = jax.tree.structure(x0), jax.tree.structure(b)
     if structures[0] != structures[1]:
         raise ValueError(
             "x0 and b must have matching tree structure, but have {} and {}.".format(*structures)
@@ -129,7 +129,7 @@ def _cg(problem: _Problem) -> PyTree:
     system, b = made_positive(typed.system, typed.b)
     x, _ = solution(dataclasses.replace(typed, system=system, b=b))
     leaves, structure = jax.tree.flatten(tree.cast(x, like))
-    return structure.unflatten(map(_weakened, leaves, problem.weak))
+    return jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
 
 
 def _weakened(a: jax.Array, weak: bool) -> jax.Array:

@@ -88,12 +88,16 @@ def _plan(closed: ClosedJaxpr) -> _Step:
 
     def evaluate(*args: Any) -> list[Any]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-        read = lambda atom: np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]
+        read = lambda atom: _constant(atom) if type(atom) is Literal else values[atom]
         for step, operands, results in steps:
             values.update(zip(results, step(*map(read, operands)), strict=True))
         return list(map(read, jaxpr.outvars))
 
     return evaluate
+
+
+def _constant(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def _variables(atoms: Sequence[Any]) -> dict[Var, None]:

@@ -75,17 +75,18 @@ def cg(
     if not b.any():
         return b, 0
 
-    functions = {"A": functools.partial(_product, A, "A"), "M": functools.partial(_product, M, "M")}
+    functions: dict[str, Any] = {"callback": callback}
+    functions.update(A=functools.partial(_product, A, "A"), M=functools.partial(_product, M, "M"))
     with jax.enable_x64(True), jax.transfer_guard("allow"):
         system = _system(A, M, b)
         if isinstance(x0, str):
             x0 = np.asarray(relay.run(System.precondition, functions, system, b))
         start = jax.device_put((b, x0 if x0 is not None and x0.any() else None))
         watch = Watch() if callback is None else Watch(callback=_notify)
-        arguments = functions | {"callback": callback}, system, *start, budget, watch
-        x, info = relay.run(_solve, *arguments)
+        arguments = system, *start, budget, watch
+        x, info = relay.run(_solve, functions, *arguments)
         if int(info.status) in _WRONG_SIGNS and int(info.iterations) == 0:
-            x, info = relay.run(_solve_with_signs, *arguments)
+            x, info = relay.run(_solve_with_signs, functions, *arguments)
         return np.array(x), 0 if info.converged else max(int(info.iterations), 1)
 
 
