@@ -39,7 +39,7 @@ def solve(source, gtol, A, M, on_diagonal, refresh):
 
 
 def by_scipy(method, source, gtol, seconds):
-    """Return the last point, the evaluations and the time, with the same jitted functions and stopping rule."""
+    """Return the last point, the evaluations and the time, with our jitted functions and stopping rule."""
     value_and_grad = jax.jit(jax.value_and_grad(energy))
     hvp = jax.jit(lambda u, v, source: jax.jvp(lambda u: jax.grad(energy)(u, source), (u,), (v,))[1])
     last, calls = np.zeros(source.size), 0

@@ -2,7 +2,8 @@
 
     python -m benchmarks.newton [METHOD [PART PARTS]]
 
-`trust-ncg` is also timed, on the problems that both solve. PART (from 0) of PARTS takes every PARTS-th problem.
+`trust-ncg` is also timed, on the problems that both solve. PART (from 0) of PARTS takes every PARTS-th
+problem.
 """
 
 import functools

@@ -1,7 +1,7 @@
 """Recover the conductivity `k` in `-∇·(k ∇u) = f` from measurements of `u` at a few nodes.
 
-The matrix keeps its pattern, so `with_values` assembles it and `refresh` renews its preconditioner, both under
-`jit`. The gradient through `cg` costs one more solve.
+The matrix keeps its pattern, so `with_values` assembles it and `refresh` renews its preconditioner, both
+under `jit`. The gradient through `cg` costs one more solve.
 """
 
 import jax

@@ -1,7 +1,7 @@
 """Which training examples shape a prediction? Influence functions, by one inverse Hessian-vector product.
 
-Leaving out example `i` of `n` changes the loss on test data by about `⟨H⁻¹ ∇test, ∇loss_i⟩ / n` (Koh and Liang,
-2017). Refitting without the example checks that.
+Leaving out example `i` of `n` changes the loss on test data by about `⟨H⁻¹ ∇test, ∇loss_i⟩ / n` (Koh and
+Liang, 2017). Refitting without the example checks that.
 """
 
 import jax

@@ -1,6 +1,7 @@
 """Logistic regression on the Wisconsin breast-cancer data: one training loop, four optimisers.
 
-The features keep their own units, which differ by five orders of magnitude, so the problem is ill-conditioned.
+The features keep their own units, which differ by five orders of magnitude, so the problem is
+ill-conditioned.
 """
 
 import jax
@@ -35,7 +36,7 @@ def train(opt, steps, **data):
 
 def main(small=False):
     features, labels = load_breast_cancer(return_X_y=True)
-    data = dict(features=features - features.mean(0), labels=labels.astype(float))
+    data = dict(features=features - features.mean(0), labels=jnp.asarray(labels, float))
     exact = LogisticRegression(C=1 / (PENALTY * len(labels)), solver="newton-cholesky", tol=1e-10)
     exact.fit(data["features"], labels)
     least = loss({"weights": exact.coef_[0], "bias": exact.intercept_[0]}, **data)

@@ -59,7 +59,7 @@ def train(opt, params, steps):
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         return optax.apply_updates(params, updates), state
 
-    return jax.lax.fori_loop(0, steps, step, (params, opt.init(params)))[0]
+    return jax.lax.fori_loop(0, steps, step, (params, opt.init(params)))
 
 
 def gauss_newton(inner_maxiter=200):
@@ -67,12 +67,12 @@ def gauss_newton(inner_maxiter=200):
 
 
 def main(small=False):
-    steps = 60 if small else 300
     with jax.enable_x64():
-        ours = float(error(train(gauss_newton(), initialise(), steps)))
-        # Adam gets a gradient for each product that CG may spend.
-        adam = optax.adam(optax.cosine_decay_schedule(1e-2, 200 * steps))
-        theirs = float(error(train(adam, initialise(), 200 * steps)))
+        params, state = train(gauss_newton(), initialise(), 100 if small else 300)
+        # Adam gets two gradients for each product that CG spent.
+        steps = 2 * int(state.hvp_evaluations)
+        by_adam, _ = train(optax.adam(optax.cosine_decay_schedule(1e-2, steps)), initialise(), steps)
+        ours, theirs = float(error(params)), float(error(by_adam))
     print(f"Relative error: {ours:.1e} by Gauss-Newton CG, {theirs:.1e} by Adam")
     assert ours < theirs / 30
 

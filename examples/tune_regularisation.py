@@ -1,7 +1,7 @@
 """Tune a penalty for each feature by gradient, through `minimize`.
 
-The inner problem fits a robust regression. The outer one differentiates its validation error in all the penalties
-at once, for one linear solve, where a grid would need a point for each combination.
+The inner problem fits a robust regression. The outer one differentiates its validation error in all the
+penalties at once, for one linear solve, where a grid would need a point for each combination.
 """
 
 import jax.numpy as jnp

@@ -27,7 +27,7 @@ from jaxcg.linear.verdict import Budget, default_maxiter
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, scale the columns with `M='jacobi'`, or add `damp`.",
-    Status.STAGNATED: "Rounding limits the residual. Loosen `rtol` or add `damp`, and check that `A` is linear.",
+    Status.STAGNATED: "Rounding limits the residual. Loosen `rtol` or add `damp`. `A` must be linear.",
     Status.NON_FINITE: "Look for a NaN or an infinity in `A`, `b`, `x0`, `damp` and `M`.",
     Status.BAD_PRECONDITIONER: "`M` must be positive definite, and near the inverse of `Aᴴ A + damp²`.",
 }
@@ -60,10 +60,11 @@ def cgls(
     derivative_rtol: Scalar | None = None,
     derivative_maxiter: int | jax.Array | None = None,
 ) -> tuple[PyTree, CGLSInfo]:
-    """Minimise `‖A x - b‖² + damp² ‖x‖²` for a rectangular `A`, with one product by `A` and `Aᴴ` an iteration.
+    """Minimise `‖A x - b‖² + damp² ‖x‖²` for a rectangular `A`, by products with `A` and `Aᴴ`.
 
-    The solve converges when `‖Aᴴ (b - A x) - damp² x‖ <= max(rtol ‖Aᴴ b‖, atol)`. Of several solutions it finds
-    the nearest to `x0`. Derivatives in `A`, `b` and `damp` need `damp > 0` or an `A` of full rank, tall or wide.
+    The solve converges when `‖Aᴴ (b - A x) - damp² x‖ <= max(rtol ‖Aᴴ b‖, atol)`. Of several solutions it
+    finds the nearest to `x0`. Derivatives in `A`, `b` and `damp` need `damp > 0` or an `A` of full rank, tall
+    or wide.
 
     Args:
         A: A dense or sparse matrix, an operator, or a linear function. JAX finds the adjoint.

@@ -55,7 +55,7 @@ class Normal:
         return tree.scale(1 / self.unit, adjoint_of(image, self.like)(w))
 
     def residual(self, b: PyTree, x: PyTree) -> PyTree:
-        """Return the scaled `Aᴴ (b - A x) - damp² x`. Subtracting before `Aᴴ` keeps what squaring would lose."""
+        """Return the scaled `Aᴴ (b - A x) - damp² x`. Subtracting first keeps what squaring would lose."""
         misfit = tree.axpy(-1.0, self.forward(x), tree.scale(1 / self.unit, b))
         return tree.axpy(-self.shift, x, self.backward(misfit))
 

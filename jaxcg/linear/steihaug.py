@@ -28,7 +28,7 @@ _NO_DERIVATIVE = "A step that does not end inside has no derivative."
 _ADVICE = {
     Status.BOUNDARY: f"The step has the length `radius`. {_NO_DERIVATIVE}",
     Status.NEGATIVE_CURVATURE: f"`H` has a direction of zero or negative curvature. {_NO_DERIVATIVE}",
-    Status.NON_FINITE: "Look for a NaN or an infinity in `H`, `grad` and `M`, and a NaN or negative `radius`.",
+    Status.NON_FINITE: "Look for a NaN or an infinity in `H`, `grad` and `M`, and at the sign of `radius`.",
     Status.STAGNATED: "Rounding limits the residual. Loosen `rtol`, and check that `H` is symmetric.",
     Status.MAX_ITERATIONS: "The step lowers the model. For a better one, raise `maxiter` or pass `M`.",
 }

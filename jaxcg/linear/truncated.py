@@ -53,7 +53,7 @@ class Step(NamedTuple):
         return (self.status == Status.BOUNDARY) | (self.status == Status.NEGATIVE_CURVATURE)
 
     def to_boundary(self, radius: jax.Array) -> jax.Array:
-        """Return the distance along `direction` to a finite `radius` if the solve was cut short, or else 0."""
+        """Return the distance along `direction` to a finite `radius` if the solve was cut short, or 0."""
         radius = jnp.where(self.cut_short & (radius < jnp.inf), radius, 0)
         along, length = ratio(self.along, radius), jnp.minimum(ratio(self.length, radius), 1)
         room = (1 - length) * (1 + length)

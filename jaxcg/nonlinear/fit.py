@@ -1,4 +1,4 @@
-"""A least-squares problem at one point, in quantities that no scale of the residuals or unknowns overflows."""
+"""A least-squares problem at one point, in quantities that stay in range at any scale."""
 
 from typing import Any, NamedTuple
 

@@ -31,9 +31,9 @@ _PATIENCE = (5, 30)
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer the fit.",
     Status.STAGNATED: (
-        "No step lowers the residuals, though the gradient is above the tolerance. Start elsewhere if an unknown "
-        "has run off to where it has no effect. Otherwise loosen `gtol` or leave it unset, check that `residual` "
-        "is smooth, and check its gradient (`jax.test_util.check_grads`)."
+        "No step lowers the residuals, though the gradient is above the tolerance. Start elsewhere if an "
+        "unknown has run off to where it has no effect. Otherwise loosen `gtol` or leave it unset, check "
+        "that `residual` is smooth, and check its gradient (`jax.test_util.check_grads`)."
     ),
     Status.NON_FINITE: "The residuals or their gradient are NaN or infinite at `x0`. Check it, and the data.",
 }

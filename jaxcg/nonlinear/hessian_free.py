@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import manual, tree
+from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search.base import Counts
 from jaxcg.linear.recurrence import ratio
 from jaxcg.linear.system import Map, System
-from jaxcg.linear.truncated import TruncatedCG
+from jaxcg.linear.truncated import Step, TruncatedCG
 from jaxcg.nonlinear.objective import Objective, Point
 from jaxcg.nonlinear.truncated_newton import narrowed
 from jaxcg.operators.curvature import gauss_newton_product
@@ -56,7 +57,7 @@ class _Guard(NamedTuple):
 
 @pytree
 class HessianFree:
-    """The options. `model` and `loss` are traced functions, or None for the Hessian; likewise `preconditioner`."""
+    """The options. The last three are traced functions or None. Without a model, `B` is the Hessian."""
 
     min_damping: Scalar
     warm_start: Scalar
@@ -90,25 +91,14 @@ class HessianFree:
         damped = lambda v: tree.axpy(damping, v, B(v))
         M, diagonal = self._precondition(B, x, memory.diagonal, damping, count)
 
-        # Start from as much of the last step as lowers this batch's model.
-        pushed = damped(previous)
-        slope, bend = space.dot(grad, previous), space.dot(previous, pushed)
-        share = jnp.where(bend > 0, jnp.clip(ratio(-slope, bend), 0, scalar(self.warm_start)), 0)
-        solver = TruncatedCG(System(damped, M, space), tree.axpy(-share, pushed, tree.negate(grad)))
-        found = solver.solve(scalar(self.inner_rtol) * space.norm(grad), self.inner_maxiter)
+        found, p, predicted = self._solve(System(damped, M, space), grad, previous, damping)
         curved = found.status == Status.NEGATIVE_CURVATURE
-        bent = ratio(-found.curvature, space.dot(found.direction, found.direction))
-        # Follow negative curvature as far as if it were positive and damped once more.
-        distance = ratio(found.slope, -found.curvature) * ratio(bent, bent + damping)
-        found = found.extended(jnp.where(curved, distance, 0))
-        p = tree.axpy(share, previous, found.x)
-        predicted = found.decrease - share * (slope + share * bend / 2)
 
         guard = _guard(objective, point, p, noise)
         agreement = ratio(scalar(point.value - guard.first_value), predicted)
         factor = jnp.where(agreement > 0.75, 1 / _FACTOR, jnp.where(agreement > 0.25, 1, _FACTOR))
         damping = damping * scalar(factor) * scalar(2 ** (guard.trials - 1))
-        damping = jnp.where(curved, damping + bent, damping)
+        damping = jnp.where(curved, damping + _bent(space, found), damping)
         status = first(
             ((found.status == Status.NON_FINITE) | ~jnp.isfinite(damping), Status.NON_FINITE),
             (found.status == Status.BAD_PRECONDITIONER, Status.BAD_PRECONDITIONER),
@@ -120,6 +110,38 @@ class HessianFree:
         return Outcome(
             Memory(step, damping, diagonal), jnp.where(taken, guard.value, point.value), counts, status
         )
+
+    def _solve(
+        self, system: System, grad: PyTree, previous: PyTree, damping: jax.Array
+    ) -> tuple[Step, PyTree, jax.Array]:
+        """Run CG from the last step. Return its report, the new step, and the model's decrease."""
+        space, size, pushed = system.space, system.space.norm(grad), system.apply(previous)
+        slope, bend = space.dot(grad, previous), space.dot(previous, pushed)
+        # A start that swamps the gradient would spend the whole solve on being undone.
+        share = jnp.minimum(jnp.asarray(self.warm_start, size.dtype), ratio(2 * size, space.norm(pushed)))
+        share = jnp.where(bend > 0, share, 0)
+        b = tree.axpy(-share, pushed, tree.negate(grad))
+        found = TruncatedCG(system, b).solve(
+            jnp.asarray(self.inner_rtol, size.dtype) * size, self.inner_maxiter
+        )
+
+        # Follow negative curvature as far as if it were positive and damped once more.
+        curved, bent = found.status == Status.NEGATIVE_CURVATURE, _bent(space, found)
+        distance = ratio(found.slope, -found.curvature) * ratio(bent, bent + damping)
+        found = found.extended(jnp.where(curved, distance, 0))
+        plain = share, jnp.ones_like(share), found.decrease - share * (slope + share * bend / 2)
+
+        # A short solve may not make up for its start. The best mixture of the two always lowers the model.
+        c = found.x
+        gc, cBc, coupling = space.dot(grad, c), 2 * (space.dot(b, c) - found.decrease), space.dot(pushed, c)
+        overlap = ratio(coupling, cBc)
+        own_slope, own_bend = slope - overlap * gc, bend - overlap * coupling
+        s, t = ratio(-own_slope, own_bend), ratio(-gc, cBc)
+        mixed = s, t - s * overlap, -(s * own_slope + t * gc) / 2
+        s, t, decrease = tree.where(
+            (share > 0) & (cBc > 0) & (own_bend > bend / 1000) & ~curved, mixed, plain
+        )
+        return found, tree.axpy(s, previous, tree.scale(t, c)), decrease
 
     def _precondition(
         self, B: Map, x: PyTree, diagonal: PyTree, damping: jax.Array, count: jax.Array
@@ -134,13 +156,18 @@ class HessianFree:
         return lambda r: tree.multiply(weights, r), diagonal
 
 
+def _bent(space: Space, found: Step) -> jax.Array:
+    """Return the negated curvature of the last direction, per Euclidean length."""
+    return ratio(-found.curvature, space.dot(found.direction, found.direction))
+
+
 def _guard(objective: Objective, point: Point, p: PyTree, noise: jax.Array) -> _Guard:
     """Halve the step until it lowers this batch's value by Armijo's rule. The fraction is 0 if none does."""
     slope = objective.space.dot(point.grad, p).astype(point.value.dtype)
 
     def refused(guard: _Guard) -> jax.Array:
         blurred = (-slope <= noise) & (guard.value <= point.value + noise)
-        enough = guard.value <= point.value + 0.01 * guard.fraction * slope
+        enough = guard.value <= point.value + 0.01 * guard.fraction * jnp.minimum(slope, 0)
         return ~(jnp.isfinite(guard.value) & (enough | blurred))
 
     def halve(guard: _Guard) -> _Guard:

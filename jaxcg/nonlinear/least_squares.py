@@ -59,7 +59,8 @@ def least_squares(
         maxiter: The cap on steps, 10,000 by default.
         has_aux: Whether `residual` returns `(residuals, aux)`. `info.aux` is then the aux at `x`.
         M: An approximate inverse of `Jᴴ J`, to use in CG in place of the scaling of the columns.
-        inner_rtol: The relative tolerance of CG: by default rounding for up to 100 unknowns, and 0.01 for more.
+        inner_rtol: The relative tolerance of CG: by default rounding for up to 100 unknowns, and 0.01 for
+            more.
         inner_maxiter: Its cap. About ten times the size by default.
         history: True to record values and gradient norms in `info.history`; `"iterates"` adds `x`.
         progress: Whether to show a progress bar.

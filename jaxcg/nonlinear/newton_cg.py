@@ -32,7 +32,8 @@ class NewtonCG(TruncatedNewton):
         inner_maxiter: The cap on products for one step. Ten times the size by default.
         hvp: `hvp(x, v, *args)`, to use in place of JAX's Hessian-vector product.
         preconditioner: `preconditioner(x, *args)` returns an approximate inverse of the Hessian at `x`: a
-            matrix, a function, or an operator such as `M.refresh(...)`. For a fixed one, use `minimize`'s `M`.
+            matrix, a function, or an operator such as `M.refresh(...)`. For a fixed one, use `minimize`'s
+            `M`.
 
     Example:
         >>> method = jaxcg.NewtonCG(preconditioner=lambda x: lambda r: r / jnp.exp(x))

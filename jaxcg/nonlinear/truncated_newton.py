@@ -1,4 +1,4 @@
-"""What Newton-CG and the trust-region method share: the inner solve, its accuracy, and the escape from saddles."""
+"""What Newton-CG and the trust-region method share: the inner solve and the escape from saddles."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from jaxcg.operators.jacobian import probe
 
 # The products spent on looking for negative curvature before a point is called a minimum.
 _PROBES = 10
-# CG cannot shrink the residual's part along a negative eigenvector, and noise has a part of about 1 along each.
+# CG cannot shrink the residual's part along a negative eigenvector, and noise has about 1 along each.
 _PROBE_TOLERANCE = 0.01
 # A looser solve is little better than steepest descent on an ill-conditioned problem.
 _LOOSEST_FORCING = 0.1
@@ -147,7 +147,7 @@ class TruncatedNewton(Method):
         return Move(move.point, move.inner._replace(memory=memory), counts, failure)
 
     def _review(self, objective: Objective, state: State) -> State:
-        """Before the run ends at a stationary point, look for negative curvature, which the gradient may miss."""
+        """Before the run ends at a stationary point, look for negative curvature that the steps missed."""
         memory, progress = state.inner.memory, state.progress
         due = ((state.status == Status.CONVERGED) | _is_stuck(state.status)) & ~memory.trapped
 

@@ -39,8 +39,8 @@ def gauss_newton(
     """Return the generalised Gauss-Newton operator `Jᵀ H J` at `x`, without forming it.
 
     `J` is the Jacobian of the model, and `H` the Hessian of the loss in the model's output. If the loss is
-    convex, the operator is positive semi-definite wherever `x` is. For a negative log-likelihood in its natural
-    parameters, such as cross-entropy in the logits, it is the Fisher information.
+    convex, the operator is positive semi-definite wherever `x` is. For a negative log-likelihood in its
+    natural parameters, such as cross-entropy in the logits, it is the Fisher information.
 
     Args:
         model: `model(x, *args)` returns any pytree of floating-point arrays.

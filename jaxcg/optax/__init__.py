@@ -1,4 +1,4 @@
-"""Conjugate-gradient methods as optax transforms. The states are a stored format: their fields never change."""
+"""Conjugate-gradient methods as optax transforms. The states are stored, so their fields never change."""
 
 from jaxcg.optax.conjugate import LastStep, NonlinearCGState, nonlinear_cg
 from jaxcg.optax.direction import ScaleByConjugateDirectionState, scale_by_conjugate_direction

@@ -17,7 +17,7 @@ from jaxcg.optax.update import Call, common_fields, finish, step_of, trained_par
 
 
 class LastStep(NamedTuple):
-    """The scalars of the last step. Those of vectors are in units of `unit`, which keeps their squares in range."""
+    """The scalars of the last step. Gradients and directions are in units of `unit`."""
 
     unit: jax.Array
     grad_squared: jax.Array
@@ -68,7 +68,7 @@ def nonlinear_cg(
     restart: str | int | None = "auto",
     mask: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Return the optimiser whose update is a step of `jaxcg.NonlinearCG`: a line search along `-grad + β d_old`.
+    """Return an optimiser that steps as `jaxcg.NonlinearCG` does: a search along `-grad + β d_old`.
 
     It is called as `optax.lbfgs` is, and keeps three vectors where that keeps more than twenty.
 
@@ -76,8 +76,8 @@ def nonlinear_cg(
         beta: As for `jaxcg.NonlinearCG`.
         line_search: Any of `jaxcg.line_search`. The default is that of `jaxcg.NonlinearCG`.
         restart: As for `jaxcg.NonlinearCG`, except `"beale"`, which needs two more vectors.
-        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What is
-            False is frozen.
+        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
+            is False is frozen.
 
     Example:
         >>> import optax

@@ -41,13 +41,13 @@ def scale_by_conjugate_direction(
 ) -> optax.GradientTransformationExtraArgs:
     """Return the transform `grad ↦ grad + β d_old`, where `d_old` is its last output.
 
-    Like `optax.scale_by_lbfgs` it points uphill, so follow it with `optax.scale(-1)` and a line search. β is 0
-    whenever the sum would not point uphill. A NaN gives zeros.
+    Like `optax.scale_by_lbfgs` it points uphill, so follow it with `optax.scale(-1)` and a line search. β is
+    0 whenever the sum would not point uphill. A NaN gives zeros.
 
     Args:
         beta: `"fr"`, `"pr"`, `"pr+"`, `"hs"`, `"fr-pr"`, `"dy"`, `"hz"` or `"dk"`.
-        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What is
-            False gets zeros.
+        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
+            is False gets zeros.
 
     Example:
         >>> import optax

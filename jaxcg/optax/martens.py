@@ -62,9 +62,10 @@ def hessian_free(
 ) -> optax.GradientTransformationExtraArgs:
     """Return Martens's optimiser for minibatches: CG on `(B + λ I) p = -grad`, started from the last step.
 
-    `B` is the Hessian of `value_fn`, or the Gauss-Newton operator of `model_fn` and `loss_fn`, which is cheaper
-    and never indefinite. The damping `λ` falls while the model predicts well. It rises when it does not, and when
-    a step turns out to harm the next batch. A step is halved until it lowers the loss of its own batch.
+    `B` is the Hessian of `value_fn`, or the Gauss-Newton operator of `model_fn` and `loss_fn`, which is
+    cheaper and never indefinite. The damping `λ` falls while the model predicts well. It rises when it does
+    not, and when a step turns out to harm the next batch. A step is halved until it lowers the loss of its
+    own batch.
 
     It is called as `optax.lbfgs` is. Each function gets those keyword arguments of `update` that it takes.
 
@@ -79,8 +80,8 @@ def hessian_free(
         warm_start: The largest share of the last step that CG starts from.
         preconditioner: `"diagonal"` to estimate one, for one more product in each update; or
             `preconditioner(params, **kwargs)`, which returns an approximate inverse of `B`.
-        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What is
-            False is frozen.
+        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
+            is False is frozen.
 
     Example:
         >>> import optax

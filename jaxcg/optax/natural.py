@@ -41,11 +41,12 @@ def scale_by_inverse_curvature(
     preconditioner: Callable[..., Any] | None = None,
     mask: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Return the transform `updates ↦ (C + damping I)⁻¹ updates`, by CG. With the Fisher information as `C`, and
-    followed by a learning rate, it is natural-gradient descent.
+    """Return the transform `updates ↦ (C + damping I)⁻¹ updates`, by CG.
 
-    A solve that is cut short, or meets negative curvature, gives its last iterate, which still leads downhill once
-    it is negated. A NaN gives zeros. The state's `status` tells which.
+    With the Fisher information as `C`, and followed by a learning rate, it is natural-gradient descent.
+
+    A solve that is cut short, or meets negative curvature, gives its last iterate, which still leads downhill
+    once it is negated. A NaN gives zeros. The state's `status` tells which.
 
     Args:
         curvature_fn: `curvature_fn(params, **kwargs)` returns `C` as a matrix, a function or an operator such
@@ -55,8 +56,8 @@ def scale_by_inverse_curvature(
         rtol: The relative tolerance, as for `cg`.
         maxiter: The cap on iterations in one update.
         preconditioner: Like `curvature_fn`, but it returns an approximate inverse.
-        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What is
-            False gets zeros, and is left out of the solve.
+        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
+            is False gets zeros, and is left out of the solve.
 
     Example:
         >>> transform = jaxcg.optax.scale_by_inverse_curvature(lambda params: jnp.diag(params))

@@ -51,7 +51,7 @@ def newton_cg(
     preconditioner: Callable[..., Any] | None = None,
     mask: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Return the optimiser whose update is a step of `jaxcg.NewtonCG`: CG on `H p = -grad`, and a line search.
+    """Return an optimiser that steps as `jaxcg.NewtonCG` does: CG on `H p = -grad`, and a line search.
 
     It is called as `optax.lbfgs` is, and suits a smooth loss on all the data or on large batches.
 
@@ -60,8 +60,8 @@ def newton_cg(
         inner_maxiter: The cap on Hessian-vector products in one update.
         line_search: Any of `jaxcg.line_search`. `Wolfe()` by default.
         preconditioner: `preconditioner(params, **loss_kwargs)` returns an approximate inverse of the Hessian.
-        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What is
-            False is frozen.
+        mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
+            is False is frozen.
 
     Example:
         >>> import optax

@@ -54,7 +54,7 @@ class Trained:
     def operator(
         self, build: Callable[..., Any], extra: dict[str, Any], name: str
     ) -> Callable[[PyTree], Any]:
-        """Return, as a function of the trained part, that part's block of the operator `build(params, **extra)`."""
+        """Like `function`, for one that returns an operator, of which the trained block is kept."""
         whole = self.function(build, extra, name)
         if all(m is True for m in self._masks):
             return whole
@@ -120,7 +120,7 @@ def _mask_leaves(params: PyTree, mask: Any) -> list[Any]:
                 f"`mask` must have the structure of `params`, or of a prefix of it. {error}"
             ) from None
         sizes = [1] * len(leaves)
-    if not all(jnp.result_type(m) == bool for m in leaves):
+    if not all(jnp.result_type(m) == np.bool_ for m in leaves):
         raise TypeError("`mask` must hold booleans: True for what is trained, and False for what is frozen.")
     leaves = [m if isinstance(m, jax.Array) or np.ndim(m) else bool(m) for m in leaves]
     return [m for m, size in zip(leaves, sizes, strict=True) for _ in range(size)]

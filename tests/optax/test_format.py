@@ -14,11 +14,13 @@ COMMON = (
 FORMATS = {
     "nonlinear_cg": COMMON + "direction.w:f32[7] grad_change.w:f32[7] last_step.unit:f32[] "
     "last_step.grad_squared:f32[] last_step.direction_squared:f32[] last_step.slope_change:f32[] "
-    "last_step.size:f32[] last_step.fresh:bool[] last_step.since_restart:i32[] last_step.quadratic_lines:i32[] "
+    "last_step.size:f32[] last_step.fresh:bool[] last_step.since_restart:i32[] "
+    "last_step.quadratic_lines:i32[] "
     "last_step.decrease:f32[] last_step.bend:f32[] last_step.magnitude:f32[] last_step.reach:f32[]",
     "newton_cg": COMMON + "last_grad_norm:f32[] magnitude:f32[] careful:bool[]",
     "hessian_free": COMMON + "batch_value:f32[] damping:f32[] step.w:f32[7]",
-    "scale_by_conjugate_direction": "count:i32[] status:i32[] beta:f32[] last_grad.w:f32[7] direction.w:f32[7]",
+    "scale_by_conjugate_direction": "count:i32[] status:i32[] beta:f32[] "
+    "last_grad.w:f32[7] direction.w:f32[7]",
     "scale_by_inverse_curvature": "count:i32[] status:i32[] iterations:i32[] residual_norm:f32[]",
 }
 
