@@ -75,12 +75,6 @@ def main():
     header = ["devices", "single_reduction", "all-reduces", "their bytes", "halo messages", "their bytes"]
     report("Communication on Poisson 64³ with Jacobi", [*header, "MB per device"], rows)
 
-    b, rows = np.random.default_rng(0).standard_normal(A.shape[0]), []
-    for name in "jacobi", "block_jacobi", "chebyshev", "fsai":
-        placed = [(A, b), (op, jax.device_put(b, op.sharding))]
-        rows.append([name, *(int(jaxcg.cg(*system, M=name, rtol=1e-8)[1].iterations) for system in placed)])
-    report("Iterations on a partitioned Poisson 64³", ["M", "one device", f"{count} devices"], rows)
-
 
 if __name__ == "__main__":
     main()

@@ -3,6 +3,7 @@
 python -m benchmarks.iteration [matrices] [grids] [first-call] [bandwidth]
 """
 
+import functools
 import sys
 
 import jax
@@ -63,14 +64,14 @@ def compare(A, iterations=None):
     mine = jax.device_put((op, jaxcg.preconditioners.jacobi(op), b, *limits))
     theirs = jax.device_put((BCOO.from_scipy_sparse(A), weights, b, *limits))
     solvers = {
-        "jaxcg": lambda: ours(*mine),
+        "jaxcg": lambda: ours(*mine)[0],
         "jax.scipy": lambda: jax_scipy(*theirs),
         "SciPy": lambda: scipy_cg(A, weights, b, *limits),
     }
     # On long vectors SciPy's BLAS starts threads, which then spin on the cores that the next contender needs.
     results, seconds = seconds_per_call(solvers, 0.12 if len(b) > 10_000 else TURN)
-    results["jaxcg"], info = results["jaxcg"]
-    # `jax.scipy` reports no count. Its recurrence and test are SciPy's, so the count is too, but for rounding.
+    _, info = ours(*mine)
+    # `jax.scipy` reports no count. Its recurrence and test are SciPy's, so its count is, but for rounding.
     steps = []
     scipy_cg(A, weights, b, *limits, callback=lambda x: steps.append(1))
     bound = RTOL if iterations is None else 1.01 * systems.relative_residual(A, results["SciPy"], b)
@@ -109,6 +110,13 @@ def matrices():
 def stencil(u):
     padded = jnp.pad(u, 1)
     return 4 * u - padded[:-2, 1:-1] - padded[2:, 1:-1] - padded[1:-1, :-2] - padded[1:-1, 2:]
+
+
+def stencil_by_shifts(u):
+    """The same, without the copy: XLA stores a padded array only if it has several readers."""
+    up, down = jnp.pad(u[1:], ((0, 1), (0, 0))), jnp.pad(u[:-1], ((1, 0), (0, 0)))
+    left, right = jnp.pad(u[:, 1:], ((0, 0), (0, 1))), jnp.pad(u[:, :-1], ((0, 0), (1, 0)))
+    return 4 * u - up - down - left - right
 
 
 def grids():
@@ -150,25 +158,33 @@ def first_call():
     report("First call", ["matrix", "conversion s", "first call, in all s", "second call s"], rows)
 
 
-def bandwidth(side=4096, iterations=20):
+def bandwidth(side=4096, iterations=12):
     """Compare a solve that no cache holds with the speed of `a + s * b`, in place and in a loop as CG is."""
     b = jnp.asarray(np.random.default_rng(0).standard_normal((side, side)))
-    triads = jax.jit(lambda a, b: jax.lax.fori_loop(0, iterations, lambda k, a: a + 1e-3 * k * b, a))
-    A = jax.tree_util.Partial(stencil)
-    # Twice the steps less once the steps leaves out what a solve does only once.
-    contenders = {
-        "triad": lambda: triads(b, b),
-        "once": lambda: ours(A, None, b, 0.0, iterations),
-        "twice": lambda: ours(A, None, b, 0.0, 2 * iterations),
-    }
-    _, seconds = race(contenders)
-    speed = 3 * b.nbytes * iterations / seconds["triad"]
-    # Fused as far as the two inner products allow: [p, Ap, ⟨p, Ap⟩] reads r, p and writes p, Ap, and
-    # [x, r, ⟨r, r⟩] reads x, r, p, Ap and writes x, r. Unfused, the six operations move 14 vectors.
-    step = (seconds["twice"] - seconds["once"]) / iterations
-    fractions = [passes * b.nbytes / speed / step for passes in (14, 10)]
-    header = ["system", "a + s b, GB/s", "iteration ms", "of the limit, 14 passes", "of the limit, 10 passes"]
-    report("Bandwidth", header, [[f"Poisson {side}², stencil function", speed / 1e9, 1e3 * step, *fractions]])
+    triads = jax.jit(lambda b, count: jax.lax.fori_loop(0, count, lambda k, a: a + 1e-3 * k * b, b))
+    rows = []
+    for name, apply in ("one padded copy", stencil), ("four shifts", stencil_by_shifts):
+        solve = functools.partial(ours, jax.tree_util.Partial(apply), None, b, 0.0)
+        runs = {"triad": (functools.partial(triads, b), 4 * iterations), "solve": (solve, iterations)}
+        # The difference between a long run and a short one leaves out allocation and set-up.
+        _, seconds = race(
+            {(k, n): functools.partial(f, n) for k, (f, count) in runs.items() for n in (1, 1 + count)}
+        )
+        triad, step = ((seconds[k, 1 + count] - seconds[k, 1]) / count for k, (_, count) in runs.items())
+        speed = 3 * b.nbytes / triad
+        # The six operations of an iteration move 14 vectors. Fused as far as the two inner products allow,
+        # which XLA's CPU compiler cannot do, they would move 10.
+        rows.append(
+            [name, speed / 1e9, 1e3 * step, *(passes * b.nbytes / speed / step for passes in (14, 10))]
+        )
+    header = [
+        "stencil",
+        "a + s b, GB/s",
+        "iteration ms",
+        "of the limit, 14 passes",
+        "of the limit, 10 passes",
+    ]
+    report(f"Bandwidth on Poisson {side}²", header, rows)
 
 
 if __name__ == "__main__":
