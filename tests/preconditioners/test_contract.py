@@ -105,7 +105,7 @@ def test_no_loop_or_callback_reaches_an_accelerator(name):
     # Chebyshev's one loop runs over its degree.
     assert text.count("stablehlo.while") == (name == "chebyshev")
     assert "custom_call" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 @pytest.mark.parametrize("name", NAMES)
