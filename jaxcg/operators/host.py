@@ -53,8 +53,8 @@ def _product(op: Host, v: jax.Array) -> jax.Array:
         bits = lax.bitcast_convert_type(parts, np.uint8)
         on_host = functools.partial(_apply_to_bytes, op.source, transposed, parts.dtype)
         bits = jax.pure_callback(on_host, jax.typeof(bits), bits, vmap_method="expand_dims")
-        parts = jnp.unstack(lax.bitcast_convert_type(bits, parts.dtype), axis=-2)
-        return lax.complex(*parts) if jnp.iscomplexobj(x) else parts[0]
+        images = jnp.unstack(lax.bitcast_convert_type(bits, parts.dtype), axis=-2)
+        return lax.complex(*images) if jnp.iscomplexobj(x) else images[0]
 
     # A callback has no derivative. This primitive takes any square linear map with its transpose, and adds
     # the rules for both modes and for `vmap`; it needs the inverse only if the map has parameters.

@@ -10,6 +10,8 @@ from jax import lax
 from jaxcg.core import manual
 from jaxcg.preconditioners.jacobi import invert
 
+_SERIAL_WORK = 20_000
+
 
 def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
     """Return for each block `B` a lower triangular `G` with `Gᴴ G = B⁻¹`. It is finite and invertible.
@@ -17,6 +19,17 @@ def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
     A row of zeros counts as one of the identity. A block that is not positive definite, if only by rounding,
     has its diagonal raised, and every block by `least_shift` units of rounding.
     """
+    count, size = len(blocks), blocks.shape[-1]
+    most = max(1, _SERIAL_WORK // size**3)
+    if count <= most or jax.default_backend() != "cpu" or not manual.varying_axes(blocks):
+        return _inverse_cholesky(blocks, least_shift)
+    # LAPACK shares a large batch among the very threads that run the CPU devices, and all then wait for ever.
+    batches = jnp.pad(blocks, ((0, -count % most), (0, 0), (0, 0))).reshape(-1, most, size, size)
+    factors = lax.map(lambda batch: _inverse_cholesky(batch, least_shift), batches)
+    return factors.reshape(-1, size, size)[:count]
+
+
+def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:
     size, eps = blocks.shape[-1], jnp.finfo(blocks.dtype).eps
     scale = jnp.sqrt(invert(jnp.diagonal(blocks, axis1=1, axis2=2))).astype(blocks.dtype)
     unit = scale[:, :, None] * blocks * scale[:, None, :]

@@ -96,6 +96,11 @@ def test_gradient_of_a_solve_from_a_numpy_vector():
     assert exported.nr_devices == 8
 
 
+def test_many_small_factorisations_do_not_starve_the_devices():
+    op = partition(sp.kron(sp.eye_array(60_000), [[2.0, 1.0], [1.0, 2.0]]), mesh_of())
+    np.testing.assert_allclose(preconditioners.block_jacobi(op, 8) @ np.full(120_000, 3.0), 1)
+
+
 def test_memory_falls_with_the_device_count():
     A, sizes = poisson(2048, 32), []
     for count in 2, 8:

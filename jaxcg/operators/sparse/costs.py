@@ -62,7 +62,7 @@ def _with_diagonals(pattern: Pattern, costs: Costs) -> Iterator[tuple[float, Des
     present = np.flatnonzero(counts)
     fullest = present[np.argsort(-counts[present], kind="stable")[:_MOST_DIAGONALS]]
     fills = counts[fullest] / size
-    ranks = pattern.find_diagonals(fullest - size)
+    ranks = pattern.find_diagonals((fullest - size).tolist())
     for number in {int(np.sum(fills > least)) for least in (1, 0.9, 0.6, 1 / (1 + costs.gather), 0)}:
         offsets = tuple(sorted(int(k) for k in fullest[:number] - size))
         lengths = np.bincount(rows[(ranks < 0) | (ranks >= number)], minlength=size)

@@ -166,7 +166,7 @@ def arrange(pattern: Pattern, design: Design, least_chunks: int = 0) -> tuple[La
         slots[rest] = (start * height + place)[position] + rows[rest] % height * length[position]
     slots[rest] += len(offsets) * pattern.shape[0]
 
-    columns = np.zeros(strips * width + len(owners) * chunk, _index_type(pattern.shape))
+    columns: np.ndarray = np.zeros(strips * width + len(owners) * chunk, _index_type(pattern.shape))
     columns[index] = occupied.indices
     padded, overflow = map(np.reshape, np.split(columns, [strips * width]), shapes)
     return Layout(padded, overflow, owners.astype(np.int32), design, pattern.shape), slots  # type: ignore[arg-type]
