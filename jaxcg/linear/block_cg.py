@@ -25,7 +25,7 @@ from jaxcg.linear.cholesky import eliminate
 from jaxcg.linear.family import Shared, solve_together
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
-from jaxcg.linear.problem import Problem
+from jaxcg.linear.problem import Problem, controls
 from jaxcg.linear.recurrence import ratio
 from jaxcg.linear.system import System
 from jaxcg.operators import as_operator
@@ -83,19 +83,14 @@ def block_cg(
     if x0 is not None:
         same_shape(x0, "x0", B, "B")
     inputs = Inputs(A, _first_column(B), "B")
-    column = Problem.of(
-        inputs.system(M, inner, axis_name),
-        inputs.b,
-        x0,
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        history=history,
-        progress=progress,
-        callback=callback,
-        derivative_rtol=derivative_rtol,
-        derivative_maxiter=derivative_maxiter,
+    system = inputs.system(M, inner, axis_name)
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, atol, maxiter),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
     )
+    column = Problem(system, inputs.b, x0, **shared)
     return launch(_block_cg, column, B, inputs.vectors(null_space, "null_space"), check=check)
 
 

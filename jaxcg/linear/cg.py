@@ -22,7 +22,7 @@ from jaxcg.linear import basis
 from jaxcg.linear.deflation import Recycler, Stretches, deflated
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.problem import Problem, solution
+from jaxcg.linear.problem import Problem, controls, solution
 from jaxcg.linear.rounds import Options
 from jaxcg.linear.spectrum import Coefficients
 from jaxcg.linear.verdict import default_maxiter
@@ -91,20 +91,16 @@ def cg(
     """
     inputs = Inputs(A, b)
     options = Options(bool(single_reduction), _working_dtype(working_dtype, deflate))
-    problem = Problem.of(
-        inputs.system(M, inner, axis_name, options.working_dtype),
-        inputs.b,
-        None if x0 is None else inputs.vector(x0, "x0"),
+    system = inputs.system(M, inner, axis_name, options.working_dtype)
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, atol, maxiter),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
         options,
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        history=history,
-        progress=progress,
-        callback=callback,
-        derivative_rtol=derivative_rtol,
-        derivative_maxiter=derivative_maxiter,
     )
+    x0 = None if x0 is None else inputs.vector(x0, "x0")
+    problem = Problem(system, inputs.b, x0, **shared, b_is_traced=tree.is_traced(inputs.b))
     if spectrum:
         cap = problem.budget.maxiter
         cap = cap if isinstance(cap, int) else default_maxiter(problem.system.space.size(inputs.b))

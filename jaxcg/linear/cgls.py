@@ -21,9 +21,10 @@ from jaxcg.linear import rounds
 from jaxcg.linear.implicit import DerivativeBudget, inverse
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.normal import Dual, Normal
+from jaxcg.linear.problem import controls
 from jaxcg.linear.rectangular import read, zero_unknowns
 from jaxcg.linear.system import Map, System
-from jaxcg.linear.verdict import Budget, default_maxiter
+from jaxcg.linear.verdict import Budget
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, scale the columns with `M='jacobi'`, or add `damp`.",
@@ -96,19 +97,14 @@ def cgls(
         Paige and Saunders, "LSQR: an algorithm for sparse linear equations and sparse least squares" (1982).
     """
     damp, space = nonnegative(0.0 if damp is None else damp, "damp"), Space(axis_name=axis_name)
-    given, budget = read(A, b, x0, M, damp), Budget.of(rtol, atol, maxiter)
-    limit = default_maxiter(space.size(given.unknowns)) if budget.maxiter is None else budget.maxiter
-    problem = _Problem(
-        None,
-        given.M,
-        space,
-        given.b,
-        given.x0,
-        budget,
-        DerivativeBudget.of(derivative_rtol, derivative_maxiter, budget.rtol),
-        Watch.of(history, progress, callback, limit),
-        may_stop_short=not (budget.atol is None and maxiter is None and derivative_rtol is None),
+    given = read(A, b, x0, M, damp)
+    shared = controls(
+        space.size(given.unknowns),
+        (rtol, atol, maxiter),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
     )
+    problem = _Problem(None, given.M, space, given.b, given.x0, **shared)
     return launch(_cgls, problem, given.A, given.adjoint, damp, check=check)
 
 

@@ -19,7 +19,7 @@ from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import basis
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.problem import Problem, as_solution
+from jaxcg.linear.problem import Problem, as_solution, controls
 from jaxcg.linear.recurrence import ratio
 from jaxcg.linear.system import System
 
@@ -64,19 +64,14 @@ def conjugate_directions(
     stacked = inputs.vectors(directions, "directions")
     if stacked is None:
         raise ValueError("`directions` must hold at least one vector. Use `jaxcg.cg` to have them chosen.")
-    problem = Problem.of(
-        inputs.system(None, inner, axis_name),
-        inputs.b,
-        None if x0 is None else inputs.vector(x0, "x0"),
-        rtol=rtol,
-        atol=atol,
-        maxiter=basis.count(stacked),
-        history=history,
-        progress=progress,
-        callback=callback,
-        derivative_rtol=derivative_rtol,
-        derivative_maxiter=derivative_maxiter,
+    system = inputs.system(None, inner, axis_name)
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, atol, basis.count(stacked)),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
     )
+    problem = Problem(system, inputs.b, None if x0 is None else inputs.vector(x0, "x0"), **shared)
     x, info = launch(_conjugate_directions, problem, stacked, check=check)
     return inputs.restore(x), info
 

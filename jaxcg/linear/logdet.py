@@ -23,7 +23,7 @@ from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inputs, promoted
-from jaxcg.linear.problem import Problem, as_solution, completed
+from jaxcg.linear.problem import Problem, as_solution, completed, controls
 from jaxcg.linear.recurrence import State
 from jaxcg.linear.shifts import Shifts
 from jaxcg.operators import as_operator
@@ -92,19 +92,13 @@ def logdet(
         raise TypeError(
             "`logdet` must know the determinant of `M`. Use `preconditioners.jacobi` or `nystrom`."
         )
-    problem = Problem.of(
-        system,
-        inputs.b,
-        None,
-        rtol=rtol,
-        atol=0.0,
-        maxiter=maxiter,
-        history=False,
-        progress=False,
-        callback=None,
-        derivative_rtol=derivative_rtol,
-        derivative_maxiter=derivative_maxiter,
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, None, maxiter),
+        (False, False, None),
+        (derivative_rtol, derivative_maxiter),
     )
+    problem = Problem(system, inputs.b, None, **shared)
     return launch(functools.partial(_logdet, probes=int(probes)), problem, key, check=check)
 
 

@@ -19,7 +19,7 @@ from jaxcg.linear import basis, recurrence
 from jaxcg.linear.family import Shared, shifted, solve_together
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
-from jaxcg.linear.problem import Problem
+from jaxcg.linear.problem import Problem, controls
 from jaxcg.linear.shifts import Shifts
 from jaxcg.linear.system import System
 
@@ -67,19 +67,14 @@ def multishift_cg(
             f"`shifts` must be a vector of one or more real numbers, but has dtype {shifts.dtype} "
             f"and shape {shifts.shape}."
         )
-    problem = Problem.of(
-        inputs.system(None, inner, axis_name),
-        inputs.b,
-        None,
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        history=history,
-        progress=progress,
-        callback=callback,
-        derivative_rtol=derivative_rtol,
-        derivative_maxiter=derivative_maxiter,
+    system = inputs.system(None, inner, axis_name)
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, atol, maxiter),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
     )
+    problem = Problem(system, inputs.b, None, **shared)
     X, info = launch(_multishift_cg, problem, shifts, check=check)
     return inputs.restore(X, leading=1), info
 

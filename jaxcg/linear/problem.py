@@ -11,13 +11,36 @@ from jax import lax
 from jaxcg.core import manual, tree
 from jaxcg.core.check import enforce
 from jaxcg.core.derivatives import directional, implicit, perturbed
-from jaxcg.core.loop import Watch
+from jaxcg.core.loop import Callback, HistoryOption, Watch
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear import rounds
 from jaxcg.linear.implicit import DerivativeBudget, inverse, linear_solve, regularised
 from jaxcg.linear.rounds import Options, Outcome
 from jaxcg.linear.system import System
 from jaxcg.linear.verdict import Budget, default_maxiter
+
+
+def controls(
+    size: int,
+    stopping: tuple[Any, Any, Any],
+    watching: tuple[HistoryOption, bool, Callback | None],
+    differentiating: tuple[Any, Any],
+    options: Options = Options(),
+) -> dict[str, Any]:
+    """Check the options that all linear solvers share, and return them as the fields of a problem.
+
+    They come in the order of `cg`: `(rtol, atol, maxiter)`, `(history, progress, callback)` and
+    `(derivative_rtol, derivative_maxiter)`.
+    """
+    budget = Budget.of(*stopping)
+    return {
+        "budget": budget,
+        "derivative": DerivativeBudget.of(*differentiating, budget.rtol, options),
+        "watch": Watch.of(*watching, default_maxiter(size) if budget.maxiter is None else budget.maxiter),
+        "may_stop_short": any(
+            given is not None for given in (budget.atol, budget.maxiter, differentiating[0])
+        ),
+    }
 
 
 @pytree
@@ -37,22 +60,6 @@ class Problem:
     may_stop_short: bool = static(default=False)
     for_derivative: bool = static(default=False)
     b_is_traced: bool = static(default=False)
-
-    @classmethod
-    def of(
-        cls, system: System, b: PyTree, x0: PyTree, options: Options = Options(), **public: Any
-    ) -> "Problem":
-        """Check the `public` options that all linear solvers share."""
-        budget = Budget.of(public["rtol"], public["atol"], public["maxiter"])
-        derivative = DerivativeBudget.of(
-            public["derivative_rtol"], public["derivative_maxiter"], budget.rtol, options
-        )
-        limit = default_maxiter(system.space.size(b)) if budget.maxiter is None else budget.maxiter
-        watch = Watch.of(public["history"], public["progress"], public["callback"], limit)
-        exact = budget.atol is None and budget.maxiter is None and public["derivative_rtol"] is None
-        return cls(
-            system, b, x0, budget, derivative, watch, may_stop_short=not exact, b_is_traced=tree.is_traced(b)
-        )
 
     def typed(self, like: PyTree, check: bool) -> "Problem":
         """Return the problem in the dtypes to compute in, for a solution typed like `like`."""

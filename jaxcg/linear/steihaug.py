@@ -19,10 +19,11 @@ from jaxcg.linear import verdict
 from jaxcg.linear.implicit import DerivativeBudget, inverse
 from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inputs, promoted
+from jaxcg.linear.problem import controls
 from jaxcg.linear.rounds import rounded
 from jaxcg.linear.system import System
 from jaxcg.linear.truncated import Path, Step, TruncatedCG
-from jaxcg.linear.verdict import Budget, default_maxiter
+from jaxcg.linear.verdict import Budget
 
 _NO_DERIVATIVE = "A step that does not end inside has no derivative."
 _ADVICE = {
@@ -107,17 +108,14 @@ def steihaug_cg(
     if radius is None:
         raise TypeError("`radius` must be a real scalar, but is None. Pass `jnp.inf` for no bound.")
     inputs = Inputs(H, grad, "grad")
-    system, budget = inputs.system(M, None, axis_name), Budget.of(rtol, atol, maxiter)
-    limit = default_maxiter(system.space.size(inputs.b)) if budget.maxiter is None else budget.maxiter
-    problem = _Problem(
-        system,
-        inputs.b,
-        nonnegative(radius, "radius"),
-        budget,
-        DerivativeBudget.of(derivative_rtol, derivative_maxiter, budget.rtol),
-        Watch.of(history, progress, callback, limit),
-        may_stop_short=not (budget.atol is None and maxiter is None and derivative_rtol is None),
+    system = inputs.system(M, None, axis_name)
+    shared = controls(
+        system.space.size(inputs.b),
+        (rtol, atol, maxiter),
+        (history, progress, callback),
+        (derivative_rtol, derivative_maxiter),
     )
+    problem = _Problem(system, inputs.b, nonnegative(radius, "radius"), **shared)
     p, info = launch(_steihaug, problem, check=check)
     return inputs.restore(p), info
 
