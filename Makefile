@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 
 # These two, where a machine sets them, slow NumPy down and would flatter us.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
-BENCHMARKS ?= iteration preconditioners many_solves precision overheads
+BENCHMARKS ?= iteration overheads preconditioners many_solves precision communication \
+	gilbert_nocedal cutest minimisers nist newton elliptic training drop_ins
 
 .PHONY: demo test test-oldest lint docs bench wheel
 
@@ -33,7 +34,8 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/has-examples $(VENV)/has-peers
-	set -e; for name in $(BENCHMARKS); do $(BENCH) benchmarks.$$name; done
+	set -e; for name in $(BENCHMARKS); do \
+		JAX_NUM_CPU_DEVICES=$$([ $$name = communication ] && echo 8 || echo 1) $(BENCH) benchmarks.$$name; done
 
 # Builds the wheel, and runs the README's first example on it, away from the checkout.
 wheel: $(BIN)/uv

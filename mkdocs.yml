@@ -52,4 +52,6 @@ nav:
       - benchmarks/minimisers.md
       - benchmarks/newton.md
       - benchmarks/training.md
+      - benchmarks/communication.md
+      - benchmarks/drop-ins.md
   - API: [api/linear.md, api/operators.md, api/preconditioners.md, api/nonlinear.md, api/adapters.md]

@@ -183,7 +183,7 @@ def _axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("`jaxcg.plot` needs Matplotlib: `pip install 'jaxcg[plot]'`.") from error
+        raise ImportError("`jaxcg.plot` needs Matplotlib: `pip install matplotlib`.") from error
     return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
 
 

@@ -14,7 +14,7 @@ from jaxcg.core.arguments import nonnegative
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear.inputs import Inputs, promoted
-from jaxcg.linear.problem import Problem, solution
+from jaxcg.linear.problem import Problem, controls, solution
 from jaxcg.linear.rounds import Outcome
 from jaxcg.linear.verdict import DEFAULT_RTOL
 from jaxcg.operators.sparse.formats import is_instance
@@ -59,22 +59,13 @@ def cg(
     if x0 is not None:
         _check_start(x0, b)
     inputs = Inputs(A, b)
-    problem = _Problem.of(
-        inputs.system(M),
-        inputs.b,
-        None if x0 is None else inputs.vector(x0, "x0"),
-        rtol=None if tol is DEFAULT_RTOL else nonnegative(tol, "tol"),
-        atol=atol,
-        maxiter=maxiter,
-        history=False,
-        progress=False,
-        callback=None,
-        derivative_rtol=None,
-        derivative_maxiter=None,
-    )
+    system, x0 = inputs.system(M), None if x0 is None else inputs.vector(x0, "x0")
+    rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
+    shared = controls(tree.size(inputs.b), (rtol, atol, maxiter))
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
+    problem = _Problem(system, inputs.b, x0, **shared, b_is_traced=tree.is_traced(inputs.b), weak=weak)
     with jax.transfer_guard_host_to_device("allow"):
-        return inputs.restore(_cg(dataclasses.replace(problem, weak=weak))), None  # type: ignore[call-arg]
+        return inputs.restore(_cg(problem)), None
 
 
 def _operator(A: Any, name: str) -> Any:

@@ -13,7 +13,7 @@ from jaxcg.linear.verdict import Budget
 try:
     import lineax as lx
 except ImportError as error:
-    raise ImportError("`jaxcg.compat.lineax` needs Lineax: `pip install 'jaxcg[lineax]'`.") from error
+    raise ImportError("`jaxcg.compat.lineax` needs Lineax: `pip install lineax`.") from error
 
 __all__ = ["CG"]
 

@@ -23,8 +23,8 @@ from jaxcg.linear.verdict import Budget, default_maxiter
 def controls(
     size: int,
     stopping: tuple[Any, Any, Any],
-    watching: tuple[HistoryOption, bool, Callback | None],
-    differentiating: tuple[Any, Any],
+    watching: tuple[HistoryOption, bool, Callback | None] = (False, False, None),
+    differentiating: tuple[Any, Any] = (None, None),
     options: Options = Options(),
 ) -> dict[str, Any]:
     """Check the options that all linear solvers share, and return them as the fields of a problem.
