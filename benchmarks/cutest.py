@@ -2,9 +2,9 @@
 
     python -m benchmarks.cutest [--held-out] [METHOD ...]
 
-A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The problems and the peers' figures
-are those of the baseline file. `--held-out` takes the other problems of at most 1,000 unknowns instead, and runs
-CG_DESCENT on them (`pip install pycgdescent`).
+A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The problems and the peers'
+figures are those of the baseline file. `--held-out` takes the other problems of at most 1,000 unknowns
+instead, and runs CG_DESCENT on them (`pip install pycgdescent`).
 """
 
 import argparse

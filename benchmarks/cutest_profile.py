@@ -38,7 +38,8 @@ def main():
     runs = cutest.baselines()
     for method in OURS:
         runs[method] = {name: cutest.Run(*run) for name, run in json.loads(saved(method).read_text()).items()}
-    work = np.array([[r.work if r.solved else np.inf for _, r in sorted(runs[s].items())] for s in STYLES])
+    runs = {solver: [results[name] for name in runs["cg"]] for solver, results in runs.items()}
+    work = np.array([[run.work if run.solved else np.inf for run in runs[s]] for s in STYLES])
     least = np.where(np.isfinite(work).any(axis=0), work.min(axis=0), 1)
 
     figure = Figure(figsize=(10, 4), layout="constrained")
@@ -55,7 +56,7 @@ def main():
     profile.set(xlim=(1, 64), ylim=(0, least.size))
     profile.legend(loc="lower right", frameon=False)
 
-    solved = sorted((sum(run.solved for run in runs[s].values()), s) for s in LABELS)
+    solved = sorted((sum(run.solved for run in runs[s]), s) for s in LABELS)
     colours = [STYLES.get(s, ("#aaaaaa",))[0] for _, s in solved]
     bars.bar_label(
         bars.barh([LABELS[s] for _, s in solved], [n for n, _ in solved], color=colours), padding=2

@@ -57,6 +57,8 @@ class Goldstein(LineSearch):
             fitted = interpolation.within(
                 interpolation.quadratic(origin, s.step, value), lowest, highest, lowest
             )
+            # Between two failures of opposite kinds, φ is no parabola.
+            fitted = jnp.where((short > 0) & jnp.isfinite(long), (short + long) / 2, fitted)
             status = first(
                 (~too_long & ~too_short, Status.CONVERGED),
                 ((short >= line.horizon) | ((value == -jnp.inf) & (short > 0)), Status.UNBOUNDED),

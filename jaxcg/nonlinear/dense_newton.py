@@ -23,7 +23,7 @@ _BATCH = 64
 class _Inner(NamedTuple):
     direction: jax.Array
     slope: jax.Array
-    stuck: jax.Array  # Whether the last search failed.
+    escaping: jax.Array  # Whether `direction` leaves a saddle. It stays set if that search fails.
     trail: Trail
 
 
@@ -67,7 +67,9 @@ class Newton(SearchingMethod):
         p = -scale * product(Q, product(Q.T, scale * g) / jnp.maximum(jnp.abs(eigenvalues), floor))
 
         curved = eigenvalues[0] < -(epsilon**0.5) * largest
-        saddle = (state.status == Status.CONVERGED) & curved & ~state.inner.stuck
+        ends = (Status.CONVERGED, Status.STAGNATED, Status.LINE_SEARCH_FAILED)
+        stationary = jnp.any(jnp.stack([state.status == end for end in ends]))
+        saddle = stationary & curved & ~state.inner.escaping
         escape = scale * Q[:, 0]
         stretch = (1 + jnp.max(jnp.abs(flatten(state.x)))) / jnp.max(jnp.abs(escape))
         p = jnp.where(saddle, jnp.where(jnp.sum(g * escape) > 0, -stretch, stretch) * escape, p)
@@ -76,13 +78,15 @@ class Newton(SearchingMethod):
         return state._replace(
             status=first((saddle, Status.RUNNING), otherwise=state.status),
             counts=state.counts.plus(Counts(gradients=1, hvps=g.size)),
-            inner=state.inner._replace(direction=p, slope=slope),
+            inner=state.inner._replace(direction=p, slope=slope, escaping=saddle),
         )
 
     def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
         direction = unflatten(inner.direction, point.x)
         found = descend(objective, self.line_search, point, direction, inner.trail, slope=inner.slope)
-        inner = inner._replace(stuck=found.status != Status.CONVERGED, trail=found.trail)
+        inner = inner._replace(
+            escaping=inner.escaping & (found.status != Status.CONVERGED), trail=found.trail
+        )
         return Move(found.point, inner, found.counts, found.failure())
 
 

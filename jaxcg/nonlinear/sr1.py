@@ -24,6 +24,7 @@ class _Inner(NamedTuple):
     B: jax.Array
     radius: jax.Array  # 0 before the first step.
     contrary: jax.Array  # The last value rose although both slopes fell.
+    fresh: jax.Array  # No step was taken since `B` was last dropped.
 
 
 @pytree
@@ -47,7 +48,7 @@ class SR1(Method):
 
     def _start(self, objective: Objective, x: PyTree) -> _Inner:
         n, dtype = dimension(x), tree.scalar_dtype(x)
-        return _Inner(jnp.zeros((n, n), dtype), jnp.zeros((), dtype), jnp.array(False))
+        return _Inner(jnp.zeros((n, n), dtype), jnp.zeros((), dtype), jnp.array(False), jnp.array(True))
 
     def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
         x, g, norm, epsilon = flatten(point.x), flatten(point.grad), Space().norm, objective.epsilon(point.x)
@@ -74,9 +75,13 @@ class SR1(Method):
             taken & (agreement > 0.1), jnp.maximum(radius, grown * step.length), step.length / 4
         )
         B = jnp.where(finite, _updated(inner.B, s, y, epsilon), inner.B)
-        failure = first((jnp.all(s == 0), jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)))
+        # A step that rounding swallows may be the fault of stale curvature in `B`, so start again once.
+        lost = norm(s - step.x) >= norm(step.x) / 2
+        B, radius, fresh = jnp.where(lost, 0, B), jnp.where(lost, 0, radius), lost | (inner.fresh & ~taken)
+        ending = jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)
+        after = _Inner(B, radius, contrary, fresh)
         return Move(
-            tree.where(taken, trial, point), _Inner(B, radius, contrary), Counts(gradients=1), failure
+            tree.where(taken, trial, point), after, Counts(gradients=1), first((lost & inner.fresh, ending))
         )
 
 
@@ -87,4 +92,9 @@ def _updated(B: jax.Array, s: jax.Array, y: jax.Array, epsilon: float) -> jax.Ar
     B = jnp.where(sound | (norm(y) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
     r = y - product(B, s)
     rs = jnp.sum(r * s)
-    return jnp.where(jnp.abs(rs) > epsilon**0.5 * norm(r) * norm(s), B + jnp.outer(r, r / rs), B)
+    # An update that would divide by rounding is skipped, and a `B` that is worse than none is then dropped.
+    return jnp.where(
+        jnp.abs(rs) > epsilon**0.5 * norm(r) * norm(s),
+        B + jnp.outer(r, r / rs),
+        jnp.where(norm(r) > norm(y), 0, B),
+    )

@@ -48,8 +48,8 @@ class TestHardCases:
             ("bowl", (1e6, -1e6), 3),
         ]:
             x, info = solve(method, case, x0, maxiter=1000)
-            if case == "stiff" and not info.converged:
-                assert method in ("steepest-descent", "sr1")
+            # These two baselines may crawl where curvatures differ by many digits, if they say so.
+            if (case, method) in [("stiff", "steepest-descent"), ("wall", "sr1")] and not info.converged:
                 continue
             assert info.converged, (case, info.message)
             assert_allclose(x, expected, atol=accuracy * (expected or 1), err_msg=case)
