@@ -38,7 +38,7 @@ class _Search(NamedTuple):
     short: jax.Array  # The minimiser lies between these two steps.
     long: jax.Array
     step: jax.Array
-    count: jax.Array
+    probes: jax.Array
     done: jax.Array
 
 
@@ -89,7 +89,7 @@ class Probing(LineSearch):
         misled = miss > jnp.maximum(1e-2, 1e3 * line.epsilon / line.reach)
         reach = jnp.where(misled, line.reach / 16, jnp.minimum(2 * line.reach, LONGEST_REACH))
         reach = jnp.where((probe > step) & ~line.trusted, reach, line.reach)
-        return found._replace(counts=found.counts.plus(Counts(values=placed.count)), reach=reach)
+        return found._replace(counts=found.counts.plus(Counts(values=placed.probes)), reach=reach)
 
 
 def clear_of_rounding(line: Line, step: jax.Array) -> jax.Array:
@@ -105,7 +105,7 @@ def _place(line: Line, step: jax.Array, distant: jax.Array, rtol: jax.Array, max
         return tree.where(s.lowest[0].value < origin.value, s.lowest[0], _Probe(origin.step, origin.value))
 
     def probe(s: _Search) -> _Search:
-        value, count, before = line.value(s.step), s.count + 1, best(s)
+        value, count, before = line.value(s.step), s.probes + 1, best(s)
         new = _Probe(s.step, jnp.where(jnp.isfinite(value), value, jnp.inf))
         lower, beyond = new.value < before.value, new.step > before.step
         bound = jnp.where(lower, before.step, new.step)

@@ -83,7 +83,7 @@ def _compiles_longer_than_it_runs(problem: _Problem) -> bool:
 def _jitted(compile_quickly: bool) -> Callable[..., tuple[PyTree, MinimizeInfo]]:
     # A minimiser is a hundred tiny kernels, which XLA's older CPU emitter compiles in less than half the
     # time. Only the outermost `jit` may ask for it, and a later XLA may not know it.
-    options = {"xla_cpu_use_fusion_emitters": False} if compile_quickly else None
+    options: Any = {"xla_cpu_use_fusion_emitters": False} if compile_quickly else None
     if options:
         try:
             jax.jit(lambda: None).lower().compile(options)

@@ -46,7 +46,7 @@ def unflatten(flat: jax.Array, like: PyTree) -> PyTree:
         piece, flat = flat[: dimension(leaf)], flat[dimension(leaf) :]
         piece = lax.complex(piece[: leaf.size], piece[leaf.size :]) if jnp.iscomplexobj(leaf) else piece
         pieces.append(_placed(piece.astype(leaf.dtype).reshape(leaf.shape), leaf))
-    return structure.unflatten(pieces)
+    return jax.tree.unflatten(structure, pieces)
 
 
 def product(matrix: jax.Array, v: jax.Array) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -40,7 +39,7 @@ def switched(t, index):
 
 
 def run(search, name, step=1.0, scale=1.0):
-    index, scale = np.array([list(FUNCTIONS).index(name)]), np.array([scale])
+    index, scale = jnp.array([list(FUNCTIONS).index(name)]), jnp.array([scale])
     return search.search(lambda t: jnp.sum(scale * switched(t, index)), step)
 
 
