@@ -68,7 +68,7 @@ def problem(name):
 def correct_digits(found, certified):
     """Those of the worst parameter, up to the 11 that NIST certifies."""
     error = np.max(np.abs(np.asarray(found) - certified) / np.abs(certified))
-    return float(-np.log10(np.clip(error, 1e-11, 1))) if np.isfinite(error) else 0.0
+    return float(abs(np.log10(np.clip(error, 1e-11, 1)))) if np.isfinite(error) else 0.0
 
 
 def _model(name):

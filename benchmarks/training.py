@@ -138,7 +138,10 @@ def physics():
 
     score = lambda params: [float(physics_informed.loss(params)), float(physics_informed.error(params))]
     peers = {"Adam": (adam_with_decay, (1e-3, *RATES[:5])), "optax.lbfgs": (lambda *_: optax.lbfgs(), (0.0,))}
-    rows = in_equal_time(train, score, lambda *_: physics_informed.gauss_newton(), 300, peers, repeats=5)
+    ours = lambda *_: physics_informed.gauss_newton()
+    rows = [
+        row for steps in (300, 1000) for row in in_equal_time(train, score, ours, steps, peers, repeats=5)
+    ]
     report("Physics-informed network", ["Optimiser", "Steps", "Seconds", "Loss", "Relative error"], rows)
 
 

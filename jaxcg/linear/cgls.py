@@ -145,7 +145,7 @@ def _right_hand_side(problem: _Problem) -> PyTree:
     return problem.normal.backward(tree.scale(1 / problem.normal.unit, problem.b))
 
 
-def _solve(problem: _Problem) -> tuple[PyTree, tuple[CGLSInfo, jax.Array]]:
+def _solve(problem: _Problem) -> tuple[PyTree, tuple[Any, jax.Array]]:
     normal, budget = problem.normal, problem.budget
     if budget.atol is not None:
         atol = jnp.asarray(budget.atol).astype(normal.unit.dtype)

@@ -97,7 +97,7 @@ def _solve(problem: Problem) -> tuple[Any, LeastSquaresInfo]:
         trial = problem.method.step(residual, state.fit, state.scales, state.damping, state.noise)
         # A step that promises far more than the last shows that damping, not rounding, held that one back.
         predicted = state.fit.unit * jnp.sqrt(jnp.abs(trial.predicted))
-        waking = (trial.count == 1) & (predicted > 2 * state.predicted)
+        waking = (trial.tries == 1) & (predicted > 2 * state.predicted)
         after = state._replace(
             fit=trial.fit,
             scales=state.scales.at(residual, trial.fit.x),

@@ -67,14 +67,14 @@ class Trial(NamedTuple):
     predicted: jax.Array
     blurred: jax.Array  # Whether the change in `‖r‖` was lost in rounding.
     bending: jax.Array
-    count: jax.Array
+    tries: jax.Array
     products: jax.Array
     status: jax.Array
 
     @property
     def counts(self) -> Counts:
         """The cost of the iteration, with the new `Scales`. Two of their probes make one product."""
-        return Counts(self.count, self.count + 2, self.products + PROBES // 2)
+        return Counts(self.tries, self.tries + 2, self.products + PROBES // 2)
 
 
 @pytree
@@ -118,14 +118,14 @@ class LevenbergMarquardt:
             finite = jnp.isfinite(new.norm) & jnp.isfinite(space.max_abs(new.slope))
             taken = finite & (agreement > 1e-4) & (~believed | (bending <= _MOST_BENDING))
             unmoved = space.max_abs(p) == 0
-            hopeless = unmoved | (last.count + 1 >= _MOST_TRIALS)
+            hopeless = unmoved | (last.tries + 1 >= _MOST_TRIALS)
             # A first try that cannot even change `x` is no failure: it calls for far less damping.
-            taken |= (smothered := unmoved & (last.count == 0))
+            taken |= (smothered := unmoved & (last.tries == 0))
 
             # Nielsen's rule (1999). A rise begins at the μ that starts to shorten this step.
             lowered = last.damping * jnp.sqrt(jnp.maximum(1 - (2 * agreement - 1) ** 3, 0.1))
             lowered = jnp.where(smothered, last.damping / 1000, lowered)
-            rise = jnp.minimum(2 ** ((last.count + 1).astype(dtype) / 2), 10)
+            rise = jnp.minimum(2 ** ((last.tries + 1).astype(dtype) / 2), 10)
             raised = jnp.fmax(last.damping * rise, ratio(norm(Jv), length) / 2)
             return Trial(
                 fit=new,
@@ -133,7 +133,7 @@ class LevenbergMarquardt:
                 predicted=predicted,
                 blurred=blurred,
                 bending=jnp.where(believed, bending, last.bending),
-                count=last.count + 1,
+                tries=last.tries + 1,
                 products=last.products + products + more + 1,
                 status=first((hopeless & ~taken, Status.STAGNATED), (taken, Status.CONVERGED)),
             )

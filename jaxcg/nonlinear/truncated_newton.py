@@ -37,7 +37,7 @@ class Memory(NamedTuple):
     grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
     magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
     enough: jax.Array  # The fall of the residual that should meet an explicit `gtol`. More would be wasted.
-    careful: jax.Array  # The last step failed, so the next solve is to be accurate.
+    careful: jax.Array  # The last step failed, so the next is to solve accurately and trust slopes.
     saddle: jax.Array  # The next step is to leave a saddle.
     trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
 
@@ -59,7 +59,7 @@ class TruncatedNewton(Method):
     preconditioner: Callable[..., Any] | None = None
 
     def _bind(self, args: tuple[Any, ...]) -> Method:
-        bound = {}
+        bound: dict[str, Any] = {}
         for name in ("hvp", "preconditioner"):
             if (fun := getattr(self, name)) is not None:
                 if not callable(fun):
@@ -127,10 +127,10 @@ class TruncatedNewton(Method):
         return jnp.where(memory.careful, jnp.minimum(forcing, epsilon**0.5), forcing)
 
     def _conclude(self, objective: Objective, point: Point, move: Move, step: Step) -> Move:
-        """Add the inner solve to `move`. A failure is final only if that solve was an accurate one."""
+        """Add the inner solve to `move`. A failure is final only if the step was a careful one."""
         memory, failure = move.inner.memory, first(otherwise=move.failure)
         failed = _is_stuck(failure)
-        retry = failed & ~memory.careful & ~memory.saddle & (self.inner_rtol is None)
+        retry = failed & ~memory.careful & ~memory.saddle
         noise = 100 * objective.epsilon(point.x) * jnp.abs(point.value)
         lowered = move.point.value < point.value - noise
         failure = first(

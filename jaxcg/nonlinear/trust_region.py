@@ -1,7 +1,7 @@
 """Truncated Newton in a trust region (Nocedal and Wright, *Numerical Optimization*, sections 4.1 and 7.1)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class _Trial(NamedTuple):
     fraction: jax.Array  # Of the step: the accepted one, or the next to try.
     agreement: jax.Array  # Actual over predicted decrease.
     contrary: jax.Array  # The value rose although both slopes fall.
-    count: jax.Array
+    tries: jax.Array
     status: jax.Array
 
 
@@ -68,7 +68,7 @@ class TrustRegionCG(TruncatedNewton):
     def _prepare(self, objective: Objective, x: PyTree) -> Method:
         if isinstance(eta := nonnegative(self.eta, "eta"), float) and eta >= 1:
             raise ValueError(f"`eta` must be below 1, but is {eta}.")
-        radii = {}
+        radii: dict[str, Any] = {}
         for name in ("initial_radius", "max_radius"):
             radius = nonnegative(getattr(self, name), name)
             if isinstance(radius, float) and radius == 0:
@@ -92,14 +92,14 @@ class TrustRegionCG(TruncatedNewton):
         error = jnp.maximum(jnp.abs(1 - agreement), 1e-5)
         growth = jnp.minimum(0.5 / error, jnp.maximum(4, 0.01 / error))
         growth = jnp.where(agreement > 1, jnp.maximum(growth, 2), growth)
-        growth = jnp.where(trial.count > 1, jnp.minimum(growth, 2), growth)
+        growth = jnp.where(trial.tries > 1, jnp.minimum(growth, 2), growth)
         radius = growth * trial.fraction.astype(largest.dtype) * step.length
-        untested = ~step.cut_short & (trial.count == 1) & (growth >= 1)
+        untested = ~step.cut_short & (trial.tries == 1) & (growth >= 1)
         radius = jnp.where(untested, jnp.maximum(radius, inner.radius), radius)
 
         after = _Inner(memory, jnp.where(taken, radius, jnp.inf))
         failure = first((~taken, trial.status))
-        move = Move(tree.where(taken, trial.point, point), after, Counts(gradients=trial.count), failure)
+        move = Move(tree.where(taken, trial.point, point), after, Counts(gradients=trial.tries), failure)
         return self._conclude(objective, point, move, step)
 
 
@@ -126,7 +126,7 @@ def _shorten(
         finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
         # Where the slopes bear the model out, a value that does not is the more likely to be rounding.
         borne_out = jnp.abs(by_slopes - predicted) <= 0.05 * predicted
-        noise = jnp.maximum(likely_noise, jnp.where(borne_out & (last.count == 0), worst_noise, 0))
+        noise = jnp.maximum(likely_noise, jnp.where(borne_out & (last.tries == 0), worst_noise, 0))
         blurred = (jnp.abs(fall) <= noise) & (predicted <= noise)
         agreement = ratio(jnp.where(blurred, by_slopes, fall), predicted)
         status = first(
@@ -134,9 +134,9 @@ def _shorten(
             # Slopes that the values have just belied cannot stand in for them.
             (blurred & last.contrary & (fall <= 0), Status.LINE_SEARCH_FAILED),
             (finite & (agreement > jnp.asarray(eta, dtype)), Status.CONVERGED),
-            (last.count + 1 >= _MOST_TRIALS, Status.LINE_SEARCH_FAILED),
+            (last.tries + 1 >= _MOST_TRIALS, Status.LINE_SEARCH_FAILED),
         )
-        shortest = t * jnp.where(last.count < 3, 0.1, 0.01).astype(dtype)
+        shortest = t * jnp.where(last.tries < 3, 0.1, 0.01).astype(dtype)
         # Against a steep wall a cubic retreats too little, and a quadratic too far.
         cubic, quadratic = (
             interpolation.cubic(origin, sample),
@@ -147,7 +147,7 @@ def _shorten(
         shorter = interpolation.within(guess, shortest, t / 2, shortest)
         contrary = (fall < 0) & (sample.slope < 0)
         t = jnp.where(status == Status.RUNNING, shorter, t)
-        return _Trial(trial, t, agreement, contrary, last.count + 1, status)
+        return _Trial(trial, t, agreement, contrary, last.tries + 1, status)
 
     start = _Trial(point, fraction.astype(dtype), origin.step, jnp.array(False), jnp.int32(0), first())
     return manual.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)

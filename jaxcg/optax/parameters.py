@@ -18,7 +18,8 @@ class Trained:
     """Splits `params` by a mask. In the trained part, a leaf that is frozen as a whole is None."""
 
     def __init__(self, params: PyTree, mask: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(params)
+        leaves = jax.tree.leaves(params)
+        self._structure: Any = jax.tree.structure(params)
         self._leaves = [a if isinstance(a, jax.Array) else jnp.asarray(a) for a in leaves]
         self._masks = [
             m if jnp.issubdtype(a.dtype, np.inexact) else False
@@ -30,7 +31,7 @@ class Trained:
 
     def restrict(self, v: PyTree, name: str) -> PyTree:
         """Return the trained part of a vector shaped like `params`, with zeros for frozen entries."""
-        if (structure := jax.tree.structure(v)) != self._structure:
+        if self._structure != (structure := jax.tree.structure(v)):
             raise ValueError(
                 f"`{name}` must have the structure of `params`, {self._structure}, not {structure}."
             )
@@ -110,6 +111,7 @@ def _mask_leaves(params: PyTree, mask: Any) -> list[Any]:
     # An Equinox module of booleans is callable too.
     if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
         mask = mask(params)
+    structure: Any
     leaves, structure = jax.tree.flatten(True if mask is None else mask)
     try:
         sizes = [len(jax.tree.leaves(part)) for part in structure.flatten_up_to(params)]
