@@ -76,5 +76,5 @@ def test_bad_input_names_the_cure(info, ax):
 
 def test_without_matplotlib_the_error_names_the_extra(info, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"jaxcg\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.convergence(info)

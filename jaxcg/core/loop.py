@@ -71,10 +71,11 @@ class Observer:
         state: State,
         report: Callable[[State], tuple[PyTree, Info]],
         history: Any,
+        while_loop: Callable[..., Any] = manual.while_loop,
     ) -> tuple[State, Any]:
         """Repeat `step` while `going`, and show `report(state)` after each step that counts an iteration."""
         if not (self._watch.history_length or self._bar or self._watch.callback):
-            return manual.while_loop(going, step, state), history
+            return while_loop(going, step, state), history
 
         def watched_step(carry: _Carry[State]) -> _Carry[State]:
             stepped = step(carry.state)
@@ -84,7 +85,7 @@ class Observer:
             self._notify(x, info, active)
             return _Carry(stepped, self.write(carry.history, x, info))
 
-        return manual.while_loop(lambda carry: going(carry.state), watched_step, _Carry(state, history))
+        return while_loop(lambda carry: going(carry.state), watched_step, _Carry(state, history))
 
     def finish(self, history: Any, x: PyTree, info: InfoT) -> InfoT:
         """Close the bar, and return `info` with the history padded by the final values."""

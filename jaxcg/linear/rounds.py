@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import manual, tree
+from jaxcg.core import packing, tree
 from jaxcg.core.loop import Observer, Watch, running
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
@@ -155,7 +155,7 @@ class _Solver:
             notes=notes,
         )
         now = now._replace(history=self.observer.start(x, self._info(now)))
-        now = manual.while_loop(running, self._round, now)
+        now = packing.while_loop(running, self._round, now)
         x = tree.nan_where((now.status == Status.NON_FINITE) & (now.iterations == 0), now.x)
         return x, Outcome(self.observer.finish(now.history, x, self._info(now)), now.accurate, now.notes)
 
@@ -190,7 +190,7 @@ class _Solver:
 
         report = lambda inner: ((at := position(inner.state)).x, self._info(at))
         inner, history = self.observer.iterate(
-            going, step, _Inner(state, extra, now.notes), report, now.history
+            going, step, _Inner(state, extra, now.notes), report, now.history, packing.while_loop
         )
         after = self._judge(now, position(inner.state), inner.state, reached=inner.state.rr <= goal)
         if after.suspended is not None:
