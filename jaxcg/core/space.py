@@ -15,6 +15,7 @@ from jaxcg.core.manual import varying_axes
 from jaxcg.core.struct import PyTree, pytree, static
 
 _FOLDED_SIZES = range(64, 2**15)
+_FOLDED_FOR_MEMORY = 2**22
 
 
 @pytree
@@ -44,10 +45,17 @@ class Space:
         largest = jnp.zeros((), dtype)
         # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
         magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
-        for terms in _folded(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max):
+        for terms in _folded(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max, lean=True):
             largest = jnp.maximum(largest, jnp.max(terms, initial=0))
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
+
+    def weighted_sum(self, v: PyTree, weights: PyTree) -> jax.Array:
+        """Return `Σ |v| |weights|`."""
+        dtype = tree.scalar_dtype(v)
+        terms = jax.tree.map(lambda a, w: jnp.abs(a) * jnp.abs(w), tree.widen(v), weights)
+        parts = [jnp.sum(part).astype(dtype) for part in _folded(terms, lax.add, lean=True)]
+        return self.sum(jnp.zeros((), dtype), *parts)
 
     def norm(self, v: PyTree) -> jax.Array:
         """Return `‖v‖` without overflow or underflow, at the price of a second pass."""
@@ -93,16 +101,22 @@ def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
-def _folded(terms: PyTree, combine: Callable[[jax.Array, jax.Array], jax.Array]) -> list[jax.Array]:
+def _folded(
+    terms: PyTree, combine: Callable[[jax.Array, jax.Array], jax.Array], lean: bool = False
+) -> list[jax.Array]:
     """Return arrays to reduce in place of the leaves of `terms`, shorter ones where that is quicker.
 
     On the CPU a reduction stores its terms, and from a few thousand on hands them to other threads, which
     pays only for long arrays. Combining eighths of an array entry by entry fuses with whatever computes it.
+    With `lean`, so are very long arrays, whose stored terms would add to the peak memory.
     """
     leaves = jax.tree.leaves(terms)
     # Many leaves would take too long to compile, and slicing a sharded one would gather it.
     alone = len(leaves) == 1 and jax.device_count() == 1 and jax.typeof(leaves[0]).sharding.mesh.empty
-    if not (alone and leaves[0].size in _FOLDED_SIZES and jax.default_backend() == "cpu"):
+    worthwhile = alone and (
+        leaves[0].size in _FOLDED_SIZES or (lean and leaves[0].size >= _FOLDED_FOR_MEMORY)
+    )
+    if not (worthwhile and jax.default_backend() == "cpu"):
         return leaves
     length, left_over = divmod(leaves[0].size, 8)
     *eighths, rest = lax.split(leaves[0].ravel(), [length] * 8 + [left_over])

@@ -57,8 +57,8 @@ class Pairs(NamedTuple):
 
     def last_step(self) -> tuple[PyTree, jax.Array]:
         """Return the newest `s` and its `⟨s, y⟩`, at their true scales."""
-        s, sy, s_unit, y_unit = self._newest((self.S, self.sy, self.s_unit, self.y_unit))
-        return tree.scale(s_unit, s), s_unit * y_unit * sy
+        sy, s_unit, y_unit = self._newest((self.sy, self.s_unit, self.y_unit))
+        return tree.scale(s_unit, self._newest_vector(self.S)), s_unit * y_unit * sy
 
     def forget(self, condition: jax.Array) -> "Pairs":
         """Drop every step if `condition` holds."""
@@ -108,14 +108,18 @@ class Pairs(NamedTuple):
         pick = lambda a: lax.dynamic_index_in_dim(a, self.last, keepdims=False, allow_negative_indices=False)
         return jax.tree.map(pick, stacks)
 
+    def _newest_vector(self, stack: PyTree) -> PyTree:
+        if not _is_large(stack):
+            return self._newest(stack)
+        return basis.combine(stack, jnp.arange(self.size, dtype=jnp.int32) == self.last)
+
     def _conjugated(
         self, objective: Objective, s: PyTree, y: PyTree, ratio: jax.Array
     ) -> tuple[PyTree, PyTree]:
         """Take the newest pair's share out of `(s, y)`, if one symmetric matrix fits both."""
         dot = objective.space.dot
-        s_old, y_old, sy_old, s_unit, y_unit = self._newest(
-            (self.S, self.Y, self.sy, self.s_unit, self.y_unit)
-        )
+        s_old, y_old = self._newest_vector(self.S), self._newest_vector(self.Y)
+        sy_old, s_unit, y_unit = self._newest((self.sy, self.s_unit, self.y_unit))
         rho, sy = ratio / (s_unit / y_unit), dot(s, y)
         u, v = dot(s, y_old), dot(s_old, y) / rho
         symmetric = rho * (u - v) ** 2 < _ASYMMETRY * sy * sy_old
@@ -127,8 +131,18 @@ class Pairs(NamedTuple):
         )
 
 
+def _is_large(stack: PyTree) -> bool:
+    """Tell whether to read the ring by matrix products alone.
+
+    XLA fuses slices of it into the update that overwrites it, and must then copy it, which doubles the memory.
+    """
+    return tree.size(stack) > 100_000 * basis.count(stack)
+
+
 def _combine(stack: PyTree, weights: jax.Array) -> PyTree:
-    """Like `basis.combine`, but written out, so that it fuses into one pass with its neighbours."""
+    """Like `basis.combine`, but for short vectors written out, so that it fuses with its neighbours."""
+    if _is_large(stack):
+        return basis.combine(stack, weights)
     rows = [jax.tree.map(lambda a, i=i: a[i], stack) for i in range(weights.size)]
     total = tree.scale(weights[0], tree.widen(rows[0]))
     for i, row in enumerate(rows[1:], 1):

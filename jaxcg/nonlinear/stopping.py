@@ -149,15 +149,9 @@ def _weights(x: PyTree, floor: float) -> PyTree:
     return jax.tree.map(lambda a: jnp.abs(a) + floor, tree.widen(x))
 
 
-def _weighted(space: Space, v: PyTree, weights: PyTree) -> jax.Array:
-    dtype = tree.scalar_dtype(v)
-    parts = jax.tree.map(lambda a, w: jnp.sum(jnp.abs(a) * jnp.abs(w)).astype(dtype), tree.widen(v), weights)
-    return space.sum(jnp.zeros((), dtype), *jax.tree.leaves(parts))
-
-
 def _sizes(space: Space, v: PyTree, weights: PyTree) -> jax.Array:
     """Measure a gradient in two ways. The second sees a large variable beside a small and stiff one."""
-    return jnp.stack([space.max_abs(v), _weighted(space, v, weights)])
+    return jnp.stack([space.max_abs(v), space.weighted_sum(v, weights)])
 
 
 def _measure(
@@ -168,11 +162,11 @@ def _measure(
     s, y, weights = tree.widen(tree.sub(new.x, old.x)), tree.sub(new.grad, old.grad), _weights(new.x, floor)
     change = _sizes(space, y, weights)
     relative = jnp.maximum(
-        space.max_abs(s) / (size + floor), _weighted(space, y, s) / jnp.where(change[1] > 0, change[1], 1)
+        space.max_abs(s) / (size + floor), space.weighted_sum(y, s) / jnp.where(change[1] > 0, change[1], 1)
     )
     # Across a very short step, the change may be rounding or a kink.
     shortest = min(100 * resolution, _LOCAL)
     seen = change / jnp.maximum(relative, shortest)
     seen = jnp.where(relative < shortest, jnp.maximum(seen, progress.sensitivity), seen)
-    sizes = jnp.stack([progress.grad_norm, _weighted(space, new.grad, weights)])
+    sizes = jnp.stack([progress.grad_norm, space.weighted_sum(new.grad, weights)])
     return sizes, jnp.where((relative <= _LOCAL) & jnp.isfinite(seen), seen, 0)
