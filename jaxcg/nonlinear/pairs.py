@@ -134,7 +134,7 @@ class Pairs(NamedTuple):
 def _is_large(stack: PyTree) -> bool:
     """Tell whether to read the ring by matrix products alone.
 
-    XLA fuses slices of it into the update that overwrites it, and must then copy it, which doubles the memory.
+    XLA fuses slices of it into the update that overwrites it, and must then keep a second copy.
     """
     return tree.size(stack) > 100_000 * basis.count(stack)
 
