@@ -88,7 +88,7 @@ def nonlinear_cg(
         ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
         ...     updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         ...     params = optax.apply_updates(params, updates)
-        >>> print(params.round(3))
+        >>> print(np.asarray(params).round(3))
         [3. 3.]
 
     Reference:

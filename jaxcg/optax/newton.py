@@ -69,7 +69,7 @@ def newton_cg(
         >>> opt, params = jaxcg.optax.newton_cg(), jnp.zeros(2)
         >>> value, grad = jax.value_and_grad(loss)(params)
         >>> updates, state = opt.update(grad, opt.init(params), params, value=value, grad=grad, value_fn=loss)
-        >>> print(optax.apply_updates(params, updates).round(3))
+        >>> print(np.asarray(optax.apply_updates(params, updates)).round(3))
         [3. 3.]
 
     Reference:

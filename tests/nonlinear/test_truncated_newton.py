@@ -113,7 +113,9 @@ def test_the_rate_is_linear_superlinear_or_quadratic_as_the_inner_tolerance_says
         )
         assert info.converged
         found = np.asarray(info.history.grad_norm)
-        return found[(found < 10) & (found > 1e-12)]
+        # Once values are lost in the rounding of `exp(x) - 1`, one search may fail before slopes take over.
+        moved = np.append(True, found[1:] < 0.99 * found[:-1])
+        return found[moved & (found < 10) & (found > 1e-12)]
 
     loose, adaptive, exact = norms(inner_rtol=0.5), norms(), norms(inner_rtol=1e-14)
     assert len(loose) > 15 and np.all(loose[-5:] / loose[-6:-1] > 0.05)
