@@ -56,7 +56,8 @@ def as_vector(v: PyTree, name: str) -> PyTree:
 
 def same_shape(v: PyTree, name: str, like: PyTree, like_name: str) -> None:
     """Require the structure and the leaf shapes of `like`."""
-    structure, expected = jax.tree.structure(v), jax.tree.structure(like)
+    structure: Any = jax.tree.structure(v)
+    expected = jax.tree.structure(like)
     if structure != expected:
         raise ValueError(
             f"`{name}` must have the pytree structure of `{like_name}`, {expected}, but has {structure}."

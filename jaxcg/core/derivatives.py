@@ -47,10 +47,12 @@ def perturbed(change: PyTree) -> bool:
 def directional(fun: Callable[[Problem], PyTree], at: Problem, change: Problem) -> PyTree:
     """Return the derivative of `fun` along `change`. What stands still need not be differentiable."""
     leaves, structure = jax.tree.flatten(at)
-    moving = {i: t for i, t in enumerate(structure.flatten_up_to(change)) if _moves(t)}
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(change)) if _moves(t)}
     if not moving:
         return tree.zeros_like(fun(at))
-    partial = lambda moved: fun(structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]))
+    partial = lambda moved: fun(
+        jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
+    )
     return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 

@@ -112,8 +112,8 @@ def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable
 
     def call(v: PyTree) -> T:
         constants = list(map(replicated, marked, missing))
-        return jax.tree.structure(shapes).unflatten(
-            jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
         )
 
     return call
@@ -126,4 +126,4 @@ def inside_shard_map() -> bool:
 
 def _result_type(fun: Callable[[], PyTree]) -> PyTree:
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(closed.out_avals)
+    return jax.tree.unflatten(jax.tree.structure(shapes), closed.out_avals)

@@ -37,6 +37,6 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
         flat = dict(carry[0])
         for scalars, members in zip(carry[1], groups.values(), strict=True):
             flat |= {i: scalars[k].astype(leaves[i].dtype) for k, i in enumerate(members)}
-        return structure.unflatten(flat[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(structure, [flat[i] for i in range(len(leaves))])
 
     return unpack(lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(step(unpack(c))), pack(state)))

@@ -127,7 +127,7 @@ def noise(like: PyTree, seed: int = 0) -> PyTree:
         return (((h >> 9).astype(np.float32) - (2**22 - 0.5)) * (3**0.5 / 2**22)).astype(a.dtype)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten([leaf(number, a) for number, a in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [leaf(number, a) for number, a in enumerate(leaves)])
 
 
 def random_signs(like: PyTree, seed: int = 0) -> PyTree:

@@ -111,7 +111,7 @@ def _logdet(problem: Problem, key: jax.Array, probes: int, check: bool) -> tuple
     def probe(key: jax.Array) -> PyTree:
         keys = jax.random.split(key, len(leaves))
         draw = lambda k, a: jnp.zeros_like(a) + jax.random.rademacher(k, a.shape).astype(a.dtype)
-        signs = structure.unflatten(map(draw, keys, leaves))
+        signs = jax.tree.unflatten(structure, map(draw, keys, leaves))
         M: Any = lax.stop_gradient(problem.system.M)
         return signs if M is None else tree.cast(M._root_of_inverse(signs), like)
 

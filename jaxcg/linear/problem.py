@@ -135,9 +135,12 @@ solution = implicit(
     _solve, lambda p, change, x, outcome: _tangent(p, change, x, outcome.accurate), _solve_linearly
 )
 
-_attached = implicit(
-    lambda given: (given[0].x0, given[1]), lambda given, change, x, ok: _tangent(given[0], change[0], x, ok)
-)
+
+def _given(pair: tuple[Problem, jax.Array]) -> tuple[PyTree, jax.Array]:
+    return pair[0].x0, pair[1]
+
+
+_attached = implicit(_given, lambda pair, change, x, accurate: _tangent(pair[0], change[0], x, accurate))
 
 
 def as_solution(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:

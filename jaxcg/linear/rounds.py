@@ -289,4 +289,4 @@ def rounded(x: PyTree, storage: tuple[Any, ...]) -> PyTree:
         if leaves[i].dtype != dtype:
             # XLA may drop a conversion that is undone at once, but not this.
             leaves[i] = lax.reduce_precision(leaves[i], jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

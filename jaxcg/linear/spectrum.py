@@ -121,11 +121,11 @@ def _extremes(D: jax.Array, coupling: jax.Array, steps: jax.Array) -> jax.Array:
     fractions = jnp.linspace(0, 1, _SHIFTS + 1, dtype=D.dtype)[None, 1:]
     wanted = jnp.stack([jnp.ones_like(steps), steps])[:, None]
 
-    def narrow(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def narrow(search: Any) -> Any:
         passes, low, width = search
         shifts = jnp.exp(low[:, None] + width * fractions)
 
-        def eliminate(row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def eliminate(row: Any) -> Any:
             k, s, negatives = row
             pivot = D[k] + s
             pivot = jnp.where(pivot == 0, -limits.eps * D[k], pivot)

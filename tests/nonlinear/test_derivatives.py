@@ -45,7 +45,8 @@ def test_any_scale_of_the_loss_with_a_traced_preconditioner():
 
 
 def test_complex_unknown():
-    solve = lambda t: jaxcg.minimize(lambda z: jnp.abs(z * (t + 1j) - 1) ** 2, 1j, method=QUICK)[0]
+    square = lambda r: r.real**2 + r.imag**2
+    solve = lambda t: jaxcg.minimize(lambda z: square(z * (t + 1j) - 1), 1j, method=QUICK)[0]
     assert_allclose(jax.grad(lambda t: solve(t).imag)(2.0), (-1 / (2 + 1j) ** 2).imag)
 
 
