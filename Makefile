@@ -31,7 +31,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/has-examples $(VENV)/has-peers
 	set -e; for name in $(BENCHMARKS); do \

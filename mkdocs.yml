@@ -34,6 +34,8 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warn_missing_types: false
+              # The options of a `@pytree` class are its fields, which static analysis cannot tell.
+              warn_unknown_params: false
 
 nav:
   - index.md

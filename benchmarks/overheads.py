@@ -1,8 +1,10 @@
 """What jaxcg costs besides its iterations: `python -m benchmarks.overheads`."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,11 @@ from benchmarks.harness import race, report
 
 def importing():
     script = "import time, jax; start = time.perf_counter(); import jaxcg; print(time.perf_counter() - start)"
-    runs = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
+    # An installed package has its bytecode compiled. Here the first run does that.
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        command = [sys.executable, "-c", script]
+        runs = [float(subprocess.check_output(command, env=environment)) for _ in range(6)][1:]
     return [["`import jaxcg` after `import jax`", f"{statistics.median(runs):.2f} s"]]
 
 
@@ -31,12 +37,12 @@ def eager_calls(calls=200):
 
 
 def progress_bar():
-    A = systems.poisson(400, 400)
+    A = systems.poisson(800, 800)
     given = jaxcg.as_operator(A), jnp.ones(A.shape[0])
     solve = jax.jit(
         lambda op, b, progress: jaxcg.cg(op, b, rtol=1e-10, progress=progress)[0], static_argnums=2
     )
-    _, seconds = race({flag: lambda flag=flag: solve(*given, flag) for flag in (False, True)}, repeats=15)
+    _, seconds = race({flag: lambda flag=flag: solve(*given, flag) for flag in (False, True)}, repeats=5)
     return [
         [
             f"`progress=True` on a solve of {seconds[False]:.1f} s",

@@ -60,7 +60,7 @@ def convergence(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x, info = jaxcg.cg(jnp.diag(jnp.arange(1.0, 21)), jnp.ones(20), history=True)
         >>> jaxcg.plot.convergence({"CG": info}, condition=20).get_ylabel()
         '‖b − A x‖'
@@ -102,7 +102,7 @@ def path(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> fun = lambda x: x[0] ** 2 + 10 * x[1] ** 2
         >>> x, info = jaxcg.minimize(fun, jnp.array([5.0, 1.0]), history="iterates")
         >>> jaxcg.plot.path(fun, info).get_xlabel()
@@ -154,7 +154,7 @@ def spectrum(runs: Runs, *, eigenvalues: Any = None, ax: "Axes | None" = None) -
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x, info = jaxcg.cg(jnp.diag(jnp.arange(1.0, 21)), jnp.ones(20), spectrum=True)
         >>> jaxcg.plot.spectrum(info).get_xscale()
         'log'

@@ -49,7 +49,7 @@ def cg(
     Returns:
         `x` and None.
 
-    Example:
+    Examples:
         >>> from jaxcg.compat.jax import cg
         >>> x, _ = cg(lambda v: 2 * v, jnp.array([2.0, 4.0]), tol=1e-6)
         >>> print(x)

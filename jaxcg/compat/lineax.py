@@ -39,7 +39,7 @@ class CG(lx.AbstractLinearSolver):
         atol: The absolute tolerance.
         max_steps: The cap on iterations. If both tolerances are 0, reaching it is a success.
 
-    Example:
+    Examples:
         >>> import lineax as lx
         >>> operator = lx.MatrixLinearOperator(jnp.array([[4.0, 1.0], [1.0, 3.0]]))
         >>> solution = lx.linear_solve(operator, jnp.array([1.0, 2.0]), jaxcg.compat.lineax.CG())

@@ -25,7 +25,7 @@ class Bar:
     def update(self, info: Info, active: jax.Array) -> None:
         """Show `info` if an update is due: often at first, since an iteration may be slow, then rarely."""
         k = info.iterations.astype(jnp.int32)
-        gap = jnp.clip(jnp.int32(1) << jnp.maximum(29 - lax.clz(k), 0), 1, self._longest_gap)
+        gap = jnp.clip(jnp.int32(1) << jnp.maximum(30 - lax.clz(k), 0), 1, self._longest_gap)
         due = active & (k % gap == 0)
         # Under `vmap` both branches run, so the host checks `due` again.
         lax.cond(due, lambda: self._send(info, due, last=False), lambda: None)

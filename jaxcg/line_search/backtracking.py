@@ -29,7 +29,7 @@ class Backtracking(LineSearch):
         c1: The fraction of the first-order decrease to demand.
         max_steps: The most trials. Each shortens the step by a factor between 2 and 10.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.Backtracking().search(lambda t: (t - 3) ** 2, step=10.0)
         >>> print(f"{step:.2f}")
         3.00

@@ -129,7 +129,7 @@ class LineSearch:
         Returns:
             The step, and a `SearchInfo`. The step has no derivative.
 
-        Example:
+        Examples:
             >>> step, info = jaxcg.line_search.StrongWolfe().search(lambda t: (t - 3) ** 2)
             >>> print(f"{step:.2f}", info.converged)
             3.00 True

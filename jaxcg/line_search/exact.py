@@ -20,7 +20,7 @@ class Exact(LineSearch):
     Args:
         curvature: `"hvp"` finds φ''(0) from one Hessian-vector product, and `"value"` from one extra value.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.Exact().search(lambda t: (t - 3) ** 2)
         >>> print(step)
         3.0

@@ -28,7 +28,7 @@ class Goldstein(LineSearch):
         c: How close to the minimiser of a quadratic the step must be, between 0 and 1/2.
         max_steps: The most trials.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.Goldstein().search(lambda t: (t - 3) ** 2)
         >>> print(f"{step:.2f}")
         3.00

@@ -24,7 +24,7 @@ class HagerZhang(LineSearch):
         epsilon: The relative error of a value. It is raised to what rounding alone causes.
         max_steps: The most trials.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.HagerZhang().search(lambda t: (t - 3) ** 2)
         >>> print(f"{step:.2f}")
         3.00

@@ -57,7 +57,7 @@ class Probing(LineSearch):
         max_probes: The most values.
         max_steps: The most gradients.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.Probing().search(lambda t: (t - 3) ** 2)
         >>> print(f"{step:.2f}", info.gradient_evaluations)  # One of them is at 0.
         3.00 2

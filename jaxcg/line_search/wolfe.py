@@ -19,7 +19,7 @@ class Wolfe(LineSearch):
         c2: The fraction of the slope that may remain.
         max_steps: The most trials.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.Wolfe().search(lambda t: (t - 3) ** 2)
         >>> print(step)
         1.0
@@ -53,7 +53,7 @@ class StrongWolfe(Wolfe):
         c2: The fraction of the slope that may remain: 0.1 suits CG, and 0.9 Newton-like directions.
         max_steps: The most trials.
 
-    Example:
+    Examples:
         >>> step, info = jaxcg.line_search.StrongWolfe(c2=0.01).search(lambda t: jnp.cos(t + 1))
         >>> print(f"{step + 1:.1f}")
         3.1

@@ -66,7 +66,7 @@ def block_cg(
     Returns:
         `X`, shaped like `B`, and a `LinearInfo` with one entry per column in every field but `iterations`.
 
-    Example:
+    Examples:
         >>> X, info = jaxcg.block_cg([[4, 1], [1, 3]], jnp.eye(2))
         >>> print(jnp.round(11 * X[0]), info.converged, info.iterations)
         [ 3. -1.] [ True  True] 1

@@ -84,7 +84,7 @@ def cg(
     Returns:
         `x`, with the structure and sharding of `b`, and a `LinearInfo`.
 
-    Example:
+    Examples:
         >>> x, info = jaxcg.cg([[4, 1], [1, 3]], [1, 2])
         >>> print(jnp.round(11 * x), info.converged, info.iterations)
         [1. 7.] True 2

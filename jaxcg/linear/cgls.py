@@ -88,7 +88,7 @@ def cgls(
     Returns:
         `x`, and a `CGLSInfo`.
 
-    Example:
+    Examples:
         >>> x, info = jaxcg.cgls([[1, 0], [1, 1], [1, 2]], [1, 3, 5])
         >>> print(x.round(3), info.converged)
         [1. 2.] True

@@ -54,7 +54,7 @@ def conjugate_directions(
         directions: A sequence of vectors shaped like `b`, such as the rows of a matrix.
         x0: The start.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
         >>> x, info = jaxcg.conjugate_directions(A, [1, 2], jaxcg.linear.make_conjugate(A, jnp.eye(2)))
         >>> print(jnp.round(11 * x), info.converged)

@@ -71,7 +71,7 @@ def logdet(
         M: A preconditioner of known determinant, such as `jacobi` or `nystrom`. A good one cuts the
             standard error as well as the iterations.
 
-    Example:
+    Examples:
         >>> value, info = jaxcg.logdet(jnp.diag(jnp.array([2.0, 5.0])), jax.random.key(0))
         >>> print(f"{jnp.exp(value):.2f} {info.standard_error:.2f}")
         10.00 0.00

@@ -56,7 +56,7 @@ def multishift_cg(
         `X`, with a first axis for the shifts on each leaf, and a `LinearInfo` with one entry per shift in
         every field but `iterations`.
 
-    Example:
+    Examples:
         >>> X, info = jaxcg.multishift_cg(jnp.diag(jnp.array([1.0, 3.0])), jnp.ones(2), [1.0, 7.0])
         >>> print(jnp.round(40 * X[1]), info.converged)
         [5. 4.] [ True  True]

@@ -97,7 +97,7 @@ def steihaug_cg(
     Returns:
         The step `p`, shaped like `grad`, and a `SteihaugInfo`.
 
-    Example:
+    Examples:
         >>> p, info = jaxcg.steihaug_cg(jnp.eye(2), jnp.array([3.0, 4.0]), radius=1.0)
         >>> print(p.round(3), jaxcg.Status(info.status).name, f"{info.predicted_decrease:.2f}")
         [-0.6 -0.8] BOUNDARY 4.50

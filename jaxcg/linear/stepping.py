@@ -50,7 +50,7 @@ def init(
 ) -> LinearState:
     """Return the state before the first iteration. The arguments are those of `jaxcg.cg`.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
         >>> state = jaxcg.linear.init(A, jnp.array([1.0, 2.0]))
         >>> print(jaxcg.linear.step(A, state).x)

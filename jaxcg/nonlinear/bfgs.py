@@ -30,7 +30,7 @@ class BFGS(SearchingMethod):
     Args:
         line_search: Any of `jaxcg.line_search`. It tries the unit step first.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.BFGS())[0].round(3))
         [2. 2.]

@@ -54,7 +54,7 @@ class NonlinearCG(SearchingMethod):
         memory: The number of past steps from which to build a preconditioner, at two vectors each. `"auto"`
             keeps 5, or up to 11 for a small problem: that is the method `"cg"`.
 
-    Example:
+    Examples:
         >>> method = jaxcg.NonlinearCG(beta="pr+", line_search=jaxcg.line_search.StrongWolfe(c2=0.1))
         >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(2), method=method)
         >>> print(x.round(3))

@@ -37,7 +37,7 @@ class CoordinateDescent(SearchingMethod):
         order: `"cyclic"` for 1, …, n; `"back-and-forth"` for 1, …, n, n - 1, …, 2.
         line_search: Any of `jaxcg.line_search`.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.CoordinateDescent())[0].round(3))
         [2. 2.]

@@ -37,7 +37,7 @@ class Newton(SearchingMethod):
     Args:
         line_search: Any of `jaxcg.line_search`. It tries the unit step first.
 
-    Example:
+    Examples:
         >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cos(x)), jnp.zeros(2), method=jaxcg.Newton())
         >>> print(info.value)
         -2.0

@@ -29,7 +29,7 @@ class LBFGS(SearchingMethod):
         memory: The number of steps to keep. Each takes two vectors.
         line_search: Any of `jaxcg.line_search`. It tries the unit step first.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.LBFGS(memory=5))[0].round(3))
         [2. 2.]

@@ -73,7 +73,7 @@ def least_squares(
     Returns:
         The best point found, with the structure, dtypes and sharding of `x0`, and a `LeastSquaresInfo`.
 
-    Example:
+    Examples:
         >>> t = jnp.arange(5.0)
         >>> residual = lambda p, y: p["size"] * jnp.exp(-p["rate"] * t) - y
         >>> p, info = jaxcg.least_squares(residual, {"size": 1.0, "rate": 1.0}, (300 * 0.5**t,))

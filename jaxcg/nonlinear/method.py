@@ -99,7 +99,7 @@ class Method:
     ) -> State:
         """Evaluate `fun` at `x0`, and return the state to pass to `step`. The options are `minimize`'s.
 
-        Example:
+        Examples:
             >>> fun, method = lambda x: jnp.sum(jnp.cosh(x - 2)), jaxcg.NonlinearCG()
             >>> state = method.init(fun, jnp.zeros(2))
             >>> while state.status == jaxcg.Status.RUNNING:

@@ -85,7 +85,7 @@ def minimize(
     Returns:
         The best point found, with the structure, dtypes and sharding of `x0`, and a `MinimizeInfo`.
 
-    Example:
+    Examples:
         >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
         >>> x, info = jaxcg.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
         >>> print(x.round(2), info.converged)

@@ -35,7 +35,7 @@ class NewtonCG(TruncatedNewton):
             matrix, a function, or an operator such as `M.refresh(...)`. For a fixed one, use `minimize`'s
             `M`.
 
-    Example:
+    Examples:
         >>> method = jaxcg.NewtonCG(preconditioner=lambda x: lambda r: r / jnp.exp(x))
         >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), jnp.arange(3.0), method=method)
         >>> print(x.round(3))

@@ -34,7 +34,7 @@ class SR1(Method):
     Here `s` is the step, and `r = y - B s` what the model missed of the change in the gradient. `B` may be
     indefinite. A refused step counts as an iteration, since it updates `B` too. For at most 5,000 unknowns.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.SR1())[0].round(3))
         [2. 2.]

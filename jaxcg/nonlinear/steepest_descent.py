@@ -14,7 +14,7 @@ class SteepestDescent(SearchingMethod):
     Args:
         line_search: Any of `jaxcg.line_search`.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.SteepestDescent())[0].round(3))
         [2. 2.]

@@ -51,7 +51,7 @@ class TrustRegionCG(TruncatedNewton):
         hvp: `hvp(x, v, *args)`, to use in place of JAX's Hessian-vector product.
         preconditioner: `preconditioner(x, *args)` returns an approximate inverse of the Hessian at `x`.
 
-    Example:
+    Examples:
         >>> method = jaxcg.TrustRegionCG(initial_radius=0.5)
         >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cos(x)), jnp.zeros(2), method=method)
         >>> print(info.value)

@@ -29,7 +29,7 @@ def as_operator(A: Any, *, name: str = "A") -> Operator:
             on the host, through a callback.
         name: What to call `A` in an error message.
 
-    Example:
+    Examples:
         >>> import scipy.sparse
         >>> op = jaxcg.as_operator(scipy.sparse.csr_array([[4, 1], [0, 3]]))
         >>> print(op @ jnp.ones(2), op.diagonal())

@@ -23,7 +23,7 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
     The gradient is linearised once, so a product repeats none of the work that depends on `x` alone. For
     complex `x` it is the Hessian in the real and imaginary parts, which CG accepts as it is.
 
-    Example:
+    Examples:
         >>> H = jaxcg.hessian(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0]))
         >>> print(H @ jnp.ones(2))
         [ 6. 12.]
@@ -48,7 +48,7 @@ def gauss_newton(
         x: The point: an array or any pytree.
         *args: Further arguments of `model`, and of `loss` if it needs more than one.
 
-    Example:
+    Examples:
         >>> G = jaxcg.gauss_newton(lambda x: x**2, lambda y: jnp.sum(y**2) / 2, jnp.array([1.0, 2.0]))
         >>> print(G @ jnp.ones(2))
         [ 4. 16.]

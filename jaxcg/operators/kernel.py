@@ -74,7 +74,7 @@ def kernel(
         shift: A scalar, or one for each point, such as the variance of the noise.
         tile: The number of rows evaluated at once. By default a tile has about two million entries.
 
-    Example:
+    Examples:
         >>> K = jaxcg.operators.kernel(lambda s, t: jnp.minimum(s, t), jnp.array([1.0, 2.0]), shift=0.5)
         >>> print(K @ jnp.ones(2))
         [2.5 3.5]

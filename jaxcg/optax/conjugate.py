@@ -79,7 +79,7 @@ def nonlinear_cg(
         mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
             is False is frozen.
 
-    Example:
+    Examples:
         >>> import optax
         >>> loss = lambda p: jnp.sum((p - 3) ** 2)
         >>> opt, params = jaxcg.optax.nonlinear_cg(), jnp.zeros(2)

@@ -49,7 +49,7 @@ def scale_by_conjugate_direction(
         mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
             is False gets zeros.
 
-    Example:
+    Examples:
         >>> import optax
         >>> opt = optax.chain(
         ...     jaxcg.optax.scale_by_conjugate_direction(),

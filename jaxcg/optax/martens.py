@@ -83,7 +83,7 @@ def hessian_free(
         mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
             is False is frozen.
 
-    Example:
+    Examples:
         >>> import optax
         >>> opt = jaxcg.optax.hessian_free(lambda w, x: w * x, lambda out, y: jnp.mean((out - y) ** 2))
         >>> w, x = jnp.zeros(()), jnp.arange(4.0)

@@ -59,7 +59,7 @@ def scale_by_inverse_curvature(
         mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
             is False gets zeros, and is left out of the solve.
 
-    Example:
+    Examples:
         >>> transform = jaxcg.optax.scale_by_inverse_curvature(lambda params: jnp.diag(params))
         >>> params = jnp.array([2.0, 4.0])
         >>> updates, state = transform.update(jnp.ones(2), transform.init(params), params)

@@ -63,7 +63,7 @@ def newton_cg(
         mask: Booleans shaped like the parameters or a prefix of them, or a function that returns these. What
             is False is frozen.
 
-    Example:
+    Examples:
         >>> import optax
         >>> loss = lambda p: jnp.sum((p - 3) ** 2)
         >>> opt, params = jaxcg.optax.newton_cg(), jnp.zeros(2)

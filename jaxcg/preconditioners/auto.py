@@ -59,7 +59,7 @@ def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> P
         like: An example vector, for a function.
         backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default backend.
 
-    Example:
+    Examples:
         >>> print(jaxcg.preconditioners.auto(np.diag([1.0, 2.0, 3.0])))
         jacobi: it needs too few iterations for another to pay
     """

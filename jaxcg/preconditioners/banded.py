@@ -21,7 +21,7 @@ def banded(A: Any, bandwidth: int = 1, *, sweeps: int = SWEEPS) -> Factorised:
         bandwidth: The diagonals kept on each side of the main one. Set-up and memory grow with its square.
         sweeps: On a GPU or TPU, the Jacobi sweeps that stand in for each triangular solve.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.banded(np.array([[2.0, 1.0], [1.0, 2.0]]), bandwidth=1)
         >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 4))
         [1. 1.]

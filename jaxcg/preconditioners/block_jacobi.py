@@ -67,7 +67,7 @@ def block_jacobi(A: Any, block_size: int = 4) -> Preconditioner:
         A: A concrete matrix. If it is partitioned, the blocks start anew on each device.
         block_size: The unknowns in a block, best a multiple of those at a node. The last may have fewer.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.block_jacobi(np.array([[2.0, 1.0], [1.0, 2.0]]), block_size=2)
         >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 4))
         [1. 1.]

@@ -92,7 +92,7 @@ def chebyshev(
         diagonal: The diagonal of `A`. By default it is read or estimated, as by `jacobi`.
         like: An example vector, for a function.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
         >>> print(jnp.round(jaxcg.preconditioners.chebyshev(A) @ jnp.array([5.0, 4.0]), 2))
         [1. 1.]

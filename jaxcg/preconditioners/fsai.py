@@ -82,7 +82,7 @@ def fsai(A: Any, *, max_row_length: int = 64) -> Preconditioner:
         A: A concrete matrix. If it is partitioned, `G` leaves out the entries that join two devices.
         max_row_length: A longer row of `G` keeps the positions of `A`'s largest entries.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.fsai(np.array([[2.0, 1.0], [1.0, 2.0]]))
         >>> print(jnp.round(M @ jnp.array([3.0, 3.0]), 3))
         [1. 1.]

@@ -37,7 +37,7 @@ def incomplete_cholesky(
         order: `"minimum-degree"`, the default with fill, or `"natural"`, the default without.
         sweeps: On a GPU or TPU, the Jacobi sweeps that stand in for each triangular solve.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.incomplete_cholesky(np.array([[2.0, 1.0], [1.0, 2.0]]))
         >>> print(M @ jnp.array([3.0, 3.0]))
         [1. 1.]

@@ -84,7 +84,7 @@ def jacobi(
         probes: About how many products the estimate takes. It is exact for at most that many unknowns, and
             for most stencils; it needs the memory of a few vectors.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.jacobi(jnp.array([[4.0, 1.0], [1.0, 2.0]]))
         >>> print(M @ jnp.ones(2))
         [0.25 0.5 ]

@@ -153,7 +153,7 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
             elasticity, the rigid-body modes. The default is a constant for each unknown of a node.
         block_size: The consecutive unknowns at each node. By default it is read from the pattern.
 
-    Example:
+    Examples:
         >>> import scipy.sparse
         >>> A = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(900, 900))
         >>> print(jaxcg.preconditioners.multigrid(A))

@@ -94,7 +94,7 @@ def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 
         like: An example vector, for a function.
         seed: Chooses the random sketch.
 
-    Example:
+    Examples:
         >>> d = jnp.array([1e4, 1e2, 1.0, 1.0])
         >>> M = jaxcg.preconditioners.nystrom(lambda v: d * v, rank=3, like=d)
         >>> print(jnp.round(jnp.diag(M @ jnp.diag(d)), 1))

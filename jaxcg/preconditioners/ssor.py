@@ -49,7 +49,7 @@ def ssor(A: Any, *, omega: float = 1.0, sweeps: int = SWEEPS) -> SSOR:
         omega: The relaxation factor, between 0 and 2. The default is symmetric Gauss-Seidel.
         sweeps: On a GPU or TPU, the Jacobi sweeps that stand in for each triangular solve.
 
-    Example:
+    Examples:
         >>> M = jaxcg.preconditioners.ssor(np.array([[2.0, 1.0], [1.0, 2.0]]))
         >>> print(M @ jnp.ones(2))
         [0.375 0.25 ]

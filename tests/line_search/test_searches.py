@@ -53,7 +53,8 @@ def test_conditions_hold(search, scale):
             (start, falling), (value, slope) = phi(0.0), phi(step)
             assert info.converged and step > 0, (name, guess, info.message)
             assert CONDITIONS[search]((value - start) / (step * falling), slope / falling), (name, guess)
-            assert_allclose(info.value, scale * value, rtol=1e-10)
+            # The quintic's terms are near 1, and may cancel.
+            assert_allclose(info.value, scale * value, rtol=1e-10, atol=1e-15 * scale)
 
 
 @every_search

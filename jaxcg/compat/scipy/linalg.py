@@ -51,7 +51,7 @@ def cg(
     Returns:
         `x` as a NumPy array; and 0 if it converged, or else the number of iterations, at least 1.
 
-    Example:
+    Examples:
         >>> from jaxcg.compat.scipy import cg
         >>> x, info = cg(np.array([[4, 1], [1, 3]]), [1, 2], rtol=1e-12)
         >>> print(11 * x, x.dtype, info)

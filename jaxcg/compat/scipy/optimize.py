@@ -64,7 +64,7 @@ def minimize(
     Returns:
         A `scipy.optimize.OptimizeResult`, with the fields that SciPy gives for the method.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import rosen, rosen_der
         >>> from jaxcg.compat.scipy import minimize
         >>> result = minimize(rosen, [-1.2, 1.0], method="CG", jac=rosen_der, tol=1e-10)
@@ -103,7 +103,7 @@ def method(name: str = "CG") -> Callable[..., OptimizeResult]:
     Args:
         name: `"CG"`, `"BFGS"`, `"Newton-CG"` or `"trust-ncg"`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen
         >>> print(minimize(rosen, [-1.2, 1.0], method=jaxcg.compat.scipy.method("CG")).x.round(3))
         [1. 1.]

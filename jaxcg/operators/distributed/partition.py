@@ -32,7 +32,7 @@ class Block(NamedTuple):
 def owned_rows(size: int, mesh: Mesh, axis: str | Sequence[str] | None = None) -> np.ndarray:
     """Return the numbers of the rows that `partition` places on this process's devices, in rising order.
 
-    Example:
+    Examples:
         >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
         >>> print(jaxcg.operators.owned_rows(3, mesh))
         [0 1 2]
@@ -55,7 +55,7 @@ def partition(A: Any, mesh: Mesh, axis: str | Sequence[str] | None = None) -> Pa
         mesh: The devices, with automatic or explicit axes.
         axis: The mesh axis or axes to divide the rows along. All of them by default.
 
-    Example:
+    Examples:
         >>> import scipy.sparse
         >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
         >>> op = jaxcg.operators.partition(scipy.sparse.csr_array([[4, 1], [1, 3]]), mesh)
