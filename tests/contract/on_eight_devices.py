@@ -11,7 +11,16 @@ from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.contract.solvers import SOLVERS, answer, cubes, problem, sum_of_cubes, times, tree_map
+from tests.contract.solvers import (
+    SOLVERS,
+    answer,
+    cubes,
+    first_update,
+    problem,
+    sum_of_cubes,
+    times,
+    tree_map,
+)
 
 each_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 ROWS, ONE = jax.P("rows"), np.float64(1)
@@ -119,3 +128,14 @@ def test_reductions_per_iteration_whatever_the_number_of_leaves(kind, single_red
     text = jax.jit(run).lower([d] * 3, [b] * 3).compile().as_text()
     in_inner_loop = re.findall(r" all-reduce(?:-start)?\(.*op_name=\"[^\"]*cg_iteration", text)
     assert len(in_inner_loop) == (1 if single_reduction else 2)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
+@pytest.mark.parametrize("name", ["nonlinear_cg", "newton_cg", "hessian_free"])
+def test_an_optax_transform_steps_as_on_one_device(name, kind):
+    mesh, sharded = sharded_problem(kind)
+    with jax.set_mesh(mesh):
+        updates = jax.jit(first_update, static_argnums=0)(name, *sharded)
+    assert updates["v"].sharding.is_equivalent_to(sharded[1]["v"].sharding, 2)
+    alone = jax.jit(first_update, static_argnums=0)(name, *problem())
+    chex.assert_trees_all_close(*jax.device_get((updates, alone)), atol=1e-6)

@@ -120,3 +120,10 @@ def cubes(solve, b, **options):
 
 def sum_of_cubes(d, b):
     return sum(np.sum(a.real**3) for a in jax.tree.leaves(answer(d, b)))
+
+
+def first_update(name, d, b):
+    """Return the first step of an optax transform on the same problem, from `b`."""
+    loss = lambda x: sum(jnp.sum(r**2) for r in jax.tree.leaves(misfit(d, b)(x)))
+    optimiser, (value, grad) = getattr(jaxcg.optax, name)(), jax.value_and_grad(loss)(b)
+    return optimiser.update(grad, optimiser.init(b), b, value=value, grad=grad, value_fn=loss)[0]

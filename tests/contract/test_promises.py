@@ -10,8 +10,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxcg
 from jaxcg import SolverError, Status
-from tests.contract.solvers import BASELINES, SOLVERS, answer, cubes, problem, sum_of_cubes, tree_map
+from tests.contract.solvers import (
+    BASELINES,
+    SOLVERS,
+    answer,
+    cubes,
+    first_update,
+    problem,
+    sum_of_cubes,
+    tree_map,
+)
 from tests.support import compilations
 
 each_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
@@ -97,13 +107,30 @@ def test_check_raises_under_jit_and_vmap(solve):
         run(np.array([1, np.nan])).block_until_ready()
 
 
-@with_baselines
-def test_a_float32_solve_and_its_gradient_lower_for_accelerators(solve):
-    """With 64-bit types enabled, so that one which slips in is seen."""
-    d, b = problem(np.float32)
-    gradient = jax.jit(jax.value_and_grad(cubes(solve, b)))
-    text = jax.export.export(gradient, platforms=["cuda", "rocm", "tpu"])(jnp.float32(1), d).mlir_module()
+def assert_lowers_for_accelerators(fun, *args):
+    """Call it with 64-bit types enabled, so that one which slips in is seen."""
+    text = jax.export.export(jax.jit(fun), platforms=["cuda", "rocm", "tpu"])(*args).mlir_module()
     assert "callback" not in text
     assert not re.search(r"xf64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+@with_baselines
+def test_a_float32_solve_and_its_gradient_lower_for_accelerators(solve):
+    d, b = problem(np.float32)
+    assert_lowers_for_accelerators(jax.value_and_grad(cubes(solve, b)), jnp.float32(1), d)
+
+
+@pytest.mark.parametrize("name", ["nonlinear_cg", "newton_cg", "hessian_free"])
+def test_an_optax_transform_lowers_for_accelerators(name):
+    assert_lowers_for_accelerators(lambda d, b: first_update(name, d, b), *problem(np.float32))
+
+
+@pytest.mark.float32
+def test_the_logdet_of_a_kernel_lowers_for_accelerators():
+    def estimate(points):
+        K = jaxcg.operators.kernel(lambda s, t: jnp.exp(-abs(s - t)), points, 0.1)
+        return jaxcg.logdet(K, jax.random.key(0), M=jaxcg.preconditioners.nystrom(K, 4))[0]
+
+    assert_lowers_for_accelerators(jax.value_and_grad(estimate), jnp.arange(9.0))
