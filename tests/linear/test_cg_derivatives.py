@@ -139,7 +139,7 @@ def test_the_rounding_floor_is_accepted():
 
 def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():
     def memory(maxiter):
-        loss = lambda d: total(lambda v: d * v, jnp.ones(1000), maxiter=maxiter)
-        return jax.jit(jax.grad(loss)).lower(jnp.ones(1000)).compile().memory_analysis().temp_size_in_bytes
+        loss = lambda d: total(lambda v: d * v, jnp.ones(1024), maxiter=maxiter)
+        return jax.jit(jax.grad(loss)).lower(jnp.ones(1024)).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(100) == memory(10_000) < 30 * 8000
+    assert memory(100) == memory(10_000) < 30 * 8 * 1024

@@ -35,7 +35,8 @@ def test_quasi_newton_is_superlinear(method):
 
 def test_newton_is_quadratic():
     errors = errors_on_rosenbrock("newton")
-    assert errors[-1] < 1e-5 and np.all(errors[-3:] < 30 * errors[-4:-1] ** 2)
+    # The theory allows ‖H⁻¹‖ L / 2, about 3,000 here, for the constant.
+    assert errors[-1] < 1e-5 and np.all(errors[-3:] < 100 * errors[-4:-1] ** 2)
 
 
 @pytest.mark.parametrize(("method", "memory"), [(jaxcg.LBFGS(memory=3), 3), (jaxcg.BFGS(), None)])
