@@ -5,16 +5,22 @@ BIN := $(VENV)/bin
 
 # These two, where a machine sets them, slow NumPy down and would flatter us.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
+# Idle BLAS threads spin, and take cores from the other test processes.
+test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
+
 BENCHMARKS ?= iteration overheads preconditioners many_solves precision communication \
 	gilbert_nocedal cutest minimisers nist newton elliptic training drop_ins
 
-.PHONY: demo test test-oldest lint docs bench wheel
+.PHONY: demo test test-all test-oldest lint docs bench wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-all:
+	PYTEST_ADDOPTS="-m ''" $(MAKE) test
 
 # The tests that ARGS names, or all, on the lower bounds in pyproject.toml.
 test-oldest: $(BIN)/uv

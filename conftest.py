@@ -6,6 +6,14 @@ import numpy as np
 import pytest
 
 import jaxcg
+from tests.sweeps import is_sweep
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_sweep(item.nodeid):
+            item.add_marker("sweep")
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,23 @@
+"""The tests that `make test` leaves to `make test-all`, to stay quick: compiling dominates its time.
+
+Each repeats, for one more solver or input, a test that `make test` keeps for the main ones.
+"""
+
+import re
+
+_MAIN = r"(cg|block_cg|least_squares|minimize-cg)\]"
+_VARIANTS = r"(cg-single-reduction|cg-recycling|minimize-newton-cg)\]"
+
+_PATTERNS = [
+    r"test_automatic_axes\[(?!cg\])",
+    rf"test_(explicit|manual)_axes\[(?!{_MAIN})",
+    r"test_an_optax_transform_steps_as_on_one_device\[(?!nonlinear_cg)",
+    rf"test_promises.py::test_(first_and_second|check_raises|a_watched_run)\w*\[(?!{_MAIN})",
+    rf"test_promises.py::test_(lanes_end|a_float32_solve)\w*\[{_VARIANTS}",
+    r"test_nist\[(?!MGH09|Thurber|Nelson)",
+    r"test_minimize.py::.*\[.*(sr1|coordinate-descent|steepest-descent)",
+]
+
+
+def is_sweep(node_id):
+    return any(re.search(pattern, node_id) for pattern in _PATTERNS)
