@@ -233,8 +233,7 @@ class _Solver:
         undo = (state.iterations > 0) & (worse | ~jnp.isfinite(norm))
         finite = jnp.isfinite(norm)
         x, r, norm = tree.where(undo, (before.x, before.r, before.residual_norm), (x, r, norm))
-        # The products of a function may round more than once, which shows as a stall above the floor.
-        tolerance = self.budget.tolerance(self.b_norm, jnp.where(stalled, 16 * floor, 2 * floor))
+        tolerance = self.budget.tolerance(self.b_norm, floor, stalled)
         broken = jnp.where(polishing, Status.RUNNING, verdict.breakdown(state, singular))
         status = first(
             (~finite, Status.NON_FINITE),

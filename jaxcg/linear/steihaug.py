@@ -175,7 +175,7 @@ def _solve(problem: _Problem) -> tuple[PyTree, SteihaugInfo]:
         norm, inside = system.space.norm(r), path.inside
         floor = epsilon * verdict.roughness(system, p, inside & (norm > requested)).norm
         stalled = norm > now.info.residual_norm / 2
-        tolerance = budget.tolerance(solver.b_norm, floor * jnp.where(stalled, 16, 2).astype(floor.dtype))
+        tolerance = budget.tolerance(solver.b_norm, floor, stalled)
         status = first(
             (~(jnp.isfinite(norm) & (solver.radius >= 0)), Status.NON_FINITE),
             (~inside, step.status),

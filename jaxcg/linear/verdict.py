@@ -42,11 +42,13 @@ class Budget:
         atol = 0.0 if self.atol is None else self.atol
         return jnp.maximum(jnp.asarray(rtol, b_norm.dtype) * b_norm, jnp.asarray(atol, b_norm.dtype))
 
-    def tolerance(self, b_norm: jax.Array, floor: jax.Array) -> jax.Array:
-        """Return the tolerance to apply, if rounding alone leaves a residual of up to `floor`."""
+    def tolerance(self, b_norm: jax.Array, floor: jax.Array, stalled: jax.Array) -> jax.Array:
+        """Return the tolerance to apply, if rounding `x` alone leaves a residual of about `floor`."""
         if self.rtol is not None and not self.lenient:
             return self.requested(b_norm)
-        return jnp.fmax(self.requested(b_norm), jnp.minimum(floor, LOOSEST_DEFAULT_RTOL * b_norm))
+        # The products of a function may round more than once, which shows as a stall above the floor.
+        allowed = jnp.where(stalled, 16 * floor, 2 * floor)
+        return jnp.fmax(self.requested(b_norm), jnp.minimum(allowed, LOOSEST_DEFAULT_RTOL * b_norm))
 
     def limit(self, size: int) -> jax.Array:
         """Return the cap on iterations for a system of this size."""
