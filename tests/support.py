@@ -12,11 +12,15 @@ import pytest
 
 import jaxcg
 from benchmarks.systems import DATA
+from jaxcg.core import jaxprs
 
 ROOT = Path(__file__).parent.parent
 BASELINES = DATA.parent / "baselines"
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="set JAXCG_DATA to the folder of reference data")
+
+READS_JAXPRS = jaxprs._Listing is not None
+reuses_programs = pytest.mark.skipif(not READS_JAXPRS, reason="every program is compiled anew")
 
 A2 = np.array([[4.0, 1.0], [1.0, 3.0]])
 B2 = np.array([1.0, 2.0])
@@ -43,8 +47,12 @@ def compilations():
     seen = []
 
     def listen(event, duration, **details):
-        # The check for leaks turns JAX's own caches off.
-        if event.endswith("backend_compile_duration") and not jax.config.jax_check_tracer_leaks:
+        # The check for leaks turns JAX's own caches off, and `make test-fallback` ours.
+        if (
+            event.endswith("backend_compile_duration")
+            and READS_JAXPRS
+            and not jax.config.jax_check_tracer_leaks
+        ):
             seen.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core.primitives import convert_element_type_p
+from jax import lax
 
 from jaxcg.compat.signs import made_positive
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative, takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear.controls import controls
@@ -114,7 +115,7 @@ class _Problem(Problem):
         return tree.nan_where((broken & ~solved) | (status == Status.NON_FINITE), x), outcome
 
 
-@jax.jit
+@compiled
 def _cg(problem: _Problem) -> PyTree:
     like = promoted(problem.system.A, problem.b)
     typed = problem.typed(like, check=False)
@@ -125,4 +126,8 @@ def _cg(problem: _Problem) -> PyTree:
 
 
 def _weakened(a: jax.Array, weak: bool) -> jax.Array:
-    return convert_element_type_p.bind(a, new_dtype=a.dtype, weak_type=True, sharding=None) if weak else a
+    """Return `a` with a weak type, which `full_like` takes from a Python number."""
+    number = 0j if jnp.iscomplexobj(a) else 0.0
+    if not weak or a.dtype != jnp.result_type(number):
+        return a
+    return jax.vmap(lambda entry: lax.full_like(number, entry))(a.ravel()).reshape(a.shape)

@@ -121,8 +121,8 @@ def _interpreted(equation: JaxprEqn) -> _Step:
         case "cond":
             branches = list(map(_plan, params["branches"]))
             return lambda index, *args: branches[int(index)](*args)
-        case "scan":
-            return functools.partial(_scan, _plan(params["jaxpr"]), params)
+        case "custom_vmap_call":
+            return _plan(params["call"])
         case "jit":
             return _plan(params["jaxpr"])
         case name:
@@ -134,13 +134,3 @@ def _while(going: _Step, step: _Step, i: int, j: int, *args: Any) -> Sequence[An
     while going(*args[:i], *state)[0]:
         state = step(*args[i:j], *state)
     return state
-
-
-def _scan(step: _Step, params: Mapping[str, Any], *args: Any) -> Sequence[Any]:
-    i, carried, order = params["num_consts"], params["num_carry"], -1 if params["reverse"] else 1
-    state, sequences, rows = args[i : i + carried], list(map(np.asarray, args[i + carried :])), []
-    for k in range(params["length"])[::order]:
-        results = tuple(step(*args[:i], *state, *(a[k] for a in sequences)))
-        state = results[:carried]
-        rows.append(results[carried:])
-    return [*state, *(np.stack(column) for column in zip(*rows[::order], strict=True))]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import manual, tree
+from jaxcg.core.compilation import Opaque
 from jaxcg.core.info import Info
 from jaxcg.core.progress import Bar
 from jaxcg.core.status import Status
@@ -30,7 +31,7 @@ class Watch:
     history_length: int = static(default=0)
     iterates: bool = static(default=False)
     progress: bool = static(default=False)
-    callback: Callback | None = static(default=None)
+    callback: Opaque | None = static(default=None)
 
     @classmethod
     def of(cls, history: HistoryOption, progress: bool, callback: Callback | None, maxiter: Any) -> "Watch":
@@ -44,7 +45,9 @@ class Watch:
                 "With `history`, `maxiter` sets an array's length and cannot be traced. Pass an int."
             )
         length = min(maxiter, LONGEST_HISTORY) + 1 if history else 0
-        return cls(length, history == "iterates", bool(progress), callback)
+        return cls(
+            length, history == "iterates", bool(progress), None if callback is None else Opaque(callback)
+        )
 
 
 class _Carry(NamedTuple, Generic[State]):
@@ -115,7 +118,9 @@ class Observer:
         if self._bar:
             self._bar.update(info, active)
         if (callback := self._watch.callback) is not None:
-            jax.debug.callback(lambda active, x, info: callback(x, info) if active else None, active, x, info)  # type: ignore[arg-type]
+            jax.debug.callback(
+                lambda active, x, info: callback.value(x, info) if active else None, active, x, info
+            )  # type: ignore[arg-type]
 
 
 def running(state: Any) -> jax.Array:

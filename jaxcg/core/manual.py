@@ -4,6 +4,7 @@ There, a value's type lists the mesh axes along which it varies, and `lax.while_
 refuse a constant where the other side has a varying value. Elsewhere these are the plain primitives.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 
 T = TypeVar("T")
@@ -73,11 +75,11 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     """Like `lax.cond`, for branches without operands that are never differentiated."""
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # `vmap` of `lax.cond` fails on operands that are sharded along explicit axes.
-        nothing = zeros_of_type(_result_type(if_false))
+        nothing = zeros_of_type(stage(if_false).output)
         return when(condition, if_true, when(~jnp.asarray(condition), if_false, nothing))
     if not inside_shard_map():
         return lax.cond(condition, if_true, if_false)
-    true_type, false_type = _result_type(if_true), _result_type(if_false)
+    true_type, false_type = stage(if_true).output, stage(if_false).output
     return lax.cond(
         condition, lambda: vary_like(if_true(), false_type), lambda: vary_like(if_false(), true_type)
     )
@@ -108,29 +110,20 @@ def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable
     axes = frozenset().union(*map(varying_axes, jax.tree.leaves(like)))
     if not axes:
         return fun
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(like)
-    missing = [tuple(axes - varying_axes(var.aval)) for var in closed.jaxpr.constvars]
-    marked = [lax.pcast(c, m, to="varying") if m else c for c, m in zip(closed.consts, missing, strict=True)]
+    staged = stage(fun, like)
+    missing = [tuple(axes - varying_axes(t)) for t in staged.constant_types]
+    marked = [
+        lax.pcast(c, m, to="varying") if m else c for c, m in zip(staged.constants, missing, strict=True)
+    ]
 
     def replicated(c: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
         if not axes:
             return c
         return lax.psum(jnp.where(lax.axis_index(axes) == 0, c, jnp.zeros_like(c)), axes).astype(c.dtype)
 
-    def call(v: PyTree) -> T:
-        constants = list(map(replicated, marked, missing))
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
-        )
-
-    return call
+    return lambda v: dataclasses.replace(staged, constants=tuple(map(replicated, marked, missing)))(v)
 
 
 def inside_shard_map() -> bool:
     """Tell whether any mesh axis is manual."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def _result_type(fun: Callable[[], PyTree]) -> PyTree:
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), closed.out_avals)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, takes_host_values
 from jaxcg.core.check import launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.info import Info
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.status import Status, first
@@ -169,7 +170,7 @@ def check_fractions(search: object, lowest: float = 0.0, highest: float = 1.0, *
         raise ValueError(f"`{type(search).__name__}` needs {rule}, but has {given}.")
 
 
-@jax.jit(static_argnames="check")
+@compiled
 def _search(search: LineSearch, phi: Staged, step: jax.Array, check: bool) -> tuple[jax.Array, SearchInfo]:
     search, phi, step = jax.lax.stop_gradient((search, phi, step))
     dtype, epsilon = tree.scalar_dtype(step), tree.epsilon(step)

@@ -5,7 +5,6 @@ become, `W` stays well conditioned, so the recurrence does not break down.
 """
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, public_solver, same_shape
 from jaxcg.core.check import launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.devices import matmul
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two
@@ -97,7 +97,7 @@ def _first_column(B: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[..., 0], B)
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _block_cg(column: Problem, B: PyTree, null: PyTree, check: bool) -> tuple[PyTree, LinearInfo]:
     like = promoted(column.system.A, column.b)
     B, X0 = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (B, column.x0))

@@ -4,7 +4,6 @@ The recurrence is in `recurrence.py`, its checks in `rounds.py`, and its derivat
 """
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import public_solver
 from jaxcg.core.check import launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import basis
@@ -134,7 +134,7 @@ def _working_dtype(dtype: Any, deflate: Any) -> np.dtype | None:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _cg(problem: Problem, null: PyTree, deflate: PyTree | Recycler, check: bool) -> tuple[PyTree, LinearInfo]:
     like = promoted(problem.system.A, problem.b)
     problem = problem.typed(like, check)

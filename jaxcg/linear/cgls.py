@@ -12,6 +12,7 @@ from jax import lax
 from jaxcg.core import manual, tree
 from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.check import enforce, launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
@@ -117,7 +118,7 @@ class _Problem(Controlled):
     x0: PyTree
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _cgls(problem: _Problem, A: Any, adjoint: Any, damp: Scalar, check: bool) -> tuple[PyTree, CGLSInfo]:
     like = zero_unknowns(A, problem.b, problem.x0)
     x = tree.widen(like)

@@ -1,7 +1,6 @@
 """The method of conjugate directions: exact steps along directions that the caller gives."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +11,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import public_solver, takes_host_values
 from jaxcg.core.check import enforce, launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
@@ -96,7 +96,7 @@ def make_conjugate(
     return [basis.pick(made, k) for k in range(len(vectors))] if isinstance(vectors, list | tuple) else made
 
 
-@jax.jit
+@compiled
 def _make_conjugate(system: System, example: PyTree, vectors: PyTree) -> PyTree:
     like = promoted(system.A, example)
     made, _ = basis.orthonormalise(
@@ -122,7 +122,7 @@ class _State(NamedTuple):
     indefinite: jax.Array
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _conjugate_directions(problem: Problem, directions: PyTree, check: bool) -> tuple[PyTree, LinearInfo]:
     like = promoted(problem.system.A, problem.b)
     problem = problem.typed(like, check)

@@ -17,6 +17,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, public_solver
 from jaxcg.core.check import enforce, launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status
@@ -103,7 +104,7 @@ def logdet(
     return launch(functools.partial(_logdet, probes=int(probes)), problem, key, check=check)
 
 
-@functools.partial(jax.jit, static_argnames=("probes", "check"))
+@compiled
 def _logdet(problem: Problem, key: jax.Array, probes: int, check: bool) -> tuple[jax.Array, LogdetInfo]:
     like = tree.widen(promoted(problem.system.A, problem.b))
     problem = problem.typed(like, check)

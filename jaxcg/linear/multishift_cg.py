@@ -1,7 +1,6 @@
 """Multi-shift CG for `(A + shift I) x = b`: one sequence of products serves every shift."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import public_solver
 from jaxcg.core.check import launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
@@ -80,7 +80,7 @@ def multishift_cg(
     return inputs.restore(X, leading=1), info
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _multishift_cg(problem: Problem, shifts: jax.Array, check: bool) -> tuple[PyTree, LinearInfo]:
     like = promoted(problem.system.A, problem.b)
     problem = problem.typed(like, check)

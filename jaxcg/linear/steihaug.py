@@ -1,7 +1,6 @@
 """The step of a trust-region method, by truncated CG (Steihaug, 1983; Toint, 1981)."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jaxcg.core import manual, tree
 from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.check import enforce, launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.status import Status, first
@@ -134,7 +134,7 @@ class _Round(NamedTuple):
     history: Any
 
 
-@functools.partial(jax.jit, static_argnames="check")
+@compiled
 def _steihaug(problem: _Problem, check: bool) -> tuple[PyTree, SteihaugInfo]:
     like = promoted(problem.system.A, problem.grad, "grad")
     p, info = _solution(problem.returning(like, check, grad=tree.widen(like)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
@@ -78,7 +79,7 @@ def step(
     return _step(Inputs(A, state.x, "state.x").system(M, inner, axis_name), state)
 
 
-@jax.jit
+@compiled
 def _init(system: System, b: PyTree, x0: PyTree) -> LinearState:
     b = tree.widen(promoted(system.A, b))
     x = tree.zeros_like(b) if x0 is None else tree.cast(x0, b)
@@ -89,7 +90,7 @@ def _init(system: System, b: PyTree, x0: PyTree) -> LinearState:
     return LinearState(x, r, norm, tree.zeros_like(r), jnp.int32(0), status, jnp.full_like(norm, jnp.inf))
 
 
-@jax.jit
+@compiled
 def _step(system: System, state: LinearState) -> LinearState:
     unit = power_of_two(state.residual_norm)
     r, p = tree.scale(1 / unit, (state.residual, state.direction))

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import find_top_trace
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import count
 from jaxcg.core.check import enforce, launch
+from jaxcg.core.compilation import compiled
 from jaxcg.core.derivatives import directional
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch, running
 from jaxcg.core.status import Status, first
@@ -22,9 +22,6 @@ from jaxcg.nonlinear.stopping import RESOLUTION
 
 State = TypeVar("State")
 InfoT = TypeVar("InfoT", bound=MinimizeInfo)
-
-# The most entries in any array of a problem that counts as small.
-_SMALL = 2**14
 
 
 class Solution(NamedTuple):
@@ -62,7 +59,7 @@ def drive(
     solution: Callable[[Any], tuple[Solution, InfoT]], problem: Controlled, check: bool
 ) -> tuple[PyTree, InfoT]:
     """Compile and call `solution(problem)`, which is a module-level function."""
-    return launch(_jitted(solution, _compiles_longer_than_it_runs(problem)), problem, check=check)
+    return launch(functools.partial(_minimise, solution=solution), problem, check=check)
 
 
 def to_the_end(
@@ -95,30 +92,10 @@ def aux_tangent(fun: Any, change: Any, solution: Solution, dx: PyTree) -> PyTree
     return directional(lambda pair: pair[0].outputs(pair[1])[1], (fun, solution.x), (change, dx))
 
 
-def _compiles_longer_than_it_runs(problem: Controlled) -> bool:
-    """Tell whether this is a small problem on the CPU, called outside any transformation."""
-    leaves = jax.tree.leaves(problem)
-    small = all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves) and jax.default_backend() == "cpu"
-    return small and type(find_top_trace(())).__name__ == "EvalTrace" and not tree.is_traced(leaves)
-
-
-@functools.cache
-def _jitted(solution: Callable[[Any], Any], compile_quickly: bool) -> Callable[..., Any]:
-    def minimise(problem: Controlled, check: bool) -> tuple[PyTree, MinimizeInfo]:
-        derivative = dataclasses.replace(problem.derivative, check=check)
-        (x, value, aux), info = solution(dataclasses.replace(problem, derivative=derivative))
-        return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)
-
-    options = _quick_compilation() if compile_quickly else None
-    return jax.jit(minimise, static_argnames="check", compiler_options=options)
-
-
-def _quick_compilation() -> dict[str, Any] | None:
-    # A minimiser is a hundred tiny kernels, which XLA's older CPU emitter compiles in less than half the
-    # time. Only the outermost `jit` may ask for it, and a later XLA may not know it.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+@compiled
+def _minimise(
+    problem: Controlled, solution: Callable[[Any], Any], check: bool
+) -> tuple[PyTree, MinimizeInfo]:
+    derivative = dataclasses.replace(problem.derivative, check=check)
+    (x, value, aux), info = solution(dataclasses.replace(problem, derivative=derivative))
+    return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)

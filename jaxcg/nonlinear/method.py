@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxcg.core import manual
 from jaxcg.core.arguments import as_vector, takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search.base import Counts
@@ -180,12 +181,12 @@ def settle(objective: Objective, stopping: Stopping, state: State) -> State:
     )
 
 
-@jax.jit
+@compiled
 def _init(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
     return begin(*lax.stop_gradient((method, objective, stopping, x)))
 
 
-@jax.jit
+@compiled
 def _step(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import manual, tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
@@ -136,9 +135,11 @@ def rounding_floor(objective: Objective, point: Point) -> tuple[jax.Array, jax.A
     """
     space, epsilon = objective.space, tree.epsilon(point.x)
     offset = tree.multiply(_weights(point.x, epsilon**0.125), tree.random_signs(point.x))
-    multiples = jnp.array([1, 2], tree.scalar_dtype(point.x)) * epsilon**0.5
-    pair = lax.map(lambda t: objective.gradient(tree.axpy(t, offset, point.x)), multiples)
-    change, weights = jax.tree.map(lambda g: g[1] - g[0], pair), tree.widen(point.x)
+    gradient = lambda k: objective.gradient(
+        tree.axpy((k + 1).astype(np.float32) * epsilon**0.5, offset, point.x)
+    )
+    change = manual.repeat(2, lambda k, last: tree.sub(gradient(k), last), tree.zeros_like(point.grad))
+    weights = tree.widen(point.x)
     limits = _floor(epsilon) / epsilon**0.5 * _sizes(space, change, weights)
     return limits[0], jnp.all(jnp.isfinite(limits) & (_sizes(space, point.grad, weights) <= limits))
 

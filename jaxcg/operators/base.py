@@ -1,9 +1,11 @@
 """The interface of a linear operator."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
 
+from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import PyTree
 
 
@@ -22,6 +24,13 @@ class Operator:
     _single_device: ClassVar[bool] = False
     # True for a diagonal one, which CG applies twice rather than store the result.
     _entrywise: ClassVar[bool] = False
+
+    # False for a subclass of the caller's, whose `__call__` may read anything: see `core/compilation.py`.
+    _reusable: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._reusable = cls.__module__.startswith("jaxcg.")
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -54,8 +63,9 @@ class Operator:
 
     def _result_type(self, like: PyTree) -> Any:
         """Return the shapes and dtypes of `self(like)`."""
-        return jax.eval_shape(_apply, self, like)
+        return jax.eval_shape(functools.partial(_apply, self), like)
 
 
+@compiled
 def _apply(op: Operator, v: PyTree) -> PyTree:
     return op(v)

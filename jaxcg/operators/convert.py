@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector
+from jaxcg.core.compilation import Opaque
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function
@@ -45,7 +46,7 @@ def as_operator(A: Any, *, name: str = "A") -> Operator:
         if is_instance(A, "scipy.sparse.linalg", "LinearOperator") or is_instance(
             A, "pyamg", "MultilevelSolver"
         ):
-            return Host(A)
+            return Host(Opaque(A))
         if callable(A):
             return Function.of(A)
     return Dense(_as_matrix(A, name))

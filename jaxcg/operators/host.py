@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
+from jaxcg.core.compilation import Opaque, compiled
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.base import Operator
 from jaxcg.operators.sparse.build import value_type
@@ -19,16 +20,16 @@ from jaxcg.operators.sparse.matrix import as_operand
 class Host(Operator):
     """A linear map that NumPy code applies, through one callback for each product.
 
-    The source is part of the program: a new one compiles again, and changes to an old one are seen.
+    Changes to the source are seen. Compiled code points to it, so only an outer `jit` keeps that code.
     """
 
-    source: Any = static()
+    source: Opaque = static()
 
     _single_device = True
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = _linear_operator(self.source).shape
+        rows, columns = _linear_operator(self.source.value).shape
         return int(rows), int(columns)
 
     def __call__(self, v: jax.Array) -> jax.Array:
@@ -39,9 +40,9 @@ def _linear_operator(source: Any) -> Any:
     return source.aspreconditioner() if hasattr(source, "aspreconditioner") else source
 
 
-@jax.jit
+@compiled
 def _product(op: Host, v: jax.Array) -> jax.Array:
-    linear, (rows, columns) = _linear_operator(op.source), op.shape
+    linear, (rows, columns) = _linear_operator(op.source.value), op.shape
     # SciPy infers an integer dtype for a function that keeps the dtype of its argument.
     exact = linear.dtype is None or not jnp.issubdtype(linear.dtype, np.inexact)
     dtype = tree.promote(value_type(v.dtype) if exact else value_type(linear.dtype), v.dtype)
@@ -51,7 +52,7 @@ def _product(op: Host, v: jax.Array) -> jax.Array:
         parts = jnp.stack([x.real, x.imag] if jnp.iscomplexobj(x) else [x], axis=-2)
         # `jax.enable_x64` does not reach the callback's thread, which would round float64 but not bytes.
         bits = lax.bitcast_convert_type(parts, np.uint8)
-        on_host = functools.partial(_apply_to_bytes, op.source, transposed, parts.dtype)
+        on_host = functools.partial(_apply_to_bytes, op.source.value, transposed, parts.dtype)
         bits = jax.pure_callback(on_host, jax.typeof(bits), bits, vmap_method="expand_dims")
         images = jnp.unstack(lax.bitcast_convert_type(bits, parts.dtype), axis=-2)
         return lax.complex(*images) if jnp.iscomplexobj(x) else images[0]

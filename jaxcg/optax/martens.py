@@ -9,6 +9,7 @@ import optax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
+from jaxcg.core.compilation import compiled
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.nonlinear.hessian_free import HessianFree, Memory
@@ -164,7 +165,7 @@ def hessian_free(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit
+@compiled
 def _step(
     method: HessianFree, objective: Objective, x: PyTree, value: Any, grad: PyTree, memory: Memory, count: Any
 ) -> Result:

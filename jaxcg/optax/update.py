@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import manual, tree
+from jaxcg.core.compilation import compiled
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search.base import Counts
@@ -119,7 +120,7 @@ def guarded(
     return manual.when(status == Status.RUNNING, attempt, unmoved)
 
 
-@jax.jit
+@compiled
 def step_of(method: Method, objective: Objective, x: PyTree, value: Any, grad: PyTree, inner: Any) -> Result:
     """Take the step that `minimize` would take."""
 

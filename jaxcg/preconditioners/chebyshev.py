@@ -1,7 +1,6 @@
 """A polynomial in the operator, after diagonal scaling."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, count, takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
@@ -69,15 +69,15 @@ class Chebyshev(Preconditioner):
         return lax.scan(iteration, _State(first, first, radius / centre), length=self.degree)[0].x
 
 
-@jax.jit
+@compiled
 def _apply(M: Chebyshev, v: PyTree) -> PyTree:
     if not isinstance(M.operator, Traced):
         return M._iterate(v.astype(tree.promote(v.dtype, value_dtype(M.operator))))
     # A traced function takes only the types that it was traced with, also for what it closes over.
     fun = M.operator.fun
     constants = tuple(
-        a if a.dtype == var.aval.dtype else a.astype(var.aval.dtype)  # type: ignore[attr-defined]
-        for a, var in zip(fun.constants, fun.program.jaxpr.constvars, strict=True)
+        a if a.dtype == t.dtype else a.astype(t.dtype)
+        for a, t in zip(fun.constants, fun.constant_types, strict=True)
     )
     M = dataclasses.replace(M, operator=Traced(dataclasses.replace(fun, constants=constants)))
     return over_columns(M._iterate, v, fun.inputs[0])
@@ -119,11 +119,11 @@ def chebyshev(
 def _build(op: Operator, scaling: Jacobi, like: PyTree | None, degree: int) -> Chebyshev:
     op, like = stage_for(op, like) if is_function(op) else (op, None)
     op = lax.stop_gradient(op) if tree.is_traced(op) else op
-    lower, upper = _bounds(op, scaling.inverse, like, degree)
+    lower, upper = _bounds(op, scaling.inverse, like, degree=degree)
     return Chebyshev(op, scaling, lower, upper, degree)
 
 
-@functools.partial(jax.jit, static_argnames="degree")
+@compiled
 def _bounds(op: Operator, inverse: PyTree, like: PyTree, degree: int) -> tuple[jax.Array, jax.Array]:
     if like is None:
         like = jnp.zeros_like(inverse, dtype=op._result_type(inverse).dtype)

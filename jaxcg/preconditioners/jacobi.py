@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxcg.core import manual, tree
 from jaxcg.core.arguments import as_vector, count, same_shape, takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
@@ -109,7 +110,7 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
     require_square(op)
     if is_function(op):
         like = example_vector(op, like)
-        return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes)), probes)
+        return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes=probes)), probes)
     diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
     # If one of several processes raised, the others would wait for it. The solver gives all a status.
     if not tree.is_traced(diagonal) and diagonal.is_fully_addressable:
@@ -117,7 +118,7 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
     return Jacobi(inverse, probes)
 
 
-@jax.jit
+@compiled
 def _read(op: Operator) -> tuple[jax.Array, jax.Array]:
     diagonal = op.diagonal()
     return diagonal, invert(diagonal)
@@ -145,7 +146,7 @@ class _Probed(NamedTuple):
     noise: PyTree  # the typical error of each entry
 
 
-@functools.partial(jax.jit, static_argnames="probes")
+@compiled
 def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
     """Probe with every `period`-th entry at a time, for three periods.
 

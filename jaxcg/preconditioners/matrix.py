@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.devices import replicated, sharded_like
+from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
@@ -197,7 +198,7 @@ def at_once(build: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(build)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.core.eval_context(), jax.transfer_guard("allow"):
+        with outside_any_trace(), jax.transfer_guard("allow"):
             return build(*args, **kwargs)
 
     return run

@@ -1,7 +1,6 @@
 """The randomised Nyström preconditioner, for operators with a few large eigenvalues."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, positive_count, takes_host_values
+from jaxcg.core.compilation import compiled
 from jaxcg.core.devices import matmul, replicated, sharded_like
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
@@ -57,7 +57,7 @@ class Nystrom(Preconditioner):
         return -2 * jnp.sum(jnp.log1p(-self.damping))
 
 
-@jax.jit
+@compiled
 def _damp(basis: PyTree, dampings: tuple[jax.Array, ...], v: PyTree) -> PyTree:
     """Multiply `v` by `I - U diag(damping) Uᴴ` for each of `dampings`."""
     bases, structure = jax.tree.flatten(basis)
@@ -111,10 +111,10 @@ def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 
 def _build(op: Operator, like: PyTree, rank: int, seed: Any) -> Nystrom:
     op, like = stage_for(op, like)
     seed = seed if isinstance(seed, jax.Array) else jax.device_put(np.uint32(count(seed, "seed")))
-    return _sketch(op, like, seed, min(rank, tree.size(like)))
+    return _sketch(op, like, seed, rank=min(rank, tree.size(like)))
 
 
-@functools.partial(jax.jit, static_argnames="rank")
+@compiled
 def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
     op = lax.stop_gradient(op)
     leaves, structure = jax.tree.flatten(like)

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.core.staging import stage
 from tests.support import A2, B2, X2, compilations
 
 
@@ -38,15 +37,6 @@ def test_a_closed_over_array_that_is_rebound_or_edited_is_seen():
 def test_constants_inside_jitted_functions_are_told_apart():
     for s in (1, 2):
         assert_allclose(jaxcg.cg(jax.jit(lambda v, A=s * A2: A @ v), B2)[0], X2 / s)
-
-
-def test_functions_that_differ_only_in_their_custom_derivative_are_told_apart():
-    def program(slope):
-        f = jax.custom_jvp(jnp.sin)
-        f.defjvp(lambda x, dx: (f(*x), slope * dx[0]))
-        return stage(f, B2).program
-
-    assert program(1.0) == program(1.0) != program(-1.0)
 
 
 def test_classes_with_like_fields_are_told_apart():

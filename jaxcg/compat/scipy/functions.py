@@ -1,20 +1,22 @@
 """The caller's `fun`, `jac`, `hess` and `hessp`, as an objective that our methods can use."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import multiprocessing
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
-from scipy.optimize._differentiable_functions import ScalarFunction
 
 from jaxcg.compat import relay
+from jaxcg.compat.scipy.differences import SCHEMES, Differences
 from jaxcg.core.arguments import require_function
+from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import pytree, static
 from jaxcg.nonlinear.objective import Objective, Point
 
-DIFFERENCES = ("2-point", "3-point", "cs")
+DIFFERENCES = tuple(SCHEMES)
 
 
 @pytree
@@ -38,7 +40,7 @@ class Relayed(Objective):
 
 
 class Functions:
-    """Evaluates and counts as SciPy does, by its own `ScalarFunction`, which also takes finite differences.
+    """Evaluates and counts as SciPy does.
 
     A function is first called with a NumPy array. Only if it answers with a JAX array, and there is no `jac`,
     is it traced for exact derivatives: tracing would skip the side effects of a NumPy function.
@@ -56,14 +58,14 @@ class Functions:
         options: Mapping[str, Any],
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
-        self._args, self._products = args, 0
-        self._hessian_at: tuple[Any, Any] = (None, None)
-        remembered = _Remembered(fun, paired=jac is True)
-        first = remembered.value(x0.copy(), *args)
+        self._args, self._map = args, options.get("workers")
+        self._counts = {"nfev": 0, "njev": 0, "nhev": 0}
+        paired, self._fun = jac is True, _Remembered(_WithArguments(fun, args))
+        first = _first(self._fun(x0), paired)
         self.precision = _precision(first)
         if not jac and isinstance(first, jax.Array) and (traced := _Traced.of(fun, x0, args)):
-            remembered, jac, hessp = _Remembered(traced.evaluate, paired=True), True, hessp or traced.product
-        jac = remembered.gradient if jac is True else jac
+            self._fun, paired, hessp = _Remembered(traced.evaluate), True, hessp or traced.product
+        self._paired, jac = paired, (lambda x, *_: self._fun(x)[1]) if paired else jac
 
         if name in ("newton-cg", "trust-ncg") and not callable(jac):
             raise ValueError(f"Jacobian is required for method {name!r}. Pass `jac`, or write `fun` in JAX.")
@@ -78,19 +80,14 @@ class Functions:
         relative_step = options.get("finite_diff_rel_step")
         if name == "newton-cg" and hess is None and hessp is None:
             hess, relative_step = "2-point", step
-        self._hessp = hessp if hess is None else None
-        self.has_hessian = callable(hess)
-        self._scalar = ScalarFunction(
-            remembered.value,
-            x0,
-            args,
-            jac or "2-point",
-            _no_hessian if hess is None else hess,
-            finite_diff_rel_step=relative_step,
-            finite_diff_bounds=(-np.inf, np.inf),
-            epsilon=None if jac else step,
-            **({"workers": options["workers"]} if options.get("workers") else {}),
-        )
+        self._jac = jac or "2-point"
+        self._hess, self._hessp, self.has_hessian = hess, hessp if hess is None else None, callable(hess)
+        self._differences = Differences(self._jac, self.precision, None if jac else step, relative_step)
+        self._value, self._gradient = _Remembered(self._new_value), _Remembered(self._new_gradient)
+        self.hessian = _Remembered(self._new_hessian)
+        self._last_gradient: tuple[np.ndarray, np.ndarray] | None = None
+        if isinstance(hess, HessianUpdateStrategy):
+            hess.initialize(x0.size, "hess")
 
     def by_name(self) -> relay.Functions:
         """Return what `Relayed` asks for."""
@@ -98,59 +95,101 @@ class Functions:
 
     def counts(self) -> dict[str, int]:
         """Return the evaluations so far, under SciPy's names."""
-        hessians = self._scalar.nhev if self.has_hessian else self._products
-        return {"nfev": self._scalar.nfev, "njev": self._scalar.ngev, "nhev": hessians}
+        return dict(self._counts)
 
     def value(self, x: np.ndarray) -> np.ndarray:
         """Return the objective."""
-        return _real(self._scalar.fun(x), "fun", ())
+        return self._value(x)
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the objective and its gradient. Outside the domain, `jac` is not asked."""
-        value = self.value(x)
-        return value, _real(self._scalar.grad(x), "jac", x.shape) if np.isfinite(value) else x * np.nan
-
-    def hessian(self, x: np.ndarray) -> Any:
-        """Return what `hess` gives. It is kept, since a refused step returns to the same point."""
-        if not np.array_equal(x, self._hessian_at[0]):
-            H = self._scalar.hess(x)
-            if getattr(H, "shape", x.shape * 2) != x.shape * 2:
-                raise ValueError(f"`hess` must return shape {x.shape * 2}, but returns {H.shape}.")
-            self._hessian_at = x, H
-        return self._hessian_at[1]
+        value = self._value(x)
+        return value, self._gradient(x) if np.isfinite(value) else x * np.nan
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Return the Hessian at `x` times `v`."""
-        if self._hessp is None:
-            return _real(self.hessian(x).dot(v), "hess", x.shape)
-        self._products += 1
-        return _real(self._hessp(x, v, *self._args), "hessp", x.shape)
+        if self._hessp is not None:
+            self._counts["nhev"] += 1
+            return _real(self._hessp(x, v, *self._args), "hessp", x.shape)
+        if isinstance(self._hess, str):
+            gradients = lambda points: map(self._call_jac, points)
+            differences = self._differences._replace(scheme=self._hess)
+            return differences.directional(gradients, x, self._gradient(x), v)
+        return _real((self.hessian(x) if self.has_hessian else self._hess).dot(v), "hess", x.shape)
+
+    def _new_value(self, x: np.ndarray) -> np.ndarray:
+        self._counts["nfev"] += 1
+        value = _first(self._fun(x), self._paired)
+        if np.size(value) != 1:
+            raise ValueError(
+                f"The user-provided objective function must return a scalar value, but `fun` returns shape "
+                f"{np.shape(value)}."
+            )
+        return _real(value, "fun", ())
+
+    def _new_gradient(self, x: np.ndarray) -> np.ndarray:
+        if callable(self._jac):
+            grad = _real(self._call_jac(x.copy()), "jac", x.shape)
+        else:
+            self._counts["njev"] += 1
+            grad = self._differences.gradient(self._values, x, self._value(x))
+        if isinstance(self._hess, HessianUpdateStrategy) and self._last_gradient is not None:
+            self._hess.update(x - self._last_gradient[0], grad - self._last_gradient[1])
+        self._last_gradient = x, grad
+        return grad
+
+    def _new_hessian(self, x: np.ndarray) -> Any:
+        self._counts["nhev"] += 1
+        H = self._hess(x, *self._args)
+        H = H if hasattr(H, "tocsr") or hasattr(H, "matvec") else np.atleast_2d(np.asarray(H))
+        if H.shape != x.shape * 2:
+            raise ValueError(f"`hess` must return shape {x.shape * 2}, but returns {H.shape}.")
+        return H
+
+    def _call_jac(self, x: np.ndarray) -> np.ndarray:
+        self._counts["njev"] += 1
+        return np.asarray(self._jac(x, *self._args))
+
+    def _values(self, points: Iterable[np.ndarray]) -> list[Any]:
+        if isinstance(self._map, int) and self._map != 1:
+            with multiprocessing.Pool(None if self._map == -1 else self._map) as pool:
+                values = pool.map(self._fun.fun, points)
+        else:
+            values = list((self._map if callable(self._map) else map)(self._fun.fun, points))
+        self._counts["nfev"] += len(values)
+        return [np.reshape(value, ()) for value in values]
+
+
+class _WithArguments(NamedTuple):
+    """`fun(x, *args)` as a function of `x` that can be sent to another process."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return self.fun(x, *self.args)
 
 
 class _Remembered:
-    """A function with its last result, which is `(value, gradient)` if `paired`."""
+    """A function that keeps its last result: a refused step returns to the same point."""
 
-    def __init__(self, fun: Callable[..., Any], paired: bool) -> None:
-        self._fun, self._paired = fun, paired
+    def __init__(self, fun: Callable[[np.ndarray], Any]) -> None:
+        self.fun = fun
         self._x: Any = None
 
-    def _at(self, x: np.ndarray, *args: Any) -> Any:
+    def __call__(self, x: np.ndarray) -> Any:
         if not np.array_equal(x, self._x):
-            kept, result = x.copy(), self._fun(x, *args)
-            if self._paired and not (isinstance(result, tuple | list) and len(result) >= 2):
-                raise TypeError("With `jac=True`, `fun` must return the pair `(value, gradient)`.")
-            self._x, self._result = kept, result if self._paired else (result,)
+            self._result, self._x = self.fun(x.copy()), x.copy()
         return self._result
 
-    def value(self, x: np.ndarray, *args: Any) -> Any:
-        value = self._at(x, *args)[0]
-        if value is None:
-            raise ValueError("`fun` must return a scalar, but returns None. Is its `return` missing?")
-        # SciPy chooses the step of a difference by the dtype, which it sees only in a NumPy scalar.
-        return value.ravel()[0] if isinstance(value, np.ndarray) and value.size == 1 else value
 
-    def gradient(self, x: np.ndarray, *args: Any) -> Any:
-        return self._at(x, *args)[1]
+def _first(result: Any, paired: bool) -> Any:
+    """Return the value, from a result of `fun` that holds the gradient too if `paired`."""
+    if paired and not (isinstance(result, tuple | list) and len(result) >= 2):
+        raise TypeError("With `jac=True`, `fun` must return the pair `(value, gradient)`.")
+    if (value := result[0] if paired else result) is None:
+        raise ValueError("`fun` must return a scalar, but returns None. Is its `return` missing?")
+    return value
 
 
 @pytree
@@ -163,7 +202,7 @@ class _Traced:
     def of(cls, fun: Callable[..., Any], x: np.ndarray, args: tuple[Any, ...]) -> "_Traced | None":
         try:
             traced = cls(Objective.of(fun, jnp.asarray(x), args))
-            _evaluate.trace(traced.objective, x)
+            jax.eval_shape(traced.evaluate, x)
         except Exception:  # It has just run on an array, so whatever it raises now is a refusal of tracers.
             return None
         return traced
@@ -175,19 +214,15 @@ class _Traced:
         return _product(self.objective, x, v)
 
 
-@jax.jit
+@compiled
 def _evaluate(objective: Objective, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     point = objective.evaluate(x)
     return point.value, point.grad
 
 
-@jax.jit
+@compiled
 def _product(objective: Objective, x: jax.Array, v: jax.Array) -> jax.Array:
     return objective.hessian(x)(v)
-
-
-def _no_hessian(x: np.ndarray, *args: Any) -> None:
-    return None
 
 
 def _check_forms(fun: Any, jac: Any, hess: Any, hessp: Any) -> None:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxcg.compat import relay
 from jaxcg.compat.signs import made_positive
+from jaxcg.core.compilation import Opaque
 from jaxcg.core.loop import Watch
 from jaxcg.core.status import Status
 from jaxcg.core.struct import pytree, static
@@ -82,7 +83,7 @@ def cg(
         if isinstance(x0, str):
             x0 = np.asarray(relay.run(System.precondition, functions, system, b))
         start = jax.device_put((b, x0 if x0 is not None and x0.any() else None))
-        watch = Watch() if callback is None else Watch(callback=_notify)
+        watch = Watch() if callback is None else Watch(callback=Opaque(_notify))
         arguments = system, *start, budget, watch
         x, info = relay.run(_solve, functions, *arguments)
         if int(info.status) in _WRONG_SIGNS and int(info.iterations) == 0:

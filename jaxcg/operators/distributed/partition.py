@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcg.core import tree
+from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators.distributed.matrix import Partitioned, Share, send_back
 from jaxcg.operators.distributed.rows import Rows
 from jaxcg.operators.sparse.build import locate, store_on_host, structure_of
@@ -78,7 +79,7 @@ def partition(A: Any, mesh: Mesh, axis: str | Sequence[str] | None = None) -> Pa
         )
     i, j, inside = locate(entries, "A")
     data = np.ravel(jax.device_get(entries.data))
-    with jax.core.eval_context(), jax.transfer_guard("allow"):
+    with outside_any_trace(), jax.transfer_guard("allow"):
         whole, counts = rows.from_all_processes([entries.shape[0] == size, data.size]).T
         i = i if entries.shape[0] == size else owned[i]
         first = 0 if whole.all() else int(counts[: jax.process_index()].sum())

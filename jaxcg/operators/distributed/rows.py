@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxcg.core import tree
+from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.core.struct import PyTree
 
 
@@ -76,7 +77,7 @@ class Rows:
         """Return `v` on the mesh: as a vector, or `whole` on every device."""
         sharding = NamedSharding(self.mesh, PartitionSpec()) if whole else self.sharding
         if not tree.is_traced(v):
-            with jax.core.eval_context():
+            with outside_any_trace():
                 return jax.device_put(v, sharding)
         if self.mesh.explicit_axes:
             return jax.sharding.reshard(v, sharding)
