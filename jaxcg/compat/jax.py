@@ -14,10 +14,10 @@ from jaxcg.core.arguments import nonnegative, takes_host_values
 from jaxcg.core.compilation import compiled
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
+from jaxcg.linear._solve.refinement import Outcome
 from jaxcg.linear.controls import controls
 from jaxcg.linear.inputs import Inputs, promoted
 from jaxcg.linear.problem import Problem, solution
-from jaxcg.linear.rounds import Outcome
 from jaxcg.linear.verdict import DEFAULT_RTOL
 from jaxcg.operators.sparse.formats import is_instance
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear.system import System
+from jaxcg.linear._solve.system import System
 
 
 @pytree

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.compilation import Opaque
 from jaxcg.core.info import Info
 from jaxcg.core.progress import Bar
@@ -74,7 +74,7 @@ class Observer:
         state: State,
         report: Callable[[State], tuple[PyTree, Info]],
         history: Any,
-        while_loop: Callable[..., Any] = manual.while_loop,
+        while_loop: Callable[..., Any] = control_flow.while_loop,
     ) -> tuple[State, Any]:
         """Repeat `step` while `going`, and show `report(state)` after each step that counts an iteration."""
         if not (self._watch.history_length or self._bar or self._watch.callback):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import manual
+from jaxcg.core import control_flow
 from jaxcg.core.devices import on_one_cpu
 
 T = TypeVar("T")
@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like `manual.while_loop`, for a carry whose integers fit an int32."""
-    if not on_one_cpu() or manual.inside_shard_map():
-        return manual.while_loop(going, step, state)
+    if not on_one_cpu() or control_flow.inside_shard_map():
+        return control_flow.while_loop(going, step, state)
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
     groups: dict[np.dtype, list[int]] = {}
     for i, leaf in enumerate(leaves):

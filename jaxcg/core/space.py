@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
+from jaxcg.core.control_flow import varying_axes
 from jaxcg.core.devices import on_one_cpu
-from jaxcg.core.manual import varying_axes
 from jaxcg.core.struct import PyTree, pytree, static
 
 _FOLDED_SIZES = range(64, 2**15)

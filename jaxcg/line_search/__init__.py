@@ -1,7 +1,7 @@
 """Line searches. Give one to a method as `line_search=`, or call its `search` on a scalar function."""
 
+from jaxcg.line_search._line import LineSearch, SearchInfo
 from jaxcg.line_search.backtracking import Backtracking
-from jaxcg.line_search.base import LineSearch, SearchInfo
 from jaxcg.line_search.exact import Exact
 from jaxcg.line_search.goldstein import Goldstein
 from jaxcg.line_search.hager_zhang import HagerZhang

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual
+from jaxcg.core import control_flow
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import Scalar, pytree, static
 from jaxcg.line_search import interpolation
-from jaxcg.line_search.base import Counts, Line, LineSearch, Outcome, check_fractions, conclude
+from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, check_fractions, conclude
 
 
 class _Search(NamedTuple):
@@ -59,5 +59,5 @@ class Backtracking(LineSearch):
             return _Search(jnp.where(accepted, s.step, shorter), s.step, value, s.trials + 1, accepted)
 
         start = _Search(step, step, jnp.full_like(step, jnp.inf), jnp.int32(0), jnp.array(False))
-        end = manual.while_loop(lambda s: ~s.accepted & (s.trials < self.max_steps), try_step, start)
+        end = control_flow.while_loop(lambda s: ~s.accepted & (s.trials < self.max_steps), try_step, start)
         return conclude(line, jnp.where(end.accepted, end.step, 0), end.accepted, Counts(values=end.trials))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxcg.core.struct import pytree, static
 from jaxcg.line_search import interpolation
-from jaxcg.line_search.base import Counts, Line, LineSearch, Outcome
+from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome
 from jaxcg.line_search.probing import clear_of_rounding
 from jaxcg.line_search.wolfe import Wolfe
 

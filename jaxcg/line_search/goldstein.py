@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual
+from jaxcg.core import control_flow
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import Scalar, pytree, static
 from jaxcg.line_search import interpolation
-from jaxcg.line_search.base import Counts, Line, LineSearch, Outcome, check_fractions, conclude
+from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, check_fractions, conclude
 
 
 class _Search(NamedTuple):
@@ -69,6 +69,6 @@ class Goldstein(LineSearch):
             return _Search(step, short, long, s.trials + 1, status)
 
         start = _Search(step, jnp.zeros_like(step), jnp.full_like(step, jnp.inf), jnp.int32(0), first())
-        end = manual.while_loop(lambda s: s.status == Status.RUNNING, try_step, start)
+        end = control_flow.while_loop(lambda s: s.status == Status.RUNNING, try_step, start)
         found = conclude(line, end.step, end.status == Status.CONVERGED, Counts(values=end.trials))
         return found._replace(status=jnp.where(end.status == Status.UNBOUNDED, end.status, found.status))

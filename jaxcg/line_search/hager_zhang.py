@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from jaxcg.core.arguments import nonnegative, positive_count
 from jaxcg.core.struct import Scalar, pytree, static
-from jaxcg.line_search.base import Counts, Line, LineSearch, Outcome, check_fractions
-from jaxcg.line_search.bracketing import bracket
+from jaxcg.line_search._bracketing import bracket
+from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, check_fractions
 from jaxcg.line_search.exact import step_from_value
 
 

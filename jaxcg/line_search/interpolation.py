@@ -6,7 +6,7 @@ Slopes are divided by one of them first, so that no scale of φ overflows.
 import jax
 import jax.numpy as jnp
 
-from jaxcg.line_search.base import Sample
+from jaxcg.line_search._line import Sample
 
 
 def quadratic(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import Scalar, pytree, static
 from jaxcg.line_search import interpolation
-from jaxcg.line_search.base import (
+from jaxcg.line_search._bracketing import boldness, bracket
+from jaxcg.line_search._line import (
     LONGEST_REACH,
     Counts,
     Line,
@@ -18,7 +19,6 @@ from jaxcg.line_search.base import (
     Outcome,
     check_fractions,
 )
-from jaxcg.line_search.bracketing import boldness, bracket
 
 # A value this many times higher than the tangent's fall is a wall that no polynomial describes.
 _WALL = 1e4
@@ -136,7 +136,7 @@ def _place(line: Line, step: jax.Array, distant: jax.Array, rtol: jax.Array, max
     missing = _Probe(step, infinity)
     done = line.trusted | ~(origin.slope < 0)
     start = _Search((missing, missing, missing), origin.step, infinity, step, jnp.int32(0), done)
-    return manual.while_loop(lambda s: ~s.done, probe, start)
+    return control_flow.while_loop(lambda s: ~s.done, probe, start)
 
 
 def _insert(new: _Probe, lowest: tuple[_Probe, _Probe, _Probe]) -> tuple[_Probe, _Probe, _Probe]:

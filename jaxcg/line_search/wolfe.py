@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import Scalar, pytree, static
-from jaxcg.line_search.base import Line, LineSearch, Outcome, check_fractions
-from jaxcg.line_search.bracketing import bracket
+from jaxcg.line_search._bracketing import bracket
+from jaxcg.line_search._line import Line, LineSearch, Outcome, check_fractions
 
 
 @pytree

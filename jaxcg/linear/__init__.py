@@ -1,15 +1,15 @@
 """Linear solves: CG and its relatives."""
 
+from jaxcg.linear._solve.deflation import Recycler
+from jaxcg.linear._solve.info import LinearHistory, LinearInfo
+from jaxcg.linear._solve.spectrum import Spectrum
 from jaxcg.linear.block_cg import block_cg
 from jaxcg.linear.cg import cg
 from jaxcg.linear.cgls import CGLSInfo, cgls
 from jaxcg.linear.conjugate_directions import conjugate_directions, make_conjugate
-from jaxcg.linear.deflation import Recycler
-from jaxcg.linear.info import LinearHistory, LinearInfo
 from jaxcg.linear.logdet import LogdetInfo, logdet
 from jaxcg.linear.multishift_cg import multishift_cg
-from jaxcg.linear.spectrum import Spectrum
-from jaxcg.linear.steihaug import SteihaugInfo, steihaug_cg
+from jaxcg.linear.steihaug_cg import SteihaugInfo, steihaug_cg
 from jaxcg.linear.stepping import LinearState, init, step
 
 __all__ = [

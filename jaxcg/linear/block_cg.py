@@ -11,23 +11,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.arguments import as_vector, public_solver, same_shape
+from jaxcg.core.basis import combine, gram
 from jaxcg.core.check import launch
 from jaxcg.core.compilation import compiled
 from jaxcg.core.devices import matmul
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.linear import basis
-from jaxcg.linear.basis import combine, gram
-from jaxcg.linear.cholesky import eliminate
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.many_systems import Shared, solve_together
+from jaxcg.linear._solve.pivoted_cholesky import eliminate
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.controls import controls
-from jaxcg.linear.family import Shared, solve_together
-from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
 from jaxcg.linear.problem import Problem
-from jaxcg.linear.system import System
 from jaxcg.operators import as_operator
 
 

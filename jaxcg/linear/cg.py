@@ -12,20 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver
 from jaxcg.core.check import launch
 from jaxcg.core.compilation import compiled
 from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.linear import basis
+from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.refinement import Options
+from jaxcg.linear._solve.spectrum import Coefficients
 from jaxcg.linear.controls import controls
-from jaxcg.linear.deflation import Recycler, Stretches, deflated
-from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, promoted
 from jaxcg.linear.problem import Problem, solution
-from jaxcg.linear.rounds import Options
-from jaxcg.linear.spectrum import Coefficients
 from jaxcg.linear.verdict import default_maxiter
 
 

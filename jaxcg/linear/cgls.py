@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.check import enforce, launch
 from jaxcg.core.compilation import compiled
@@ -18,13 +18,13 @@ from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear import rounds
+from jaxcg.linear._solve import refinement
+from jaxcg.linear._solve.implicit import inverse
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.normal_equations import Dual, Normal
+from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear.controls import Controlled, controls
-from jaxcg.linear.implicit import inverse
-from jaxcg.linear.info import LinearInfo
-from jaxcg.linear.normal import Dual, Normal
 from jaxcg.linear.rectangular import read, zero_unknowns
-from jaxcg.linear.system import Map, System
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, scale the columns with `M='jacobi'`, or add `damp`.",
@@ -124,7 +124,7 @@ def _cgls(problem: _Problem, A: Any, adjoint: Any, damp: Scalar, check: bool) ->
     x = tree.widen(like)
     image = jax.eval_shape(lambda A, x: A(x), A, x)
     b = jax.tree.map(lambda a, t: a.astype(tree.promote(a.dtype, t.dtype)), tree.widen(problem.b), image)
-    b = manual.vary_like(b, image)
+    b = control_flow.vary_like(b, image)
     normal = Normal.of(A, adjoint, damp, x, b, problem.space)
     x0 = None if problem.x0 is None else tree.cast(problem.x0, x)
     x, (info, _) = _solution(problem.returning(like, check, normal=normal, b=b, x0=x0))
@@ -147,7 +147,7 @@ def _solve(problem: _Problem) -> tuple[PyTree, tuple[Any, jax.Array]]:
         tolerance, norm = (a * normal.unit * normal.unit for a in (info.tolerance, info.residual_norm))
         return CGLSInfo._of(status, iterations=info.iterations, tolerance=tolerance, residual_norm=norm)
 
-    x, outcome = rounds.solve(
+    x, outcome = refinement.solve(
         normal.system(problem.M, problem.space),
         _right_hand_side(problem),
         budget,

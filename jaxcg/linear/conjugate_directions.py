@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver, takes_host_values
 from jaxcg.core.check import enforce, launch
 from jaxcg.core.compilation import compiled
@@ -16,13 +16,12 @@ from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear import basis
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.controls import controls
-from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, promoted
 from jaxcg.linear.problem import Problem, as_solution
 from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.system import System
 
 
 @public_solver

@@ -8,8 +8,8 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.loop import Callback, HistoryOption, Watch
 from jaxcg.core.struct import PyTree, pytree, static
-from jaxcg.linear.implicit import DerivativeBudget
-from jaxcg.linear.rounds import Options
+from jaxcg.linear._solve.implicit import DerivativeBudget
+from jaxcg.linear._solve.refinement import Options
 from jaxcg.linear.verdict import Budget, default_maxiter
 
 

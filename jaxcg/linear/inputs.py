@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import manual, tree
+from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.space import Space
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
-from jaxcg.linear import basis
-from jaxcg.linear.system import System, lower
+from jaxcg.linear._solve.system import System, lower
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Function, Traced
-from jaxcg.preconditioners.resolve import as_preconditioner, fitted
+from jaxcg.preconditioners._resolve import as_preconditioner, fitted
 
 Inner = Callable[[PyTree, PyTree], jax.Array]
 
@@ -131,7 +130,7 @@ def promoted(A: Any, b: PyTree, name: str = "b", operator_name: str = "A") -> Py
     def leaf(a: jax.Array, other: Any) -> jax.Array:
         return a if a.dtype == other.dtype else a.astype(tree.promote(a.dtype, other.dtype))
 
-    return manual.vary_like(jax.tree.map(leaf, b, image), image)
+    return control_flow.vary_like(jax.tree.map(leaf, b, image), image)
 
 
 def _is_stored(M: Any) -> bool:

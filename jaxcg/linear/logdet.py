@@ -22,14 +22,14 @@ from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear.controls import controls
-from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inputs, promoted
 from jaxcg.linear.problem import Problem, as_solution, completed
 from jaxcg.linear.recurrence import State
 from jaxcg.linear.shifts import Shifts
 from jaxcg.operators import as_operator
-from jaxcg.preconditioners.base import example_vector
+from jaxcg.preconditioners._shared.base import example_vector
 
 # The trapezoidal rule in log(shift) has an error of exp(-2 π² / spacing).
 _SPACING = 0.5

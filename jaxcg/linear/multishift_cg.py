@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver
 from jaxcg.core.check import launch
 from jaxcg.core.compilation import compiled
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.linear import basis, recurrence
+from jaxcg.linear import recurrence
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.many_systems import Shared, shifted, solve_together
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.controls import controls
-from jaxcg.linear.family import Shared, shifted, solve_together
-from jaxcg.linear.info import LinearInfo
 from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
 from jaxcg.linear.problem import Problem
 from jaxcg.linear.shifts import Shifts
-from jaxcg.linear.system import System
 
 
 @public_solver

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.check import enforce
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.struct import PyTree, pytree, static
-from jaxcg.linear import rounds
+from jaxcg.linear._solve import refinement
+from jaxcg.linear._solve.implicit import inverse, linear_solve, regularised
+from jaxcg.linear._solve.refinement import Outcome
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.controls import Controlled
-from jaxcg.linear.implicit import inverse, linear_solve, regularised
-from jaxcg.linear.rounds import Outcome
-from jaxcg.linear.system import System
 
 
 @pytree
@@ -34,11 +34,11 @@ class Problem(Controlled):
         """Return the problem in the dtypes to compute in, for a solution typed like `like`."""
         b = tree.cast(self.b, tree.widen(like))
         x0 = None if self.x0 is None else tree.cast(self.x0, b)
-        return self.returning(like, check, b=manual.vary_like(b, like), x0=x0)
+        return self.returning(like, check, b=control_flow.vary_like(b, like), x0=x0)
 
     def solve(self) -> tuple[PyTree, Outcome]:
         """Run CG, without derivatives or `check`."""
-        return rounds.solve(
+        return refinement.solve(
             self.system,
             self.b,
             self.budget,
@@ -66,7 +66,7 @@ def _solve(problem: Problem) -> tuple[PyTree, Outcome]:
 def _solve_linearly(problem: Problem) -> tuple[PyTree, Outcome]:
     """Solve as one linear operation, which can be transposed: the `tangent_solve` of a `custom_root` is."""
     # Inside `shard_map`, `custom_linear_solve` refuses a replicated outcome beside a sharded solution.
-    if not problem.b_is_traced or manual.inside_shard_map():
+    if not problem.b_is_traced or control_flow.inside_shard_map():
         return _solve(problem)
     frozen = lax.stop_gradient(dataclasses.replace(problem, b=None))
     solve = lambda system, b: _solve(dataclasses.replace(frozen, system=system, b=b))

@@ -9,12 +9,12 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.staging import UntraceableError
 from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.linear._solve.normal_equations import Normal
 from jaxcg.linear.inputs import as_array, promoted
-from jaxcg.linear.normal import Normal
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Function, Traced
 from jaxcg.operators.sparse import Sparse
-from jaxcg.preconditioners.resolve import as_preconditioner, fitted
+from jaxcg.preconditioners._resolve import as_preconditioner, fitted
 
 
 class Rectangular(NamedTuple):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.linear.system import System
+from jaxcg.linear._solve.system import System
 
 
 class State(NamedTuple):

@@ -14,8 +14,8 @@ from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear import recurrence, verdict
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.system import System
 from jaxcg.linear.variants import LAZY
 
 

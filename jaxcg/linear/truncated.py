@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import recurrence
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.recurrence import State, ratio
-from jaxcg.linear.system import System
 
 # `b` is scaled to this norm. In float32, an `A` of any size from 1e-25 to 1e25 then keeps ⟨p, A p⟩ in range
 # while the residual falls to rounding: an underflow would pass for zero curvature.
@@ -80,7 +80,9 @@ class TruncatedCG:
 
     def solve(self, tolerance: Scalar, maxiter: Any) -> Step:
         """Iterate until the recurrence's residual is at most `tolerance`."""
-        path = manual.while_loop(lambda path: self.going(path, tolerance, maxiter), self.step, self.start())
+        path = control_flow.while_loop(
+            lambda path: self.going(path, tolerance, maxiter), self.step, self.start()
+        )
         return self.result(path, tolerance)
 
     def start(self) -> Path:

@@ -9,8 +9,8 @@ from jaxcg.core import tree
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import recurrence
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.recurrence import State
-from jaxcg.linear.system import System
 
 
 class Variant(NamedTuple):

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import LARGEST_COUNT, count, nonnegative
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.recurrence import State
-from jaxcg.linear.system import System
 
 DEFAULT_RTOL = 1e-5
 LOOSEST_DEFAULT_RTOL = 1e-2
@@ -81,7 +81,7 @@ def roughness(system: System, vector: Callable[[], PyTree], needed: jax.Array) -
         return Roughness(system.space.norm(Au), system.space.dot(u, Au))
 
     zero = jnp.zeros((), tree.scalar_dtype(vector()))
-    return manual.when(needed, measure, Roughness(zero, zero))
+    return control_flow.when(needed, measure, Roughness(zero, zero))
 
 
 def is_flat(state: State) -> jax.Array:

@@ -1,17 +1,18 @@
 """Minimisers: `minimize`, `least_squares` and one file per method."""
 
-from jaxcg.nonlinear.bfgs import BFGS
+from jaxcg.nonlinear import _stored_names
+from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear.baselines.bfgs import BFGS
+from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
+from jaxcg.nonlinear.baselines.newton import Newton
+from jaxcg.nonlinear.baselines.sr1 import SR1
+from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
-from jaxcg.nonlinear.coordinate_descent import CoordinateDescent
-from jaxcg.nonlinear.dense_newton import Newton
 from jaxcg.nonlinear.fitting import LeastSquaresInfo
-from jaxcg.nonlinear.info import MinimizeInfo
 from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.least_squares import least_squares
 from jaxcg.nonlinear.minimize import minimize
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.nonlinear.sr1 import SR1
-from jaxcg.nonlinear.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
 __all__ = [
@@ -29,3 +30,5 @@ __all__ = [
     "least_squares",
     "minimize",
 ]
+
+_stored_names.register()

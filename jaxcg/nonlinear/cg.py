@@ -15,11 +15,11 @@ from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, Probing
 from jaxcg.nonlinear import cg_memory, restarts
-from jaxcg.nonlinear.betas import BETAS, Products
-from jaxcg.nonlinear.descent import SearchingMethod, Trail, descend
-from jaxcg.nonlinear.flat import dimension
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.betas import BETAS, Products
+from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear.baselines._flatten import dimension
 from jaxcg.nonlinear.method import Method, Move
-from jaxcg.nonlinear.objective import Objective, Point
 from jaxcg.nonlinear.restarts import Cycle
 
 

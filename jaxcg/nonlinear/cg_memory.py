@@ -18,11 +18,11 @@ from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search import LineSearch
-from jaxcg.nonlinear.betas import BETAS, Products
-from jaxcg.nonlinear.descent import Trail, descend
-from jaxcg.nonlinear.flat import dimension
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.betas import BETAS, Products
+from jaxcg.nonlinear._steps.descent import Trail, descend
+from jaxcg.nonlinear.baselines._flatten import dimension
 from jaxcg.nonlinear.method import Move
-from jaxcg.nonlinear.objective import Objective, Point
 from jaxcg.nonlinear.pairs import Pairs
 from jaxcg.nonlinear.restarts import Rule
 

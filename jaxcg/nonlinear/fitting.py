@@ -12,12 +12,12 @@ from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.line_search.base import Counts
-from jaxcg.linear.implicit import inverse
-from jaxcg.linear.system import System
-from jaxcg.nonlinear.driver import Controlled, Solution, aux_tangent, to_the_end
-from jaxcg.nonlinear.fit import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
-from jaxcg.nonlinear.info import MinimizeInfo
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.implicit import inverse
+from jaxcg.linear._solve.system import System
+from jaxcg.nonlinear._run.driver import Controlled, Solution, aux_tangent, to_the_end
+from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
 from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt, Scales
 
 _FIRST_DAMPING = 0.03

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.line_search.base import Counts
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.system import Map, System
 from jaxcg.linear.truncated import Step, TruncatedCG
-from jaxcg.nonlinear.objective import Objective, Point
-from jaxcg.nonlinear.truncated_newton import narrowed
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.truncated_newton import narrowed
 from jaxcg.operators.curvature import gauss_newton_product
 from jaxcg.operators.jacobian import probe
 
@@ -177,5 +177,7 @@ def _guard(objective: Objective, point: Point, p: PyTree, noise: jax.Array) -> _
 
     nothing = jnp.full_like(point.value, jnp.inf)
     start = _Guard(jnp.full_like(point.value, 2), nothing, nothing, jnp.int32(0))
-    guard = manual.while_loop(lambda guard: refused(guard) & (guard.trials < _MOST_HALVINGS), halve, start)
+    guard = control_flow.while_loop(
+        lambda guard: refused(guard) & (guard.trials < _MOST_HALVINGS), halve, start
+    )
     return guard._replace(fraction=jnp.where(refused(guard), 0, guard.fraction))

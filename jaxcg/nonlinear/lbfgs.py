@@ -10,9 +10,9 @@ from jaxcg.core.space import power_of_two
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
-from jaxcg.nonlinear.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
 from jaxcg.nonlinear.method import Move
-from jaxcg.nonlinear.objective import Objective, Point
 from jaxcg.nonlinear.pairs import Pairs
 
 

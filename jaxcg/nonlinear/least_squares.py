@@ -10,13 +10,13 @@ from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.nonlinear import fitting
-from jaxcg.nonlinear.driver import controls, drive
-from jaxcg.nonlinear.fit import Residual, check_residuals
+from jaxcg.nonlinear._run.driver import controls, drive
+from jaxcg.nonlinear._run.objective import Bound
+from jaxcg.nonlinear._run.residuals import Residual, check_residuals
+from jaxcg.nonlinear._steps.truncated_newton import check_inner
 from jaxcg.nonlinear.fitting import LeastSquaresInfo
 from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt
-from jaxcg.nonlinear.objective import Bound
-from jaxcg.nonlinear.truncated_newton import check_inner
-from jaxcg.preconditioners.resolve import fitted
+from jaxcg.preconditioners._resolve import fitted
 
 # From a poor start, a fit of three unknowns can take thousands of steps along one valley.
 DEFAULT_MAXITER = 10_000

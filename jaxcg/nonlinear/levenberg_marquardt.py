@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.line_search.base import Counts
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.system import System
 from jaxcg.linear.truncated import TruncatedCG
 from jaxcg.linear.verdict import default_maxiter
-from jaxcg.nonlinear.fit import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
+from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
 from jaxcg.operators.jacobian import jacobian
 
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
@@ -139,7 +139,7 @@ class LevenbergMarquardt:
 
         none = jnp.int32(0)
         start = Trial(fit, damping, 0 * damping, jnp.array(False), damping + jnp.inf, none, none, first())
-        trial = manual.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
+        trial = control_flow.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
         return trial._replace(fit=tree.where(trial.status == Status.CONVERGED, trial.fit, fit))
 
     def _solve(

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import manual
+from jaxcg.core import control_flow
 from jaxcg.core.arguments import as_vector, takes_host_values
 from jaxcg.core.compilation import compiled
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
-from jaxcg.line_search.base import Counts
-from jaxcg.linear.system import System
-from jaxcg.nonlinear.objective import Objective, Point, as_arguments
-from jaxcg.nonlinear.stopping import Progress, Stopping, rounding_floor
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.system import System
+from jaxcg.nonlinear._run.objective import Objective, Point, as_arguments
+from jaxcg.nonlinear._run.stopping import Progress, Stopping, rounding_floor
 
 
 class State(NamedTuple):
@@ -171,7 +171,7 @@ def settle(objective: Objective, stopping: Stopping, state: State) -> State:
         return state
     stuck = (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
     tolerance = state.progress.tolerance
-    floor, holds = manual.cond(
+    floor, holds = control_flow.cond(
         stuck, lambda: rounding_floor(objective, state.point), lambda: (tolerance, jnp.array(False))
     )
     return state._replace(
@@ -191,4 +191,4 @@ def _step(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
     stepped = lambda: settle(objective, stopping, advance(method, objective, stopping, state))
-    return manual.cond(state.status == Status.RUNNING, stepped, lambda: state)
+    return control_flow.cond(state.status == Status.RUNNING, stepped, lambda: state)

@@ -8,12 +8,12 @@ from jaxcg.core import tree
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear.implicit import inverse
-from jaxcg.nonlinear.driver import Controlled, Solution, aux_tangent, to_the_end
-from jaxcg.nonlinear.info import MinimizeInfo
+from jaxcg.linear._solve.implicit import inverse
+from jaxcg.nonlinear._run.driver import Controlled, Solution, aux_tangent, to_the_end
+from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.objective import Objective
+from jaxcg.nonlinear._run.stopping import Stopping
 from jaxcg.nonlinear.method import Method, State, advance, begin, settle
-from jaxcg.nonlinear.objective import Objective
-from jaxcg.nonlinear.stopping import Stopping
 
 
 @pytree

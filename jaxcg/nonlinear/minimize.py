@@ -10,19 +10,19 @@ from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.line_search import Probing
 from jaxcg.nonlinear import minimising
-from jaxcg.nonlinear.bfgs import BFGS
+from jaxcg.nonlinear._run.driver import controls, drive
+from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.objective import Objective, as_arguments
+from jaxcg.nonlinear._run.stopping import Stopping
+from jaxcg.nonlinear.baselines.bfgs import BFGS
+from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
+from jaxcg.nonlinear.baselines.newton import Newton
+from jaxcg.nonlinear.baselines.sr1 import SR1
+from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
-from jaxcg.nonlinear.coordinate_descent import CoordinateDescent
-from jaxcg.nonlinear.dense_newton import Newton
-from jaxcg.nonlinear.driver import controls, drive
-from jaxcg.nonlinear.info import MinimizeInfo
 from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method, prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.nonlinear.objective import Objective, as_arguments
-from jaxcg.nonlinear.sr1 import SR1
-from jaxcg.nonlinear.steepest_descent import SteepestDescent
-from jaxcg.nonlinear.stopping import Stopping
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
 # The work that a nonlinear problem needs follows its conditioning, not its size.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxcg.core import tree
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, Wolfe
-from jaxcg.nonlinear.descent import Trail, check_search, descend
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.descent import Trail, check_search, descend
+from jaxcg.nonlinear._steps.truncated_newton import Memory, TruncatedNewton
 from jaxcg.nonlinear.method import Method, Move
-from jaxcg.nonlinear.objective import Objective, Point
-from jaxcg.nonlinear.truncated_newton import Memory, TruncatedNewton
 
 
 class _Inner(NamedTuple):

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree
-from jaxcg.linear import basis
-from jaxcg.nonlinear.objective import Objective
+from jaxcg.nonlinear._run.objective import Objective
 
 # A pair is made conjugate to the last only if the squared mismatch of their cross products is below this,
 _ASYMMETRY = 1e-2

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core.arguments import LARGEST_COUNT
-from jaxcg.nonlinear.betas import Products
+from jaxcg.nonlinear._steps.betas import Products
 
 Rule = str | int | None
 NAMES = ("auto", "periodic", "powell", "beale")

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import interpolation
-from jaxcg.line_search.base import Counts, Sample
+from jaxcg.line_search._line import Counts, Sample
 from jaxcg.linear.recurrence import ratio
 from jaxcg.linear.truncated import Step
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.truncated_newton import Memory, TruncatedNewton
 from jaxcg.nonlinear.method import Method, Move
-from jaxcg.nonlinear.objective import Objective, Point
-from jaxcg.nonlinear.truncated_newton import Memory, TruncatedNewton
 
 _MOST_TRIALS = 40
 
@@ -150,4 +150,4 @@ def _shorten(
         return _Trial(trial, t, agreement, contrary, last.tries + 1, status)
 
     start = _Trial(point, fraction.astype(dtype), origin.step, jnp.array(False), jnp.int32(0), first())
-    return manual.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
+    return control_flow.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.struct import PyTree
 
 Map = Callable[[PyTree], PyTree]
@@ -38,7 +38,7 @@ def column_norms(adjoint: Map, like: PyTree, probes: int) -> PyTree:
         return jax.tree.map(lambda n, a: jnp.hypot(n, jnp.abs(a) / probes**0.5), norms, image)
 
     zeros = jax.tree.map(lambda a: jnp.zeros_like(jnp.real(a)), tree.widen(adjoint(like)))
-    return manual.repeat(probes, add, zeros)
+    return control_flow.repeat(probes, add, zeros)
 
 
 def probe(like: PyTree, seed: Any = 0) -> PyTree:
@@ -55,4 +55,4 @@ def probe(like: PyTree, seed: Any = 0) -> PyTree:
         )
         return wave.astype(a.dtype)
 
-    return manual.vary_like(jax.tree.map(leaf, tree.noise(like)), like)
+    return control_flow.vary_like(jax.tree.map(leaf, tree.noise(like)), like)

@@ -9,11 +9,11 @@ import optax
 
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search import LineSearch
+from jaxcg.nonlinear._steps.descent import Trail
 from jaxcg.nonlinear.cg import NonlinearCG
-from jaxcg.nonlinear.descent import Trail
 from jaxcg.nonlinear.method import prepare
 from jaxcg.nonlinear.restarts import Cycle
-from jaxcg.optax.update import Call, common_fields, finish, step_of, trained_part
+from jaxcg.optax._update import Call, common_fields, finish, step_of, trained_part
 
 
 class LastStep(NamedTuple):

@@ -11,8 +11,8 @@ from jaxcg.core.arguments import choose
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
-from jaxcg.nonlinear.betas import BETAS, Products
-from jaxcg.optax.parameters import Trained
+from jaxcg.nonlinear._steps.betas import BETAS, Products
+from jaxcg.optax._parameters import Trained
 
 # Shanno and Phua's direction has a third term, and so is no matter of β alone.
 _TWO_TERMS = {name: formula for name, formula in BETAS.items() if name != "memoryless-bfgs"}

@@ -12,11 +12,11 @@ from jaxcg.core.arguments import nonnegative
 from jaxcg.core.compilation import compiled
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.truncated_newton import check_inner, stage_preconditioner
 from jaxcg.nonlinear.hessian_free import HessianFree, Memory
-from jaxcg.nonlinear.objective import Objective, Point
-from jaxcg.nonlinear.truncated_newton import check_inner, stage_preconditioner
-from jaxcg.optax.parameters import with_keywords
-from jaxcg.optax.update import Call, Result, common_fields, finish, guarded, real, trained_part
+from jaxcg.optax._parameters import with_keywords
+from jaxcg.optax._update import Call, Result, common_fields, finish, guarded, real, trained_part
 
 
 class HessianFreeState(NamedTuple):

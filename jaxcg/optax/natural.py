@@ -13,7 +13,7 @@ from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import cg
 from jaxcg.operators import as_operator
-from jaxcg.optax.update import real, trained_part
+from jaxcg.optax._update import real, trained_part
 
 
 class ScaleByInverseCurvatureState(NamedTuple):

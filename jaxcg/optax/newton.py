@@ -9,10 +9,10 @@ import optax
 
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.line_search import LineSearch
+from jaxcg.nonlinear._steps.truncated_newton import Memory
 from jaxcg.nonlinear.method import prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.nonlinear.truncated_newton import Memory
-from jaxcg.optax.update import Call, common_fields, finish, real, step_of, trained_part
+from jaxcg.optax._update import Call, common_fields, finish, real, step_of, trained_part
 
 
 class NewtonCGState(NamedTuple):

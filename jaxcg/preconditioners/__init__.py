@@ -1,8 +1,8 @@
 """Preconditioners: each applies an approximate inverse, and can be passed to a solver as `M`."""
 
+from jaxcg.preconditioners._shared.base import Preconditioner
 from jaxcg.preconditioners.auto import auto
 from jaxcg.preconditioners.banded import banded
-from jaxcg.preconditioners.base import Preconditioner
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.chebyshev import chebyshev
 from jaxcg.preconditioners.fsai import fsai

@@ -13,16 +13,23 @@ from jaxcg.core.struct import PyTree
 from jaxcg.operators import as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
-from jaxcg.preconditioners.base import Preconditioner, Remark
+from jaxcg.preconditioners._shared.base import Preconditioner, Remark
+from jaxcg.preconditioners._shared.matrix import (
+    HostMatrix,
+    UnsolvableError,
+    at_once,
+    check,
+    is_concrete_matrix,
+    read,
+)
+from jaxcg.preconditioners._triangular.factor import SWEEPS
+from jaxcg.preconditioners._triangular.ict import is_cheap, threshold
+from jaxcg.preconditioners._triangular.ordering import is_tangled, minimum_degree
 from jaxcg.preconditioners.block_jacobi import block_jacobi
-from jaxcg.preconditioners.factor import SWEEPS
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.jacobi import jacobi, of_operator
-from jaxcg.preconditioners.matrix import HostMatrix, UnsolvableError, at_once, check, is_concrete_matrix, read
 from jaxcg.preconditioners.multigrid import multigrid
 from jaxcg.preconditioners.nystrom import nystrom
-from jaxcg.preconditioners.ordering import is_tangled, minimum_degree
-from jaxcg.preconditioners.threshold import is_cheap, threshold
 
 _FILL_FACTOR = 3.0
 # The most entries to order, the most unknowns to order where multigrid would do, and to factorise densely.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxcg.core.arguments import count
-from jaxcg.preconditioners.factor import SWEEPS, Factorised
-from jaxcg.preconditioners.matrix import at_once, read
-from jaxcg.preconditioners.no_fill import MOST_UPDATES, no_fill
+from jaxcg.preconditioners._shared.matrix import at_once, read
+from jaxcg.preconditioners._triangular.factor import SWEEPS, Factorised
+from jaxcg.preconditioners._triangular.ic0 import MOST_UPDATES, no_fill
 
 
 @at_once

@@ -11,9 +11,9 @@ from jaxcg.core.arguments import positive_count
 from jaxcg.core.devices import matmul
 from jaxcg.core.struct import pytree
 from jaxcg.operators.distributed import Partitioned
-from jaxcg.preconditioners.base import Preconditioner
-from jaxcg.preconditioners.blocks import inverse_cholesky
-from jaxcg.preconditioners.matrix import (
+from jaxcg.preconditioners._shared.base import Preconditioner
+from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
+from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
     Source,
@@ -77,7 +77,7 @@ def block_jacobi(A: Any, block_size: int = 4) -> Preconditioner:
     """
     block_size = positive_count(block_size, "block_size")
     if isinstance(A, Partitioned):
-        from jaxcg.preconditioners import per_device
+        from jaxcg.preconditioners._shared import per_device
 
         return per_device.block_jacobi(A, block_size)
     matrix = read(A, "block_jacobi")

@@ -13,7 +13,7 @@ from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
-from jaxcg.preconditioners.base import (
+from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     example_vector,
     is_function,
@@ -21,8 +21,8 @@ from jaxcg.preconditioners.base import (
     stage_for,
     value_dtype,
 )
+from jaxcg.preconditioners._shared.lanczos import extremes
 from jaxcg.preconditioners.jacobi import Jacobi, jacobi
-from jaxcg.preconditioners.spectrum import extremes
 
 
 class _State(NamedTuple):

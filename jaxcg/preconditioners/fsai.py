@@ -13,10 +13,10 @@ from jaxcg.core.struct import pytree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.sparse import Pattern
-from jaxcg.preconditioners.barrier import stored
-from jaxcg.preconditioners.base import Preconditioner
-from jaxcg.preconditioners.blocks import inverse_cholesky
-from jaxcg.preconditioners.matrix import (
+from jaxcg.preconditioners._shared.barrier import stored
+from jaxcg.preconditioners._shared.base import Preconditioner
+from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
+from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
     Source,
@@ -92,7 +92,7 @@ def fsai(A: Any, *, max_row_length: int = 64) -> Preconditioner:
     """
     max_row_length = positive_count(max_row_length, "max_row_length")
     if isinstance(A, Partitioned):
-        from jaxcg.preconditioners import per_device
+        from jaxcg.preconditioners._shared import per_device
 
         return per_device.fsai(A, max_row_length)
     matrix = read(A, "fsai")

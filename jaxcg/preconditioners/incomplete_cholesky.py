@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxcg.core.arguments import choose, nonnegative
-from jaxcg.preconditioners.factor import SWEEPS, Factorised
-from jaxcg.preconditioners.matrix import at_once, read
-from jaxcg.preconditioners.no_fill import no_fill
-from jaxcg.preconditioners.ordering import minimum_degree, natural
-from jaxcg.preconditioners.threshold import threshold
+from jaxcg.preconditioners._shared.matrix import at_once, read
+from jaxcg.preconditioners._triangular.factor import SWEEPS, Factorised
+from jaxcg.preconditioners._triangular.ic0 import no_fill
+from jaxcg.preconditioners._triangular.ict import threshold
+from jaxcg.preconditioners._triangular.ordering import minimum_degree, natural
 
 _ORDERS = {"minimum-degree": minimum_degree, "natural": natural}
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import manual, tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import as_vector, count, same_shape, takes_host_values
 from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
-from jaxcg.preconditioners.base import (
+from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     example_vector,
     is_function,
@@ -25,7 +25,7 @@ from jaxcg.preconditioners.base import (
     require_square,
     scale_rows,
 )
-from jaxcg.preconditioners.matrix import at_once, check_if_concrete
+from jaxcg.preconditioners._shared.matrix import at_once, check_if_concrete
 
 _PROBES = 100
 
@@ -174,7 +174,7 @@ def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
         return _Estimates(jax.tree.map(settled, best, last, before), found, last)
 
     zeros = tree.zeros_like(ones)
-    return manual.repeat(len(periods), round_, _Estimates(ones, zeros, zeros)).best
+    return control_flow.repeat(len(periods), round_, _Estimates(ones, zeros, zeros)).best
 
 
 def _probe(op: Operator, like: PyTree, weights: PyTree, period: Any) -> _Probed:
@@ -194,7 +194,7 @@ def _probe(op: Operator, like: PyTree, weights: PyTree, period: Any) -> _Probed:
         return _Probed(found, noise)
 
     zeros = tree.zeros_like(weights)
-    found, noise = manual.repeat(period, step, _Probed(zeros, zeros))
+    found, noise = control_flow.repeat(period, step, _Probed(zeros, zeros))
     return _Probed(found, jax.tree.map(lambda e: e / jnp.asarray(period).astype(e.dtype), noise))
 
 

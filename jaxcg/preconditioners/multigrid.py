@@ -13,12 +13,12 @@ from jaxcg.core.arguments import count
 from jaxcg.core.devices import tensordot
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
-from jaxcg.preconditioners import coarsening
-from jaxcg.preconditioners.barrier import stored
-from jaxcg.preconditioners.base import scale_rows
-from jaxcg.preconditioners.coarsening import SMOOTHING, Grid, regularisation
-from jaxcg.preconditioners.jacobi import invert
-from jaxcg.preconditioners.matrix import (
+from jaxcg.preconditioners._multigrid import coarsening
+from jaxcg.preconditioners._multigrid.coarsening import SMOOTHING, Grid, regularisation
+from jaxcg.preconditioners._shared.barrier import stored
+from jaxcg.preconditioners._shared.base import scale_rows
+from jaxcg.preconditioners._shared.lanczos import extremes
+from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
     Source,
@@ -28,7 +28,7 @@ from jaxcg.preconditioners.matrix import (
     scaled,
     to_device,
 )
-from jaxcg.preconditioners.spectrum import extremes
+from jaxcg.preconditioners.jacobi import invert
 
 # With `SMOOTHING`, this weight damps every eigenvalue up to 1.37 times the estimated largest.
 _OUTER = 1.6

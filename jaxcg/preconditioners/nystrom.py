@@ -15,14 +15,14 @@ from jaxcg.core.compilation import compiled
 from jaxcg.core.devices import matmul, replicated, sharded_like
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
-from jaxcg.preconditioners.base import (
+from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     is_function,
     require_square,
     scale_rows,
     stage_for,
 )
-from jaxcg.preconditioners.matrix import check_if_concrete
+from jaxcg.preconditioners._shared.matrix import check_if_concrete
 
 
 @pytree

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxcg
 from jaxcg.line_search import Backtracking, Goldstein, HagerZhang, StrongWolfe, Wolfe
-from jaxcg.nonlinear.betas import BETAS
+from jaxcg.nonlinear._steps.betas import BETAS
 from jaxcg.nonlinear.minimize import METHODS
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import NonlinearCG, Status
 from jaxcg.line_search import Backtracking, Exact, Goldstein, HagerZhang, StrongWolfe, Wolfe
-from jaxcg.nonlinear.betas import BETAS
+from jaxcg.nonlinear._steps.betas import BETAS
 from tests.nonlinear.problems import quadratic, rosenbrock
 from tests.support import with_spectrum
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from benchmarks.systems import baseline_iterations, matrix, matrix_names, poisson
 from jaxcg import preconditioners as P
-from jaxcg.preconditioners import factor, no_fill, ordering, sweep
+from jaxcg.preconditioners._triangular import factor, ic0, ordering, substitution
 from tests.preconditioners.support import (
     apply,
     as_matrix,
@@ -140,20 +140,20 @@ def test_a_dense_row_causes_no_fill_and_no_quadratic_table():
     A = sp.csr_array(border + border.T + sp.diags_array(np.r_[n, np.full(n - 1, 2.0)]))
     assert ordering.minimum_degree(A).fill == 2 * n - 1
     lower = sp.tril(A, -1, "csr")
-    assert len(no_fill._updates(lower, lower.tocoo().row)) == n - 1
+    assert len(ic0._updates(lower, lower.tocoo().row)) == n - 1
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_largest_trips_compile_to_native_loops(is_complex):
     dtype = complex if is_complex else float
-    shapes = sweep.shapes(is_complex)
+    shapes = substitution.shapes(is_complex)
     for height, width in {max(shapes, key=np.prod), max(shapes, key=lambda shape: shape[::-1])}:
         arrays = (
             np.zeros((9999, 1 + width), np.uint32),
             np.zeros((9999, width, height), dtype),
             np.zeros(99_999, dtype),
         )
-        assert "xla_cpu_small_call" in jax.jit(sweep.substitute).lower(*arrays).compile().as_text()
+        assert "xla_cpu_small_call" in jax.jit(substitution.substitute).lower(*arrays).compile().as_text()
 
 
 def test_loops_stay_native_under_vmap():
@@ -161,7 +161,7 @@ def test_loops_stay_native_under_vmap():
     M = P.incomplete_cholesky(A, fill_factor=0)
     native = lambda fun, x: jax.jit(jax.vmap(fun)).lower(x).compile().as_text().count("xla_cpu_small_call")
     assert native(M, np.ones((8, 144))) >= 2
-    assert native(lambda w: no_fill._eliminate(w, M.updates), np.ones((8, M.sources.size))) >= 1
+    assert native(lambda w: ic0._eliminate(w, M.updates), np.ones((8, M.sources.size))) >= 1
 
 
 def test_sweeps_for_accelerators_are_definite_and_approach_the_solve():
@@ -180,9 +180,9 @@ def test_elimination_for_accelerators_approaches_the_factor_without_a_loop_over_
     A = random_definite(40, 0.1, 1, complex)
     M = P.incomplete_cholesky(A, fill_factor=0)
     w = jnp.asarray(np.pad(A.data, (1, 0))[M.sources])
-    parallel = jax.jit(no_fill._eliminate_in_parallel)(w, M.updates)
-    np.testing.assert_allclose(parallel, no_fill._eliminate(w, M.updates), rtol=1e-5)
-    refresh = jax.jit(lambda values: no_fill._refresh(M, values).factor.inverse_pivots)
+    parallel = jax.jit(ic0._eliminate_in_parallel)(w, M.updates)
+    np.testing.assert_allclose(parallel, ic0._eliminate(w, M.updates), rtol=1e-5)
+    refresh = jax.jit(lambda values: ic0._refresh(M, values).factor.inverse_pivots)
     text = jax.export.export(refresh, platforms=["cuda"])(np.pad(A.data, (1, 0))).mlir_module()
     assert text.count("stablehlo.while") == 1  # over the shifts
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import jaxcg
 from benchmarks.systems import poisson
 from jaxcg import preconditioners as P
-from jaxcg.preconditioners import coarsening
+from jaxcg.preconditioners._multigrid import coarsening
 from tests.preconditioners.support import apply, diffusion, iterations, random_definite, with_phases
 
 

@@ -14,7 +14,7 @@ from jaxcg.compat.scipy.differences import SCHEMES, Differences
 from jaxcg.core.arguments import require_function
 from jaxcg.core.compilation import compiled
 from jaxcg.core.struct import pytree, static
-from jaxcg.nonlinear.objective import Objective, Point
+from jaxcg.nonlinear._run.objective import Objective, Point
 
 DIFFERENCES = tuple(SCHEMES)
 

@@ -15,12 +15,12 @@ from jaxcg.core.compilation import Opaque
 from jaxcg.core.loop import Watch
 from jaxcg.core.status import Status
 from jaxcg.core.struct import pytree, static
-from jaxcg.linear import rounds
-from jaxcg.linear.info import LinearInfo
-from jaxcg.linear.system import System
+from jaxcg.linear._solve import refinement
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.system import System
 from jaxcg.linear.verdict import DEFAULT_RTOL, Budget
 from jaxcg.operators import Operator, as_operator
-from jaxcg.preconditioners.resolve import as_preconditioner
+from jaxcg.preconditioners._resolve import as_preconditioner
 
 
 def cg(
@@ -110,7 +110,7 @@ class _Relayed:
 def _solve(
     system: System, b: jax.Array, x0: Any, budget: Budget, watch: Watch
 ) -> tuple[jax.Array, LinearInfo]:
-    x, outcome = rounds.solve(system, b, budget, x0, watch=watch)
+    x, outcome = refinement.solve(system, b, budget, x0, watch=watch)
     return x, outcome.info
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 from jaxcg.core.arguments import nonnegative
 from jaxcg.line_search import StrongWolfe
-from jaxcg.nonlinear.bfgs import BFGS
+from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.method import Method
 from jaxcg.nonlinear.minimize import METHODS
 from jaxcg.nonlinear.newton_cg import NewtonCG

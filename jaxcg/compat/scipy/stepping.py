@@ -12,8 +12,8 @@ from jaxcg.compat.scipy.functions import Functions, Relayed
 from jaxcg.compat.scipy.options import Settings
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status
+from jaxcg.nonlinear._run.stopping import Stopping, rounding_floor
 from jaxcg.nonlinear.method import State, advance, begin, prepare
-from jaxcg.nonlinear.stopping import Stopping, rounding_floor
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.STAGNATED)
 _TIGHT = 0.01

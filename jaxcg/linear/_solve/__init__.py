@@ -1,0 +1,1 @@
+"""What the linear solvers share. Nothing here knows a recurrence by name."""

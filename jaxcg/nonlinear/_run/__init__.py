@@ -1,0 +1,1 @@
+"""What surrounds the iterations: the objective, the loop, the stopping tests and the report."""

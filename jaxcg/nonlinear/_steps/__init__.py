@@ -1,0 +1,1 @@
+"""The parts of an iteration that several methods share."""

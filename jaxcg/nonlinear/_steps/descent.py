@@ -1,0 +1,139 @@
+"""A line search along a direction: the half of an iteration that most methods share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.space import power_of_two
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree
+from jaxcg.line_search._line import LONGEST_REACH, Counts, Line, LineSearch, Sample
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.stopping import horizon
+from jaxcg.nonlinear.method import Method
+
+
+class Trail(NamedTuple):
+    """What one line search leaves for the next."""
+
+    fall: jax.Array  # The first-order decrease of the last step; 0 before the first.
+    bend: jax.Array  # How far from a quadratic that line was.
+    magnitude: jax.Array  # A fading memory of |value|: near a minimum of 0, the terms still round.
+    reach: jax.Array
+
+    @classmethod
+    def start(cls, x: PyTree) -> "Trail":
+        """Return the trail before the first search."""
+        zero = jnp.zeros((), tree.scalar_dtype(x))
+        return cls(zero, zero + 1, zero, zero + LONGEST_REACH)
+
+
+class Descent(NamedTuple):
+    """The result of `descend`. `slopes` are those along the direction, before and after the step."""
+
+    point: Point
+    step: jax.Array
+    slopes: tuple[jax.Array, jax.Array]
+    trail: Trail
+    counts: Counts
+    status: jax.Array  # CONVERGED, LINE_SEARCH_FAILED or UNBOUNDED.
+
+    def failure(self, last_resort: Any = True) -> jax.Array:
+        """Return the status for a `Move`. A failed search ends the run only if it was the `last_resort`."""
+        failed = (self.status == Status.LINE_SEARCH_FAILED) & last_resort
+        # A last resort is `-M grad`, or the like, which only `M` can turn uphill.
+        uphill = failed & (self.slopes[0] > 0)
+        return first(
+            (uphill, Status.BAD_PRECONDITIONER), (failed | (self.status == Status.UNBOUNDED), self.status)
+        )
+
+
+def check_search(search: Any) -> None:
+    """Require a line search. JAX rebuilds options from placeholders, so call this from `_prepare`."""
+    if not isinstance(search, LineSearch):
+        raise TypeError(
+            f"`line_search` must be an object such as `jaxcg.line_search.StrongWolfe()`, but is {search!r}."
+        )
+
+
+class SearchingMethod(Method):
+    """A method that chooses a direction, and leaves the step to its `line_search`."""
+
+    line_search: LineSearch
+
+    def _prepare(self, objective: Objective, x: PyTree) -> Method:
+        check_search(self.line_search)
+        return self
+
+
+def steepest(objective: Objective, point: Point) -> tuple[PyTree, jax.Array]:
+    """Return a multiple of `-M grad` and the slope along it, without squaring the gradient's scale."""
+    unit = power_of_two(objective.space.max_abs(point.grad))
+    scaled = tree.scale(-1 / unit, point.grad)
+    direction = objective.precondition(scaled)
+    return direction, -unit * objective.space.dot(scaled, direction)
+
+
+def descend(
+    objective: Objective,
+    search: LineSearch,
+    point: Point,
+    direction: PyTree,
+    trail: Trail,
+    step: Any = 1.0,
+    slope: jax.Array | None = None,
+    trusted: Any = False,
+) -> Descent:
+    """Search from `point` along a finite, downhill `direction`, whose `slope` the caller may already know.
+
+    `step` is the first guess; None repeats the last first-order decrease. Where it is not a positive number,
+    one is made from the sizes of `x` and of the value.
+    """
+    space, dtype, scalar = objective.space, point.value.dtype, trail.fall.dtype
+    slope = (space.dot(point.grad, direction) if slope is None else slope).astype(dtype)
+    size, length = space.max_abs(point.x), space.max_abs(direction)
+    along = lambda t: tree.where(t > 0, tree.axpy(t, direction, point.x), point.x)
+
+    def evaluate(t: jax.Array) -> tuple[Sample, Point]:
+        trial = objective.evaluate(along(t))
+        return Sample(t, trial.value, space.dot(trial.grad, direction).astype(dtype)), trial
+
+    def curvature() -> jax.Array:
+        return space.dot(direction, objective.hessian(point.x)(direction)).astype(dtype)
+
+    epsilon = objective.epsilon(point.x)
+    magnitude = jnp.maximum(jnp.abs(point.value), trail.magnitude.astype(dtype) / 8)
+    line = Line(
+        origin=Sample(jnp.zeros((), dtype), point.value, slope),
+        extra=point,
+        evaluate=evaluate,
+        value=lambda t: objective.value(along(t)),
+        curvature=curvature,
+        rounding=epsilon * magnitude,
+        epsilon=epsilon,
+        horizon=(horizon(size) / length).astype(dtype),
+        bend=trail.bend.astype(dtype),
+        reach=trail.reach.astype(dtype),
+        trusted=jnp.asarray(trusted),
+    )
+    step = trail.fall.astype(dtype) / -slope if step is None else jnp.asarray(step).astype(dtype)
+    step = jnp.where((step > 0) & (step < line.horizon), step, _blind_guess(line.origin, size, length))
+    sample, reached, status, counts, reach = search._run(line, step)
+
+    fall = -sample.step * slope
+    # On a quadratic the trapezium rule is exact.
+    defect = jnp.abs(sample.value - point.value - sample.step * (slope + sample.slope) / 2)
+    bend = jnp.where(fall > 0, jnp.maximum(defect - line.rounding / epsilon**0.25, 0) / fall, 1)
+    trail = tree.cast(Trail(fall, bend, magnitude, line.reach if reach is None else reach), trail)
+    slopes = slope.astype(scalar), sample.slope.astype(scalar)
+    return Descent(reached, sample.step.astype(scalar), slopes, trail, counts, status)
+
+
+def _blind_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Array:
+    """Change `x` by a few percent; from 0, aim at the minimum of a parabola whose least value is 0."""
+    by_size, unit = (0.03 * size / length).astype(origin.value.dtype), (1 / length).astype(origin.value.dtype)
+    by_value = 2 * jnp.abs(origin.value) / -origin.slope
+    step = jnp.where(by_size > 0, by_size, jnp.where(by_value > 0, jnp.minimum(by_value, unit), unit))
+    return jnp.where(jnp.isfinite(step), step, 1)

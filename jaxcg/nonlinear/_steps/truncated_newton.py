@@ -1,0 +1,215 @@
+"""What Newton-CG and the trust-region method share: the inner solve and the escape from saddles."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.arguments import nonnegative, positive_count, same_shape
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.system import System
+from jaxcg.linear.recurrence import ratio
+from jaxcg.linear.truncated import Step, TruncatedCG
+from jaxcg.linear.verdict import default_maxiter
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear.method import Method, Move, State
+from jaxcg.operators import as_operator
+from jaxcg.operators.jacobian import probe
+from jaxcg.preconditioners._resolve import fitted
+
+# The products spent on looking for negative curvature before a point is called a minimum.
+_PROBES = 10
+# CG cannot shrink the residual's part along a negative eigenvector, and noise has about 1 along each.
+_PROBE_TOLERANCE = 0.01
+# A looser solve is little better than steepest descent on an ill-conditioned problem.
+_LOOSEST_FORCING = 0.1
+
+
+class Memory(NamedTuple):
+    """What one inner solve leaves for the next."""
+
+    grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
+    magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
+    enough: jax.Array  # The fall of the residual that should meet an explicit `gtol`. More would be wasted.
+    careful: jax.Array  # The last step failed, so the next is to solve accurately and trust slopes.
+    saddle: jax.Array  # The next step is to leave a saddle.
+    trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
+
+    @classmethod
+    def start(cls, x: PyTree) -> "Memory":
+        """Return the memory before the first step."""
+        zero, no = jnp.zeros((), tree.scalar_dtype(x)), jnp.array(False)
+        return cls(zero, zero, zero, no, no, no)
+
+
+@pytree
+class TruncatedNewton(Method):
+    """The base of both methods. Their `inner` is a named tuple with a field `memory`."""
+
+    _: dataclasses.KW_ONLY
+    inner_rtol: Scalar | None = None
+    inner_maxiter: int | jax.Array | None = None
+    hvp: Callable[..., PyTree] | None = None
+    preconditioner: Callable[..., Any] | None = None
+
+    def _bind(self, args: tuple[Any, ...]) -> Method:
+        bound: dict[str, Any] = {}
+        for name in ("hvp", "preconditioner"):
+            if (fun := getattr(self, name)) is not None:
+                if not callable(fun):
+                    raise TypeError(
+                        f"`{name}` must be a function. Give a fixed preconditioner to `minimize` as `M`."
+                    )
+                bound[name] = lambda *vectors, fun=fun: fun(*vectors, *args)
+        return dataclasses.replace(self, **bound)
+
+    def _prepare(self, objective: Objective, x: PyTree) -> Method:
+        hvp, build = self.hvp, self.preconditioner
+        if hvp is not None:
+            hvp = stage(hvp, x, x, name="hvp")
+            same_shape(hvp.output, "hvp(x0, v)", x, "x0")
+        if build is not None and objective.M is not None:
+            raise ValueError("`M` and `preconditioner` are both given. Leave one out.")
+        rtol, maxiter = check_inner(self.inner_rtol, self.inner_maxiter)
+        staged = None if build is None else stage_preconditioner(build, x)
+        return dataclasses.replace(
+            self, inner_rtol=rtol, inner_maxiter=maxiter, hvp=hvp, preconditioner=staged
+        )
+
+    def _system(self, objective: Objective, x: PyTree) -> System:
+        product = objective.hessian(x) if self.hvp is None else jax.tree_util.Partial(_at, self.hvp, x)
+        M = objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))
+        return System(narrowed(product, x), M, objective.space)
+
+    def _propose(
+        self, objective: Objective, point: Point, memory: Memory, radius: Scalar
+    ) -> tuple[Step, Memory]:
+        """Return a finite step that lowers the quadratic model, unless its status is `BAD_PRECONDITIONER`."""
+        space, grad = objective.space, tree.widen(point.grad)
+        b = tree.where(memory.saddle, probe(grad), tree.negate(grad))
+        solver = TruncatedCG(self._system(objective, point.x), b, jnp.where(memory.saddle, jnp.inf, radius))
+        forcing = self._forcing(memory, solver.b_norm, tree.epsilon(grad))
+        tolerance = jnp.maximum(forcing, memory.enough) * solver.b_norm
+        maxiter = default_maxiter(space.size(b)) if self.inner_maxiter is None else self.inner_maxiter
+        step = solver.solve(
+            jnp.where(memory.saddle, _PROBE_TOLERANCE, tolerance),
+            jnp.where(memory.saddle, _PROBES, jnp.asarray(maxiter).astype(jnp.int32)),
+        )
+        magnitude = jnp.maximum(jnp.abs(point.value).astype(forcing.dtype), memory.magnitude)
+        memory = memory._replace(grad_norm=jnp.where(memory.saddle, 0, solver.b_norm), magnitude=magnitude)
+        # Where the Hessian is not finite, as at a cusp, the first direction still leads downhill.
+        blind = (step.status == Status.NON_FINITE) & (step.iterations == 1)
+        step = step._replace(curvature=jnp.where(blind, 0, step.curvature))
+        step = tree.where(memory.saddle, _from_saddle(step, space.dot(grad, step.direction)), step)
+
+        # Without a boundary, go as far as if the curvature were positive, but not far beyond the size of `x`.
+        size = jnp.maximum(space.max_abs(point.x), space.max_abs(step.x))
+        size = jnp.where(memory.saddle | (size == 0), jnp.maximum(size, 1), size)
+        reach = ratio(size, space.max_abs(step.direction))
+        mirrored = jnp.where(step.curvature < 0, ratio(step.slope, -step.curvature), jnp.inf)
+        free = jnp.where(memory.saddle, reach, jnp.minimum(mirrored, reach))
+        unbounded = (step.status == Status.NEGATIVE_CURVATURE) & (solver.radius == jnp.inf)
+        distance = jnp.where(unbounded | blind | memory.saddle, free, step.to_boundary(solver.radius))
+        return step.extended(jnp.where(blind, jnp.minimum(distance, solver.radius), distance)), memory
+
+    def _forcing(self, memory: Memory, grad_norm: jax.Array, epsilon: float) -> jax.Array:
+        """Return Eisenstat and Walker's second choice of tolerance, which no factor in `fun` changes."""
+        if self.inner_rtol is not None:
+            return jnp.asarray(self.inner_rtol).astype(grad_norm.dtype)
+        fall = jnp.where(memory.grad_norm > 0, jnp.minimum(ratio(grad_norm, memory.grad_norm), 1), 1)
+        forcing = jnp.minimum(0.9 * fall**2, _LOOSEST_FORCING)
+        return jnp.where(memory.careful, jnp.minimum(forcing, epsilon**0.5), forcing)
+
+    def _conclude(self, objective: Objective, point: Point, move: Move, step: Step) -> Move:
+        """Add the inner solve to `move`. A failure is final only if the step was a careful one."""
+        memory, failure = move.inner.memory, first(otherwise=move.failure)
+        failed = _is_stuck(failure)
+        retry = failed & ~memory.careful & ~memory.saddle
+        noise = 100 * objective.epsilon(point.x) * jnp.abs(point.value)
+        lowered = move.point.value < point.value - noise
+        failure = first(
+            (step.status == Status.BAD_PRECONDITIONER, Status.BAD_PRECONDITIONER),
+            (retry | (failed & memory.saddle & lowered), Status.RUNNING),
+            otherwise=failure,
+        )
+        memory = memory._replace(
+            careful=retry | (memory.careful & ~lowered),
+            saddle=jnp.array(False),
+            trapped=(memory.trapped | memory.saddle) & ~lowered,
+        )
+        counts = move.counts.plus(Counts(hvps=step.iterations))
+        return Move(move.point, move.inner._replace(memory=memory), counts, failure)
+
+    def _review(self, objective: Objective, state: State) -> State:
+        """Before the run ends at a stationary point, look for negative curvature that the steps missed."""
+        memory, progress = state.inner.memory, state.progress
+        due = ((state.status == Status.CONVERGED) | _is_stuck(state.status)) & ~memory.trapped
+
+        def look() -> tuple[jax.Array, jax.Array]:
+            solver = TruncatedCG(self._system(objective, state.x), probe(tree.widen(state.grad)))
+            step = solver.solve(_PROBE_TOLERANCE, _PROBES)
+            bent = step.curvature < -(tree.epsilon(state.x) ** 0.5) * step.steepest
+            return (step.status == Status.NEGATIVE_CURVATURE) & bent, step.iterations
+
+        saddle, products = control_flow.when(due, look, (jnp.array(False), jnp.int32(0)))
+        fall = jnp.minimum(ratio(progress.tolerance, progress.grad_norm), 1) / 2
+        enough = fall if progress.sensitivity is None else memory.enough
+        return state._replace(
+            status=first((saddle, Status.RUNNING), otherwise=state.status),
+            counts=state.counts.plus(Counts(hvps=products)),
+            inner=state.inner._replace(memory=memory._replace(saddle=saddle, enough=enough)),
+        )
+
+
+def check_inner(rtol: Any, maxiter: Any) -> tuple[Any, Any]:
+    """Check the options `inner_rtol` and `inner_maxiter`: each must let CG take a step."""
+    rtol = nonnegative(rtol, "inner_rtol")
+    if isinstance(rtol, float) and rtol >= 1:
+        raise ValueError(f"`inner_rtol` must be below 1, but is {rtol}.")
+    return rtol, None if maxiter is None else positive_count(maxiter, "inner_maxiter")
+
+
+def stage_preconditioner(build: Callable[..., Any], x: PyTree) -> Staged:
+    """Trace a function that returns a preconditioner for the point `x`. The result returns an operator."""
+    name = "preconditioner(x)"
+    # Unlike an `M` of None, a result of None is a mistake, which `as_operator` refuses.
+    return stage(lambda x: fitted(as_operator(build(x), name=name), x, "x", name), x, name="preconditioner")
+
+
+def narrowed(product: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
+    """Let a product that takes the dtypes of `x` take wider ones: CG does not run in half precision."""
+    if all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(x)):
+        return product
+    return jax.tree_util.Partial(_in_dtypes, product, x)
+
+
+def _is_stuck(status: jax.Array) -> jax.Array:
+    return (status == Status.LINE_SEARCH_FAILED) | (status == Status.STAGNATED)
+
+
+def _in_dtypes(product: Callable[[PyTree], PyTree], x: PyTree, v: PyTree) -> PyTree:
+    return product(tree.cast(v, x))
+
+
+def _at(hvp: Staged, x: PyTree, v: PyTree) -> PyTree:
+    return hvp(x, v)
+
+
+def _from_saddle(step: Step, slope: jax.Array) -> Step:
+    """Keep only the direction of negative curvature, turned so that it does not lead uphill."""
+    zero, direction = jnp.zeros_like(slope), tree.scale(jnp.where(slope > 0, -1, 1), step.direction)
+    return step._replace(
+        x=tree.zeros_like(step.x),
+        length=zero,
+        decrease=zero,
+        direction=direction,
+        along=zero,
+        slope=abs(slope),
+    )

@@ -1,0 +1,1 @@
+"""Classic methods, for teaching and comparison."""

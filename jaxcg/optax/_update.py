@@ -1,0 +1,143 @@
+"""What the `update` of every optimiser here does around its method's step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.compilation import compiled
+from jaxcg.core.status import Status, first
+from jaxcg.core.struct import PyTree
+from jaxcg.line_search._line import Counts
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear.method import Method
+from jaxcg.optax._parameters import Trained
+
+_USAGE = "Call `opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, **loss_kwargs)`."
+
+
+class Call(NamedTuple):
+    """The arguments of an `update`, for the trained part of the parameters. `value` may be None."""
+
+    trained: Trained
+    objective: Objective
+    value: Any
+    grad: PyTree
+
+    @classmethod
+    def of(
+        cls, updates: PyTree, params: PyTree, value: Any, grad: PyTree, value_fn: Any, extra: Any, mask: Any
+    ) -> "Call":
+        """Check the arguments, and trace `value_fn`."""
+        trained = trained_part(params, mask)
+        if value_fn is None:
+            raise TypeError(
+                f"`update` needs the loss as `value_fn`, to evaluate it at other parameters. {_USAGE}"
+            )
+        if value is not None and (isinstance(value, tuple) or jnp.size(value) != 1):
+            raise TypeError("`value` must be the scalar loss alone, without its aux.")
+        try:
+            objective = Objective.of(
+                trained.function(value_fn, extra, "value_fn"), trained.x, name="value_fn"
+            )
+        except TypeError as error:
+            if "has_aux=True" not in str(error):
+                raise
+            raise TypeError("`value_fn` must return the loss alone. Pass `lambda p: loss(p)[0]`.") from None
+        return cls(trained, objective, value, trained.restrict(updates if grad is None else grad, "grad"))
+
+
+class Result(NamedTuple):
+    """A step of the trained part, with the value and `jax.grad`'s gradient where it ends."""
+
+    step: PyTree
+    value: jax.Array
+    grad: PyTree
+    inner: Any
+    counts: Counts
+    status: jax.Array
+
+
+def trained_part(params: PyTree, mask: Any) -> Trained:
+    """Require `params`, which optax lets a caller leave out."""
+    if params is None:
+        raise TypeError(f"`update` needs `params`. {_USAGE}")
+    return Trained(params, mask)
+
+
+def common_fields(trained: Trained) -> dict[str, Any]:
+    """Return the first fields of a new state. An infinite `value` tells optax that none is stored."""
+    fields = ("count", "value_evaluations", "gradient_evaluations", "hvp_evaluations")
+    return {name: jnp.zeros((), jnp.int32) for name in fields} | {
+        "status": first(),
+        "value": jnp.full((), jnp.inf, tree.scalar_dtype(trained.x)),
+        "grad": trained.embed(tree.zeros_like(trained.x)),
+    }
+
+
+def counted(state: Any, counts: Counts, status: jax.Array) -> Any:
+    """Return `state` after one more update. Counters stop at the largest int32."""
+    add = lambda total, n: total + jnp.minimum(n, jnp.iinfo(jnp.int32).max - total)
+    return state._replace(
+        count=add(state.count, 1),
+        status=status,
+        value_evaluations=add(state.value_evaluations, counts.values),
+        gradient_evaluations=add(state.gradient_evaluations, counts.gradients),
+        hvp_evaluations=add(state.hvp_evaluations, counts.hvps),
+    )
+
+
+def guarded(
+    objective: Objective, x: PyTree, value: Any, grad: PyTree, inner: Any, take: Callable[[Point], Result]
+) -> Result:
+    """Return `take(point)`, or a zero step and the old `inner` where there is nothing to do or to trust."""
+    dtype, space = jax.eval_shape(objective.value, x).dtype, objective.space
+    counts = Counts().plus(Counts(values=int(value is None)))
+    value = objective.value(x) if value is None else jnp.asarray(value).reshape(()).astype(dtype)
+    largest = space.max_abs(grad)
+    status = first(
+        (~(jnp.isfinite(value) & jnp.isfinite(largest)), Status.NON_FINITE), (largest == 0, Status.CONVERGED)
+    )
+    zero = tree.zeros_like(x)
+    unmoved = Result(zero, jnp.where(status == Status.CONVERGED, value, jnp.inf), zero, inner, counts, status)
+
+    def attempt() -> Result:
+        result = take(Point(x, value, grad, None))
+        finite = jnp.isfinite(result.value) & jnp.isfinite(space.max_abs((result.step, result.grad)))
+        status = first(
+            (result.status == Status.UNBOUNDED, result.status),
+            (~finite, Status.NON_FINITE),
+            otherwise=result.status,
+        )
+        spoilt = (status == Status.NON_FINITE) | (status == Status.UNBOUNDED)
+        total = counts.plus(result.counts)
+        return tree.where(spoilt, unmoved, result._replace(counts=total))._replace(
+            counts=total, status=status
+        )
+
+    return control_flow.when(status == Status.RUNNING, attempt, unmoved)
+
+
+@compiled
+def step_of(method: Method, objective: Objective, x: PyTree, value: Any, grad: PyTree, inner: Any) -> Result:
+    """Take the step that `minimize` would take."""
+
+    def take(point: Point) -> Result:
+        move = method._move(objective, point, inner)
+        new, status = move.point, first(otherwise=move.failure)
+        return Result(tree.sub(new.x, x), new.value, tree.conj(new.grad), move.inner, move.counts, status)
+
+    return guarded(objective, x, value, grad, inner, take)
+
+
+def finish(call: Call, state: Any, result: Result) -> tuple[PyTree, Any]:
+    """Return the updates, and `state` with its first fields brought up to date."""
+    state = state._replace(value=result.value.astype(state.value.dtype), grad=call.trained.embed(result.grad))
+    return call.trained.embed(result.step), counted(state, result.counts, result.status)
+
+
+def real(option: Any) -> Any:
+    """Undo `optax.inject_hyperparams`, which makes every float complex if a parameter is."""
+    return jnp.real(option) if isinstance(option, jax.Array) and jnp.iscomplexobj(option) else option

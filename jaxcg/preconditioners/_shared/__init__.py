@@ -1,0 +1,1 @@
+"""What several preconditioners need: reading a matrix, small factorisations, spectra."""

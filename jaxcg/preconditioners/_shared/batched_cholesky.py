@@ -1,0 +1,61 @@
+"""Many small dense factorisations at once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import control_flow
+from jaxcg.preconditioners.jacobi import invert
+
+_SERIAL_WORK = 20_000
+
+
+class _Attempt(NamedTuple):
+    shifts: jax.Array
+    sound: jax.Array
+    L: jax.Array
+
+
+def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
+    """Return for each block `B` a lower triangular `G` with `Gᴴ G = B⁻¹`. It is finite and invertible.
+
+    A row of zeros counts as one of the identity. A block that is not positive definite, if only by rounding,
+    has its diagonal raised, and every block by `least_shift` units of rounding.
+    """
+    count, size = len(blocks), blocks.shape[-1]
+    most = max(1, _SERIAL_WORK // size**3)
+    if count <= most or jax.default_backend() != "cpu" or not control_flow.varying_axes(blocks):
+        return _inverse_cholesky(blocks, least_shift)
+    # LAPACK shares a large batch among the very threads that run the CPU devices, and all then wait for ever.
+    batches = jnp.pad(blocks, ((0, -count % most), (0, 0), (0, 0))).reshape(-1, most, size, size)
+    factors = lax.map(lambda batch: _inverse_cholesky(batch, least_shift), batches)
+    return factors.reshape(-1, size, size)[:count]
+
+
+def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:
+    size, eps = blocks.shape[-1], jnp.finfo(blocks.dtype).eps
+    scale = jnp.sqrt(invert(jnp.diagonal(blocks, axis1=1, axis2=2))).astype(blocks.dtype)
+    unit = scale[:, :, None] * blocks * scale[:, None, :]
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=bool), blocks.shape)
+    unit = jnp.where(jnp.isfinite(unit), unit, 0)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        diagonal = (1 + last.shifts).astype(unit.dtype)[:, None, None]
+        L = lax.linalg.cholesky(jnp.where(identity, diagonal, unit), symmetrize_input=False)
+        sound = jnp.all(jnp.isfinite(L), axis=(1, 2))
+        shifts = jnp.where(sound, last.shifts, jnp.maximum(10 * last.shifts, 4 * eps))
+        return _Attempt(shifts, sound, jnp.where(jnp.isfinite(L), L, 0))
+
+    least = jnp.full(len(blocks), least_shift * eps, eps.dtype)
+    start = _Attempt(least, jnp.zeros(len(blocks), bool), jnp.zeros_like(unit))
+    going = lambda last: jnp.any(~last.sound & (last.shifts < 1e12))
+    shifts, sound, L = control_flow.while_loop(going, attempt, start)
+    # A singular block ends on a pivot of mere rounding error. Setting it to 1 gives a generalised inverse.
+    noise = 4 * (float(np.sqrt(size)) * eps + size * jnp.minimum(shifts, 40 * eps))
+    L = L.at[:, -1, -1].set(jnp.where(L[:, -1, -1].real ** 2 < noise, 1, L[:, -1, -1]))
+    ones = identity.astype(L.dtype)
+    L = jnp.where(sound[:, None, None], L, ones)
+    return lax.linalg.triangular_solve(L, ones, left_side=True, lower=True) * scale[:, None, :]

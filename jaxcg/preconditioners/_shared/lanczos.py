@@ -1,0 +1,47 @@
+"""The ends of a spectrum, from a few products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.space import Space
+from jaxcg.core.struct import PyTree
+
+# The largest Ritz value lies below the largest eigenvalue, typically by 1 or 2% after this many steps.
+STEPS, MARGIN = 12, 1.05
+
+
+class _Lanczos(NamedTuple):
+    v: PyTree
+    previous: PyTree
+    beta: jax.Array
+    matrix: jax.Array
+
+
+def extremes(op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Estimate by Lanczos' method the least and, from above, the largest eigenvalue of `inverse * op`."""
+    space, root = Space(), jax.tree.map(jnp.sqrt, inverse)
+
+    def step(k: jax.Array, state: _Lanczos) -> _Lanczos:
+        v, previous, beta, matrix = state
+        w = tree.multiply(root, tree.cast(op(tree.multiply(root, v)), v))
+        alpha = space.dot(v, w)
+        w = tree.axpy(-alpha, v, tree.axpy(-beta, previous, w))
+        # Once the Krylov space is exhausted `v` is zero, and a 1 on the diagonal lies within the spectrum.
+        alpha = jnp.where((k == 0) | (beta > 0), alpha, 1)
+        matrix = matrix.at[k, k].set(alpha).at[k, jnp.maximum(k - 1, 0)].add(beta)
+        norm = jnp.sqrt(space.dot(w, w))
+        beta = jnp.where(norm > 10 * tree.epsilon(v) * jnp.abs(alpha), norm, 0)
+        return _Lanczos(tree.scale(1 / jnp.where(beta > 0, beta, jnp.inf), w), v, beta, matrix)
+
+    start = tree.noise(like)
+    start = tree.scale(jax.lax.rsqrt(space.dot(start, start)), start)
+    matrix = jnp.zeros((STEPS, STEPS), tree.scalar_dtype(like))
+    matrix = control_flow.repeat(
+        STEPS, step, _Lanczos(start, tree.zeros_like(start), matrix[0, 0], matrix)
+    ).matrix
+    values = jnp.linalg.eigvalsh(jnp.where(jnp.isfinite(matrix), matrix, 0), symmetrize_input=False)
+    return values[0], MARGIN * jnp.where(values[-1] > 0, values[-1], 1)

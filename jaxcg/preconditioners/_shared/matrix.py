@@ -1,0 +1,204 @@
+"""What the preconditioners that analyse a matrix share: reading it on the host, and again under `jit`."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import tree
+from jaxcg.core.devices import replicated, sharded_like
+from jaxcg.core.jaxprs import outside_any_trace
+from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.dense import Dense
+from jaxcg.operators.distributed import Partitioned
+from jaxcg.operators.sparse import Pattern
+from jaxcg.preconditioners._shared.base import (
+    Preconditioner,
+    is_function,
+    require_positive,
+    require_square,
+    value_dtype,
+)
+from jaxcg.preconditioners._shared.pattern import Source
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+class UnsolvableError(ValueError):
+    """The matrix has a fault for which the solvers have a status: it is not finite, or not definite."""
+
+
+class HostMatrix(NamedTuple):
+    """A checked matrix: canonical SciPy CSR in double precision, and the dtype that it has on the device."""
+
+    csr: Any
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return self.csr.shape[0]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each entry."""
+        return Pattern(self.csr.indptr, self.csr.indices, self.csr.shape).rows
+
+    def numbered(self) -> Any:
+        """Return the pattern with entries 1, 2, 3, ..., which SciPy carries through any rearrangement.
+
+        These numbers, and 0 for an absent entry, index what `Source.values` returns.
+        """
+        numbers = np.arange(1, self.csr.nnz + 1, dtype=np.int32)
+        return type(self.csr)((numbers, self.csr.indices, self.csr.indptr), self.csr.shape, copy=True)
+
+    def source(self) -> "Source":
+        return Source(self.csr.indptr, self.csr.indices)
+
+
+class MatrixPreconditioner(Preconditioner):
+    """A preconditioner for arrays of shape `(n,)` or `(n, k)`, which works on one device."""
+
+    _single_device = True
+
+    source: Source
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        size = self.source.indptr.shape[-1] - 1
+        return size, size
+
+    def __call__(self, v: jax.Array) -> jax.Array:
+        return _call(self, v if isinstance(v, jax.Array) else np.asarray(v))
+
+    def _apply(self, v: jax.Array) -> jax.Array:
+        """Return the product with a `v` that is whole, and whose dtype is that of the result."""
+        raise NotImplementedError
+
+    def _values(self, A: Any) -> jax.Array:
+        return self.source.values(A, value_dtype(self))
+
+
+@jax.jit
+def _call(M: MatrixPreconditioner, v: jax.Array) -> jax.Array:
+    if v.shape[:1] != M.shape[1:]:
+        raise ValueError(f"`M` was built for {M.shape[1]} unknowns, but got a vector of shape {v.shape}.")
+    M = lax.stop_gradient(M)
+    return sharded_like(M._apply(replicated(v).astype(tree.promote(value_dtype(M), v.dtype))), v)
+
+
+def is_concrete_matrix(op: Operator) -> bool:
+    return (isinstance(op, Dense) or hasattr(op, "to_scipy")) and not tree.is_traced(op)
+
+
+def read(A: Any, name: str) -> HostMatrix:
+    """Copy `A` to the host and check it, for the preconditioner called `name`."""
+    import scipy.sparse
+
+    if isinstance(A, HostMatrix):
+        return A
+    if not scipy.sparse.issparse(A):
+        op = as_operator(A)
+        if is_function(op):
+            raise TypeError(
+                f"`{name}` needs the entries of `A`, which is a function. Pass a matrix, or use `jacobi`, "
+                "`chebyshev` or `nystrom`."
+            )
+        if isinstance(op, Partitioned):
+            raise TypeError(
+                f"`{name}` works on one device, but `A` is partitioned. Use `jacobi`, `block_jacobi`, "
+                "`chebyshev` or `fsai`."
+            )
+        if not is_concrete_matrix(op):
+            raise TypeError(
+                f"`{name}` analyses `A` on the host, but `A` is traced. Build `M` from a concrete matrix "
+                "outside `jit`, `grad` or `vmap`, and call `M.refresh(op.with_values(data))` inside."
+            )
+        A = jax.device_get(op.matrix) if isinstance(op, Dense) else op.to_scipy()  # type: ignore[attr-defined]
+    if not A.shape[0]:
+        raise ValueError(f"`{name}` needs at least one unknown, but `A` is empty. Leave `M` out.")
+    floating = A.dtype if jnp.issubdtype(A.dtype, np.inexact) else float
+    dtype = tree.promote(jax.dtypes.canonicalize_dtype(floating), np.float32)
+    # Rounding first makes this the matrix that the solver sees, which matters when it is ill-conditioned.
+    csr = scipy.sparse.csr_array(A.astype(dtype)).astype(np.result_type(dtype, float))
+    csr.sum_duplicates()
+    check(csr)
+    return HostMatrix(csr, dtype)
+
+
+def check_if_concrete(op: Operator) -> None:
+    """Refuse a matrix that is visibly not positive definite, for a preconditioner that would not notice."""
+    if is_concrete_matrix(op):
+        A = jax.device_get(op.matrix) if isinstance(op, Dense) else op.to_scipy()  # type: ignore[attr-defined]
+        with contextlib.suppress(UnsolvableError):
+            check(A.astype(np.promote_types(A.dtype, np.float32), copy=False))
+
+
+def check(A: Any) -> None:
+    """Require a NumPy or SciPy matrix that is square, finite and Hermitian, with a positive diagonal."""
+    require_square(A)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(sums := (A * 0).sum(axis=1)).all():
+            row = np.argmin(np.isfinite(sums))
+            raise UnsolvableError(f"`A` has an entry that is not finite in row {row}. Check its assembly.")
+    require_positive(A.diagonal())
+    scale = A.diagonal().real ** -0.5
+    # Loose enough for a matrix that was assembled in single precision.
+    rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
+    if rows.size:
+        i, j = rows[0], columns[0]
+        raise ValueError(
+            f"`A` is not symmetric (Hermitian): in row {i}, A[{i}, {j}] = {A[i, j]:g} but A[{j}, {i}] = "
+            f"{A[j, i]:g}. If only one triangle is stored, add the other; otherwise use `jaxcg.cgls`."
+        )
+
+
+def scaled(csr: Any) -> tuple[Any, np.ndarray]:
+    """Return the matrix scaled symmetrically to a unit diagonal, and the roots of its diagonal."""
+    root, result = np.sqrt(csr.diagonal().real), csr.copy()
+    result.data /= np.repeat(root, np.diff(csr.indptr)) * root[csr.indices]
+    return result, root
+
+
+def narrow_indices(matrix: Any) -> Any:
+    """Return a CSR with 32-bit indices, which PyAMG needs, as do the graph routines of SciPy 1.15."""
+    csr = matrix.tocsr()
+    indices, indptr = (a.astype(np.int32, copy=False) for a in (csr.indices, csr.indptr))
+    return type(csr)((csr.data, indices, indptr), csr.shape)
+
+
+def look_up(csr: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the entries at these positions, zero where none is stored."""
+    rows, columns = np.broadcast_arrays(rows, columns)
+    if not rows.size:
+        return np.zeros(rows.shape, csr.dtype)
+    return csr[rows.ravel(), columns.ravel()].reshape(rows.shape)
+
+
+def to_device(M: T, dtype: np.dtype) -> T:
+    """Move the NumPy leaves to the device: numbers in the precision of `dtype`, and indices in 32 bits."""
+
+    def leaf(a: Any) -> Any:
+        if isinstance(a, jax.Array):
+            return a
+        a = np.asarray(a)
+        kinds = {"c": tree.promote(dtype, np.complex64), "f": np.finfo(dtype).dtype, "i": np.int32}
+        return a.astype(kinds.get(a.dtype.kind, a.dtype), copy=False)
+
+    return jax.device_put(jax.tree.map(leaf, M))
+
+
+def at_once(build: Callable[P, T]) -> Callable[P, T]:
+    """Make a set-up run when it is called, also while an outer `jit` is tracing."""
+
+    @functools.wraps(build)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        with outside_any_trace(), jax.transfer_guard("allow"):
+            return build(*args, **kwargs)
+
+    return run

@@ -1,0 +1,70 @@
+"""Reading new values for the pattern that a preconditioner was built on, under `jit`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.devices import replicated
+from jaxcg.core.struct import pytree
+from jaxcg.operators import as_operator
+from jaxcg.operators.dense import Dense
+from jaxcg.operators.sparse.coordinates import Coordinates
+
+_ANOTHER_PATTERN = (
+    "`refresh` needs a matrix with the size and sparsity that `M` was built for. Pass "
+    "`op.with_values(data)`, or build a new preconditioner."
+)
+
+
+@pytree
+class Source:
+    """The pattern that a preconditioner was built for."""
+
+    indptr: jax.Array
+    indices: jax.Array
+
+    def values(self, A: Any, dtype: np.dtype) -> jax.Array:
+        """Return a zero followed by the entries of `A` on this pattern, cut off from derivatives."""
+        op, size = as_operator(A), self.indptr.shape[-1] - 1
+        has_pattern = hasattr(op, "pattern")
+        if op.shape != (size, size) or not (has_pattern or isinstance(op, Dense | Coordinates)):
+            raise ValueError(_ANOTHER_PATTERN)
+        if has_pattern and not tree.is_traced((self, op)):
+            ours, theirs = jax.device_get((self.indptr, self.indices)), op.pattern()[:2]  # type: ignore[attr-defined]
+            if not all(map(np.array_equal, ours, theirs)):
+                raise ValueError(_ANOTHER_PATTERN)
+        return self._read(op, dtype)
+
+    @functools.partial(jax.jit, static_argnames="dtype")
+    def _read(self, op: Any, dtype: np.dtype) -> jax.Array:
+        op, count = lax.stop_gradient(op), self.indices.size
+        if isinstance(op, Dense):
+            rows = jnp.repeat(jnp.arange(op.shape[0]), jnp.diff(self.indptr), total_repeat_length=count)
+            values = replicated(op.matrix)[rows, self.indices]
+        elif isinstance(op, Coordinates):
+            places = self._find(op.rows.astype(np.int32), op.columns.astype(np.int32))
+            values = jnp.zeros(count, op.data.dtype).at[places].add(op.data.ravel(), mode="drop")
+        elif (values := replicated(op.values())).size != count:
+            raise ValueError(_ANOTHER_PATTERN)
+        if jnp.iscomplexobj(values) and dtype.kind != "c":
+            raise TypeError("`M` was built for a real matrix, but `A` is complex. Build a new one.")
+        return jnp.pad(values.astype(dtype), (1, 0))
+
+    def _find(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
+        """Locate entries by bisection in their rows. One that is not in the pattern goes past the end."""
+        indptr, indices = self.indptr, self.indices
+
+        def halve(bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            low, high = bounds
+            middle = low + (high - low) // 2
+            beyond = indices[middle] > columns
+            return jnp.where(beyond, low, middle), jnp.where(beyond, middle, high)
+
+        bounds = indptr[rows], indptr[rows + 1]
+        low, _ = control_flow.while_loop(lambda bounds: jnp.any(bounds[1] - bounds[0] > 1), halve, bounds)
+        return jnp.where((low < indices.size) & (indices[low] == columns), low, indices.size)

@@ -1,0 +1,1 @@
+"""Triangular factors: their order, their computation, and solves with them."""
