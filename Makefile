@@ -1,5 +1,7 @@
 # Every target sets up its own environment under .venv on first use.
 PYTHON ?= python3
+# The lower bounds have no wheels for a newer one.
+OLDEST_PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -7,31 +9,38 @@ BIN := $(VENV)/bin
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 # Idle BLAS threads spin, and take cores from the other test processes.
 test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
+# Compiling is most of the tests' time. `test-all` and `test-oldest` compile as users do.
+test: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
+PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 BENCHMARKS ?= iteration overheads preconditioners many_solves precision communication scaling \
 	gilbert_nocedal cutest cutest_profile minimisers nist newton elliptic training drop_ins
 
-.PHONY: demo test test-all test-debug test-oldest lint docs bench wheel
+.PHONY: demo test test-all test-debug test-fallback test-oldest lint docs bench wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/$(PYTEST)
 
 test-all:
-	PYTEST_ADDOPTS="-m ''" $(MAKE) test
+	PYTEST_ADDOPTS="-m ''" $(MAKE) test JAX_DISABLE_MOST_OPTIMIZATIONS=0
 
 test-debug:
 	PYTEST_ADDOPTS="-p tests.debug_modes" $(MAKE) test
 
+# The contract, as on a JAX whose jaxprs cannot be read.
+test-fallback:
+	PYTEST_ADDOPTS="-p tests.no_reuse" $(MAKE) test ARGS="tests/contract tests/core/test_jaxprs.py"
+
 # The tests that ARGS names, or all, on the lower bounds in pyproject.toml.
 test-oldest: $(BIN)/uv
-	$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)-oldest
+	$(BIN)/uv venv -q --allow-existing --python $(OLDEST_PYTHON) $(VENV)-oldest
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
 		| sed 's/>=/==/' > $(VENV)-oldest/bounds.txt
 	$(BIN)/uv pip install -q --python $(VENV)-oldest -c $(VENV)-oldest/bounds.txt -e ".[test]"
-	$(VENV)-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(VENV)-oldest/bin/$(PYTEST)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -45,6 +45,7 @@ nav:
   - Every solver: [derivatives.md, statuses.md, watching.md, devices.md, distributed.md]
   - migrating.md
   - how-cg-works.md
+  - architecture.md
   - Benchmarks:
       - benchmarks.md
       - benchmarks/iteration.md

@@ -19,7 +19,7 @@ def matrix_names():
 
 
 def matrix(name):
-    return sp.csr_array(scipy.io.mmread(DATA / "matrices" / f"{name}.mtx.gz"))
+    return sp.csr_array(scipy.io.mmread(DATA / "matrices" / f"{name}.mtx.gz", spmatrix=False))
 
 
 def baseline_iterations(name, preconditioner):

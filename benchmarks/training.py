@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 
 import jaxcg
 from benchmarks.harness import race, report, timed
@@ -84,8 +83,7 @@ def logistic():
     rows = []
     for title, features, labels in logistic_problems():
         data = jax.device_put(dict(features=features, labels=labels))
-        strength = 1 / (logistic_regression.PENALTY * len(labels))
-        exact = LogisticRegression(C=strength, solver="newton-cholesky", tol=1e-12).fit(features, labels)
+        exact = logistic_regression.by_scikit_learn(features, labels)
         loss = functools.partial(logistic_regression.loss, **data)
         least = float(loss({"weights": exact.coef_[0], "bias": exact.intercept_[0]}))
         for excess in (1e-3, 1e-6):

@@ -6,6 +6,7 @@ ill-conditioned.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -34,11 +35,16 @@ def train(opt, steps, **data):
     return jax.lax.scan(step, (params, opt.init(params)), length=steps)[0][0]
 
 
+def by_scikit_learn(features, labels):
+    """Its penalty is 1 by default, so the weights of the samples set ours."""
+    weights = np.full(len(labels), 1 / (PENALTY * len(labels)))
+    return LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, labels, weights)
+
+
 def main(small=False):
     features, labels = load_breast_cancer(return_X_y=True)
     data = dict(features=features - features.mean(0), labels=jnp.asarray(labels, float))
-    exact = LogisticRegression(C=1 / (PENALTY * len(labels)), solver="newton-cholesky", tol=1e-10)
-    exact.fit(data["features"], labels)
+    exact = by_scikit_learn(data["features"], labels)
     least = loss({"weights": exact.coef_[0], "bias": exact.intercept_[0]}, **data)
 
     runs = {"newton_cg": (jaxcg.optax.newton_cg(), 30), "Adam": (optax.adam(1e-2), 1000)}

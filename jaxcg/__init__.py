@@ -4,8 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxcg import line_search, linear, operators, preconditioners
-from jaxcg.core.check import SolverError
-from jaxcg.core.status import Status
+from jaxcg.core.info import SolverError, Status
 from jaxcg.linear import (
     Recycler,
     block_cg,

@@ -11,7 +11,7 @@ from jaxcg.core.arguments import as_vector, count
 from jaxcg.core.info import Info
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree
-from jaxcg.linear.inputs import Inputs
+from jaxcg.linear._solve.system import Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -163,8 +163,8 @@ def spectrum(runs: Runs, *, eigenvalues: Any = None, ax: "Axes | None" = None) -
     for label, info in _labelled(runs):
         if (found := getattr(info, "spectrum", None)) is None:
             raise ValueError("`runs` has no spectrum. Solve with `jaxcg.cg(..., spectrum=True)`.")
-        for lane in np.ndindex(info.status.shape):
-            rows.append((_lane_label(label, lane) or "Ritz values", found._ritz_values(lane)))
+        for element in np.ndindex(info.status.shape):
+            rows.append((_lane_label(label, element) or "Ritz values", found._ritz_values(element)))
     if eigenvalues is not None:
         rows.append(("eigenvalues", _positive(eigenvalues)))
     ax = _axes(ax, height=1.0 + 0.6 * len(rows))
@@ -208,8 +208,8 @@ def _labelled(runs: Any) -> list[tuple[str, Any]]:
     return pairs
 
 
-def _lane_label(label: str, lane: tuple[int, ...]) -> str:
-    return f"{label} {list(lane)}".strip() if lane else label
+def _lane_label(label: str, element: tuple[int, ...]) -> str:
+    return f"{label} {list(element)}".strip() if element else label
 
 
 def _histories(runs: Runs) -> list[tuple[str, Any]]:
@@ -221,10 +221,10 @@ def _histories(runs: Runs) -> list[tuple[str, Any]]:
                 "`runs` has no history. Solve with `history=True`, or `history='iterates'` for `x`."
             )
         history, iterations = jax.device_get((info.history, info.iterations))
-        for lane in np.ndindex(iterations.shape):
-            taken = slice(iterations[lane] + 1)
+        for element in np.ndindex(iterations.shape):
+            taken = slice(iterations[element] + 1)
             histories.append(
-                (_lane_label(label, lane), jax.tree.map(lambda a, i=(*lane, taken): a[i], history))
+                (_lane_label(label, element), jax.tree.map(lambda a, i=(*element, taken): a[i], history))
             )
     return histories
 

@@ -2,4 +2,6 @@
 
 from jaxcg.core import jaxprs
 
-jaxprs._Listing = None
+
+def pytest_configure():
+    jaxprs._Listing = None

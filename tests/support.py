@@ -68,6 +68,11 @@ def every_check_on(nans=True):
         yield
 
 
+def negated_gradient(value):
+    """The same value with a derivative of the wrong sign. A `custom_jvp` would compile at every call."""
+    return 2 * jax.lax.stop_gradient(value) - value
+
+
 def path_laplacian(n):
     """The Laplacian of a path: singular, with the constants as its null space."""
     A = tridiagonal(n)

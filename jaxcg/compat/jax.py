@@ -11,14 +11,14 @@ from jax import lax
 from jaxcg.compat.signs import made_positive
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative, takes_host_values
-from jaxcg.core.compilation import compiled
-from jaxcg.core.status import Status
+from jaxcg.core.controls import DEFAULT_RTOL, controls
+from jaxcg.core.info import Status
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear._solve.refinement import Outcome
-from jaxcg.linear.controls import controls
-from jaxcg.linear.inputs import Inputs, promoted
-from jaxcg.linear.problem import Problem, solution
-from jaxcg.linear.verdict import DEFAULT_RTOL
+from jaxcg.linear._solve.implicit import solution
+from jaxcg.linear._solve.refinement import Outcome, Problem
+from jaxcg.linear._solve.system import Inputs
+from jaxcg.linear.cg import CG
 from jaxcg.operators.sparse.formats import is_instance
 
 __all__ = ["cg"]
@@ -62,11 +62,13 @@ def cg(
     if x0 is not None:
         _check_start(x0, b)
     inputs = Inputs(A, b)
-    system, x0 = inputs.system(M), None if x0 is None else inputs.vector(x0, "x0")
+    system, x0 = inputs.system(M), inputs.start(x0)
     rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
-    shared = controls(tree.size(inputs.b), (rtol, atol, maxiter))
+    options = controls(tree.size(inputs.b), rtol, atol, maxiter)
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
-    problem = _Problem(system, inputs.b, x0, **shared, b_is_traced=tree.is_traced(inputs.b), weak=weak)
+    problem = _Problem(
+        CG(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak
+    )
     return inputs.restore(_cg(problem)), None
 
 
@@ -106,8 +108,7 @@ class _Problem(Problem):
 
     weak: tuple[bool, ...] = static(default=())
 
-    def solve(self) -> tuple[PyTree, Outcome]:
-        x, outcome = super().solve()
+    def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
         status, left = outcome.info.status, outcome.info.residual_norm
         broken = (status == Status.NOT_POSITIVE_DEFINITE) | (status == Status.BAD_PRECONDITIONER)
         # On a singular system, a tolerance below rounding ends in a breakdown at a good solution.
@@ -117,8 +118,7 @@ class _Problem(Problem):
 
 @compiled
 def _cg(problem: _Problem) -> PyTree:
-    like = promoted(problem.system.A, problem.b)
-    typed = problem.typed(like, check=False)
+    typed, like = problem.typed()
     system, b = made_positive(typed.system, typed.b)
     x, _ = solution(dataclasses.replace(typed, system=system, b=b))
     leaves, structure = jax.tree.flatten(tree.cast(x, like))

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.status import Status
+from jaxcg.core.controls import Budget
+from jaxcg.core.info import Status
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import cg
-from jaxcg.linear.verdict import Budget
 
 try:
     import lineax as lx

@@ -152,6 +152,7 @@ def public_solver(solver: Callable[P, T]) -> Callable[P, T]:
             )
             cure = f"Use `{near[0]}`." if near else f"It takes {', '.join(sorted(known))}."
             raise TypeError(f"`{solver.__name__}` has no option `{key}`. {_CURES.get(key, cure)}")
-        return solver(*args, **kwargs)
+        with jax.transfer_guard_host_to_device("allow"):
+            return solver(*args, **kwargs)
 
-    return takes_host_values(checked)
+    return checked

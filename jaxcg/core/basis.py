@@ -32,6 +32,11 @@ def pick(basis: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], basis)
 
 
+def put(basis: PyTree, index: jax.Array, v: PyTree) -> PyTree:
+    """Return the basis with `v` in place of one vector."""
+    return jax.tree.map(lambda held, new: lax.dynamic_update_index_in_dim(held, new, index, 0), basis, v)
+
+
 def join(*bases: PyTree) -> PyTree:
     """Return the basis that holds the vectors of all `bases`."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *bases)
@@ -111,8 +116,7 @@ def orthonormalise(
         square = space.dot(v, Av)
         keep = ~((space.max_abs(v) <= _DEPENDENT * tree.epsilon(v)) | (square <= 0))
         factor = jnp.where(keep, lax.rsqrt(jnp.where(keep, square, 1)), 0)
-        put = lambda held, new: jax.tree.map(lambda a, b: a.at[k].set(b), held, tree.scale(factor, new))
-        return list(map(put, done, (v, Av))), None
+        return [put(held, k, tree.scale(factor, new)) for held, new in zip(done, (v, Av), strict=False)], None
 
     steps = jnp.arange(count(basis))
     done = [tree.zeros_like(basis)] * (2 if A else 1)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg.core.devices import on_one_cpu
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 
@@ -54,9 +55,9 @@ def settle(step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like `lax.while_loop`."""
-    return lax.while_loop(going, lambda s: vary_like(step(s), s), settle(step, state))
+    return lax.while_loop(condition, lambda s: vary_like(step(s), s), settle(step, state))
 
 
 def repeat(count: Any, step: Callable[[jax.Array, T], T], state: T) -> T:
@@ -66,9 +67,10 @@ def repeat(count: Any, step: Callable[[jax.Array, T], T], state: T) -> T:
 
 
 def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-    """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if some lane asks."""
+    """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if it must."""
     step = lambda pending: (jnp.zeros_like(pending[0]), compute())
-    return while_loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
+    loop = while_loop if inside_shard_map() else lax.while_loop
+    return loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -127,3 +129,34 @@ def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable
 def inside_shard_map() -> bool:
     """Tell whether any mesh axis is manual."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def packed_while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Like `while_loop`, with the scalars of the carry in a few arrays. Its integers must fit an int32.
+
+    On the CPU each scalar of a carry costs a kernel of its own, and many that are ready at once wake the
+    thread pool. Packed, a solve of a few hundred unknowns is up to a quarter quicker.
+    """
+    if not on_one_cpu() or inside_shard_map():
+        return while_loop(condition, step, state)
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
+    groups: dict[np.dtype, list[int]] = {}
+    for i, leaf in enumerate(leaves):
+        if leaf.ndim == 0:
+            inexact = jnp.issubdtype(leaf.dtype, np.inexact)
+            groups.setdefault(leaf.dtype if inexact else np.dtype(np.int32), []).append(i)
+
+    def pack(state: T) -> tuple[dict[int, Any], list[jax.Array]]:
+        flat = list(map(jnp.asarray, jax.tree.leaves(state)))
+        scalars = [jnp.stack([flat[i].astype(dtype) for i in members]) for dtype, members in groups.items()]
+        return {i: leaf for i, leaf in enumerate(flat) if leaf.ndim}, scalars
+
+    def unpack(carry: tuple[dict[int, Any], list[jax.Array]]) -> T:
+        flat = dict(carry[0])
+        for scalars, members in zip(carry[1], groups.values(), strict=True):
+            flat |= {i: scalars[k].astype(leaves[i].dtype) for k, i in enumerate(members)}
+        return jax.tree.unflatten(structure, [flat[i] for i in range(len(leaves))])
+
+    return unpack(
+        lax.while_loop(lambda c: condition(unpack(c)), lambda c: pack(step(unpack(c))), pack(state))
+    )

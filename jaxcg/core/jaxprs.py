@@ -208,7 +208,7 @@ _inner_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionar
 
 
 def _value_key(value: Any) -> Hashable:
-    kind = type(value)
+    kind: Any = type(value)
     if isinstance(value, _PLAIN) or (kind.__name__ in _PLAIN_BY_NAME and kind.__module__.startswith("jax")):
         return kind, value
     if kind.__name__ == "PRNGImpl":

@@ -6,13 +6,12 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.compilation import Opaque
-from jaxcg.core.info import Info
-from jaxcg.core.progress import Bar
-from jaxcg.core.status import Status
+from jaxcg.core.info import Info, Status
+from jaxcg.core.staging import Opaque
 from jaxcg.core.struct import PyTree, pytree, static
 
 State = TypeVar("State")
@@ -21,6 +20,7 @@ InfoT = TypeVar("InfoT", bound=Info)
 HistoryOption = bool | Literal["iterates"]
 Callback = Callable[[PyTree, Any], object]
 
+# Enough for any plot, and 80 kB at most for each figure that is recorded.
 LONGEST_HISTORY = 10_000
 
 
@@ -53,6 +53,7 @@ class Watch:
 class _Carry(NamedTuple, Generic[State]):
     state: State
     history: Any
+    monitors: Any
 
 
 class Observer:
@@ -69,26 +70,34 @@ class Observer:
 
     def iterate(
         self,
-        going: Callable[[State], jax.Array],
+        condition: Callable[[State], jax.Array],
         step: Callable[[State], State],
         state: State,
         report: Callable[[State], tuple[PyTree, Info]],
         history: Any,
+        monitoring: tuple[Any, Any] = (None, None),
         while_loop: Callable[..., Any] = control_flow.while_loop,
-    ) -> tuple[State, Any]:
-        """Repeat `step` while `going`, and show `report(state)` after each step that counts an iteration."""
-        if not (self._watch.history_length or self._bar or self._watch.callback):
-            return while_loop(going, step, state), history
+    ) -> _Carry[State]:
+        """Repeat `step` while `condition` holds, and show `report(state)` after each counted iteration.
+
+        `monitoring` is `(update, monitors)`, where `update(monitors, before, after)` follows each step.
+        """
+        update, monitors = monitoring
+        if not (self._watch.history_length or self._bar or self._watch.callback or monitors):
+            return _Carry(while_loop(condition, step, state), history, monitors)
 
         def watched_step(carry: _Carry[State]) -> _Carry[State]:
             stepped = step(carry.state)
             x, info = report(stepped)
-            # Under `vmap` finished lanes keep stepping, and their callbacks keep firing.
-            active = going(carry.state) & jnp.any(info.iterations != report(carry.state)[1].iterations)
+            # Under `vmap` finished batch elements keep stepping, and their callbacks keep firing.
+            active = condition(carry.state) & jnp.any(info.iterations != report(carry.state)[1].iterations)
             self._notify(x, info, active)
-            return _Carry(stepped, self.write(carry.history, x, info))
+            followed = update(carry.monitors, carry.state, stepped) if monitors else monitors
+            return _Carry(stepped, self.write(carry.history, x, info), followed)
 
-        return while_loop(lambda carry: going(carry.state), watched_step, _Carry(state, history))
+        return while_loop(
+            lambda carry: condition(carry.state), watched_step, _Carry(state, history, monitors)
+        )
 
     def finish(self, history: Any, x: PyTree, info: InfoT) -> InfoT:
         """Close the bar, and return `info` with the history padded by the final values."""
@@ -126,3 +135,50 @@ class Observer:
 def running(state: Any) -> jax.Array:
     """Tell whether any system in `state` has yet to end."""
     return jnp.any(state.status == Status.RUNNING)
+
+
+# A host call costs a few percent of the time that iterations on this many entries take at the least.
+_ENTRIES_BETWEEN_UPDATES = 100_000_000
+_ITERATION_OVERHEAD_IN_ENTRIES = 2_000
+
+
+class Bar:
+    """A tqdm bar that compiled code drives. It opens anew on each run of that code."""
+
+    def __init__(self, size: int) -> None:
+        self._longest_gap = max(1, _ENTRIES_BETWEEN_UPDATES // (size + _ITERATION_OVERHEAD_IN_ENTRIES))
+        self._bar: Any = None
+
+    def update(self, info: Info, active: jax.Array) -> None:
+        """Show `info` if an update is due: often at first, since an iteration may be slow, then rarely."""
+        k = info.iterations.astype(jnp.int32)
+        gap = jnp.clip(jnp.int32(1) << jnp.maximum(30 - lax.clz(k), 0), 1, self._longest_gap)
+        due = active & (k % gap == 0)
+        # Under `vmap` both branches run, so the host checks `due` again.
+        lax.cond(due, lambda: self._send(info, due, last=False), lambda: None)
+
+    def close(self, info: Info) -> None:
+        """Show the final state."""
+        self._send(info, True, last=True)
+
+    def _send(self, info: Info, due: Any, last: bool) -> None:
+        names = info._figures
+
+        def show(due: Any, iterations: Any, status: Any, *figures: Any) -> None:
+            if not due:
+                return
+            if self._bar is None:
+                from tqdm.auto import tqdm  # Slow to import, and most programs never need it.
+
+                self._bar = tqdm(desc="jaxcg")
+            text = ", ".join(
+                f"{name}={np.max(np.asarray(f)):.3e}" for name, f in zip(names, figures, strict=True)
+            )
+            ending = f", {Status(int(np.max(np.asarray(status)))).name}" if last else ""
+            self._bar.set_postfix_str(text + ending, refresh=False)
+            self._bar.update(int(np.max(np.asarray(iterations))) - self._bar.n)
+            if last:
+                self._bar.close()
+                self._bar = None
+
+        jax.debug.callback(show, due, info.iterations, info.status, *(getattr(info, name) for name in names))

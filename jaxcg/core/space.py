@@ -1,6 +1,7 @@
 """Pytrees as vectors: the operations that reduce over all entries, and so over all devices."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -15,7 +16,9 @@ from jaxcg.core.control_flow import varying_axes
 from jaxcg.core.devices import on_one_cpu
 from jaxcg.core.struct import PyTree, pytree, static
 
+# See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
 _FOLDED_SIZES = range(64, 2**15)
+# From here on the stored terms take tens of megabytes.
 _FOLDED_FOR_MEMORY = 2**22
 
 
@@ -75,8 +78,13 @@ class Space:
 
     def size(self, v: PyTree) -> int:
         """Count the entries of `v` on all shards."""
-        shards = lambda leaf: int(np.prod([lax.axis_size(axis) for axis in self._axes_to_reduce(leaf)]))
-        return sum(leaf.size * shards(leaf) for leaf in jax.tree.leaves(v))
+        return sum(
+            a.size * math.prod(map(lax.axis_size, self._axes_to_reduce(a))) for a in jax.tree.leaves(v)
+        )
+
+    def dimension(self, v: PyTree) -> int:
+        """Count the real unknowns of `v` on all shards."""
+        return sum(self.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(v))
 
     def _axes_to_reduce(self, part: jax.Array) -> tuple[Any, ...]:
         if self.axis_name is None:
@@ -94,6 +102,11 @@ def power_of_two(magnitude: jax.Array) -> jax.Array:
     clipped = jnp.clip(jnp.where(magnitude > 0, magnitude, 1), tiny, 1 / tiny)
     bits = lax.bitcast_convert_type(clipped, f"uint{limits.bits}")
     return lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, magnitude.dtype)
+
+
+def ratio(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return `a / b`, or `a` where `b` is zero: an exact solution must not turn into NaN."""
+    return a / jnp.where(b == 0, 1, b)
 
 
 def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -6,8 +6,9 @@ then see the closed-over values as plain arguments.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
@@ -75,3 +76,79 @@ def stage(fun: Callable[..., PyTree], *examples: PyTree, name: str = "fun") -> S
     with traceable(name):
         program, constants = trace(flat, leaves, name)
     return Staged(tuple(constants), program, inputs, outputs[0])
+
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+# A compiled solver holds a few hundred memory maps, of which Linux gives a process 65,530.
+_PROGRAMS_KEPT = 128
+
+
+class Opaque:
+    """An object of the caller's, such as a callback, in a static field. It compares by identity."""
+
+    _reusable = False
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and other.value is self.value
+
+
+def compiled(fun: Callable[P, T]) -> Callable[P, T]:
+    """Like `jax.jit`, with pytrees as positional arguments and static values as keywords."""
+
+    @functools.wraps(fun)
+    def call(*args: P.args, **static: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        return jit_for(fun, structure, **static)(*leaves)
+
+    return call
+
+
+def jit_for(fun: Callable[..., T], structure: Any, /, **static: Any) -> Callable[..., T]:
+    """Return `fun` as a jitted function of the leaves of its arguments.
+
+    A cache that held an object of the caller's would keep all that it closes over alive, and could not see it
+    change. So a structure that points to one gets a `jit` of its own, which goes when the call ends.
+    """
+    try:
+        return _kept(fun, structure, **static)
+    except _NotReusableError:
+        return _jitted(fun, structure, static)
+
+
+class _NotReusableError(Exception):
+    """Keeps a structure out of the cache."""
+
+
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _kept(fun: Callable[..., T], structure: Any, /, **static: Any) -> Callable[..., T]:
+    if not _is_reusable(structure):
+        raise _NotReusableError
+    return _jitted(fun, structure, static)
+
+
+def _jitted(fun: Callable[..., T], structure: Any, static: dict[str, Any]) -> Callable[..., T]:
+    def flat(*leaves: Any) -> T:
+        # From JAX 0.12 on, `zeros_like` keeps an explicit sharding only while its mesh is the current one.
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in leaves)]
+        mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+        with jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext():
+            return fun(*structure.unflatten(leaves), **static)
+
+    flat.__name__ = fun.__name__
+    return jax.jit(flat)
+
+
+def _is_reusable(structure: Any) -> bool:
+    """Tell whether no class and no static field in `structure` has a false `_reusable`."""
+    kind, static = structure.node_data() or (None, None)
+    parts = (kind, *static) if isinstance(static, tuple) else (kind,)
+    reusable = all(getattr(part, "_reusable", True) is not False for part in parts)
+    return reusable and all(map(_is_reusable, structure.children()))

@@ -72,15 +72,15 @@ def dtypes(v: PyTree) -> tuple[np.dtype, ...]:
     return tuple(leaf.dtype for leaf in jax.tree.leaves(v))
 
 
-def _times(a: Scalar, leaf: jax.Array) -> jax.Array:
-    # A scalar such as 1e-6 does not survive rounding to half precision.
-    wide = promote(leaf.dtype, np.float32)
-    return jnp.asarray(a).astype(wide) * leaf.astype(wide)
-
-
 def scale(a: Scalar, v: PyTree) -> PyTree:
     """Return `a v`."""
-    return jax.tree.map(lambda leaf: _times(a, leaf).astype(leaf.dtype), v)
+
+    def leaf(t: jax.Array) -> jax.Array:
+        # A scalar such as 1e-6 does not survive rounding to half precision.
+        wide = promote(t.dtype, np.float32)
+        return (jnp.asarray(a).astype(wide) * t.astype(wide)).astype(t.dtype)
+
+    return jax.tree.map(leaf, v)
 
 
 def axpy(a: Scalar, u: PyTree, v: PyTree) -> PyTree:
@@ -88,7 +88,7 @@ def axpy(a: Scalar, u: PyTree, v: PyTree) -> PyTree:
 
     def leaf(s: jax.Array, t: jax.Array) -> jax.Array:
         wide = promote(t.dtype, np.float32)
-        return (_times(a, s.astype(wide)) + t.astype(wide)).astype(t.dtype)
+        return (jnp.asarray(a).astype(wide) * s.astype(wide) + t.astype(wide)).astype(t.dtype)
 
     return jax.tree.map(leaf, u, v)
 

@@ -12,15 +12,28 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._line import Counts, Line, Outcome, Sample
+from jaxcg.line_search._line import (
+    SIGNIFICANT,
+    Counts,
+    Line,
+    Outcome,
+    Sample,
+    armijo,
+    cubic,
+    safeguarded_cubic,
+    secant,
+    within,
+)
 
-# An interval that two trials have not cut to this fraction is bisected.
-_LEAST_SHRINKAGE = 0.66
-# Interpolation on values is trusted if they differ by this many rounding errors.
-_SIGNIFICANT = 1e3
+# Moré and Thuente's safeguards: an interval that two trials have not cut to this fraction is bisected, and a
+# persistent widening goes this much farther than the last one did.
+_LEAST_SHRINKAGE, _LEAST_GROWTH = 0.66, 1.1
+# A trial stays this fraction of the interval from its ends, so that it tells something new.
+_MARGIN = 1e-3
+# The first two may be as short as this, so that a guess that is nearly right is not overshot.
+_LEAST_FIRST_GROWTH = 0.01
 
 
 class _Search(NamedTuple):
@@ -32,7 +45,7 @@ class _Search(NamedTuple):
     trial: Sample
     extra: PyTree
     trials: jax.Array
-    verdict: jax.Array
+    status: jax.Array
     done: jax.Array
 
 
@@ -40,11 +53,11 @@ def bracket(
     line: Line,
     step: jax.Array,
     c1: Scalar,
-    flat: Callable[[jax.Array, jax.Array], jax.Array],
+    curvature_condition: Callable[[jax.Array, jax.Array], jax.Array],
     noise: jax.Array,
     max_steps: int,
 ) -> Outcome:
-    """Find a step of sufficient decrease at which `flat(φ'(step)/φ'(0), is_first_trial)` holds.
+    """Find a step of sufficient decrease that meets `curvature_condition(φ'(step)/φ'(0), is_first_trial)`.
 
     Where values differ by less than `noise`, the decrease is judged by the slopes instead.
     """
@@ -54,10 +67,16 @@ def bracket(
         trial, extra = line.evaluate(s.step)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
         change, ratio = trial.value - origin.value, trial.slope / origin.slope
-        armijo, blurred = change <= c1 * trial.step * origin.slope, jnp.abs(change) <= noise
-        accepted = finite & flat(ratio, s.trials == 0) & jnp.where(blurred, ratio >= 2 * c1 - 1, armijo)
+        decreased, below_rounding = armijo(origin, trial.step, trial.value, c1), jnp.abs(change) <= noise
+        accepted = (
+            finite
+            & curvature_condition(ratio, s.trials == 0)
+            & jnp.where(below_rounding, ratio >= 2 * c1 - 1, decreased)
+        )
 
-        falling = finite & (armijo | blurred) & (trial.slope < 0) & (trial.value <= s.low.value + noise)
+        falling = (
+            finite & (decreased | below_rounding) & (trial.slope < 0) & (trial.value <= s.low.value + noise)
+        )
         low, high = tree.where(falling, trial, s.low), tree.where(falling, s.high, trial)
         best = tree.where(finite & (trial.value < s.best.value), trial, s.best)
         width, trials = high.step - low.step, s.trials + 1
@@ -68,25 +87,30 @@ def bracket(
         )
 
         overflowed = (trial.value == -jnp.inf) & (low.step > 0)
-        unbounded = overflowed | (falling & (trial.step >= line.horizon))
+        unbounded = overflowed | (falling & (trial.step >= line.largest_step))
         # A trial that repeats its neighbour bit for bit did not change `x`.
-        repeated = (trial.value == s.low.value) & (trial.slope == s.low.slope) & blurred & jnp.isfinite(width)
-        exhausted = (
-            repeated | (width <= line.epsilon * low.step) | (trials >= max_steps) | ~(origin.slope < 0)
+        repeated = (
+            (trial.value == s.low.value) & (trial.slope == s.low.slope) & below_rounding & jnp.isfinite(width)
         )
-        ending = s.verdict != Status.RUNNING
-        verdict = first(
-            (ending, s.verdict),
+        exhausted = (
+            repeated
+            | (width <= line.rounding.epsilon * low.step)
+            | (trials >= max_steps)
+            | ~(origin.slope < 0)
+        )
+        ending = s.status != Status.RUNNING
+        status = select_status(
+            (ending, s.status),
             (accepted, Status.CONVERGED),
             (unbounded, Status.UNBOUNDED),
             (exhausted, Status.LINE_SEARCH_FAILED),
         )
         # A failed search spends one more trip on returning to its best step. To keep the gradient there
         # instead would cost every search two vectors.
-        failed = verdict > Status.CONVERGED
+        failed = status > Status.CONVERGED
         done = ending | accepted | (failed & (best.step == trial.step))
         step = jnp.where(failed, best.step, proposal)
-        return _Search(low, high, best, (width, s.widths[0]), step, trial, extra, trials, verdict, done)
+        return _Search(low, high, best, (width, s.widths[0]), step, trial, extra, trials, status, done)
 
     start = _Search(
         low=origin,
@@ -97,42 +121,42 @@ def bracket(
         trial=origin,
         extra=line.extra,
         trials=jnp.int32(0),
-        verdict=first(),
+        status=as_status(Status.RUNNING),
         done=jnp.array(False),
     )
     end = control_flow.while_loop(lambda s: ~s.done, try_step, start)
-    return Outcome(end.trial, end.extra, end.verdict, Counts(gradients=end.trials))
+    return Outcome(end.trial, end.extra, end.status, Counts(gradients=end.trials))
 
 
 def _interpolate(a: Sample, b: Sample, line: Line) -> jax.Array:
-    significant = (b.step - a.step) * -a.slope > _SIGNIFICANT * line.rounding
-    return jnp.where(significant, interpolation.cubic(a, b), interpolation.secant(a, b))
+    significant = (b.step - a.step) * -a.slope > SIGNIFICANT * line.rounding.least
+    return jnp.where(significant, cubic(a, b), secant(a, b))
 
 
 def _widen(before: Sample, low: Sample, trials: jax.Array, line: Line) -> jax.Array:
-    farthest = low.step * boldness(trials, low.step)
+    farthest = low.step * expansion_limit(trials, low.step)
     step = _interpolate(before, low, line)
-    step = jnp.where(step > low.step, step, interpolation.secant(before, low))
-    nearest = low.step + jnp.where(trials > 2, 1.1, 0.01).astype(step.dtype) * (low.step - before.step)
-    return jnp.minimum(interpolation.within(step, nearest, farthest, farthest), line.horizon)
+    step = jnp.where(step > low.step, step, secant(before, low))
+    nearest = low.step + jnp.where(trials > 2, _LEAST_GROWTH, _LEAST_FIRST_GROWTH).astype(step.dtype) * (
+        low.step - before.step
+    )
+    return jnp.minimum(within(step, nearest, farthest, farthest), line.largest_step)
 
 
 def _narrow(low: Sample, high: Sample, slow: jax.Array, trials: jax.Array, line: Line) -> jax.Array:
     width = high.step - low.step
-    shortest = width / boldness(trials, width)
+    shortest = width / expansion_limit(trials, width)
+    # An interval that spans a decade is bisected on a logarithmic scale.
     wide = (low.step > 0) & (width > 10 * low.step)
     middle = jnp.where(wide, jnp.sqrt(low.step) * jnp.sqrt(high.step), low.step + width / 2)
-    step = _interpolate(low, high, line)
-    # Against a steep wall a cubic retreats by a third at most, where the quadratic goes too far.
-    cautious = interpolation.quadratic(low, high.step, high.value)
-    walled = (high.value > low.value + _SIGNIFICANT * line.rounding) & (cautious < step)
-    step = jnp.where(walled, low.step + jnp.sqrt(step - low.step) * jnp.sqrt(cautious - low.step), step)
+    rose = high.value > low.value + SIGNIFICANT * line.rounding.least
+    step = jnp.where(rose, safeguarded_cubic(low, high), _interpolate(low, high, line))
     blind = jnp.where(low.step > 0, middle, shortest)
     usable = jnp.isfinite(high.value) & (step > low.step) & (step < high.step)
-    step = jnp.clip(step, low.step + shortest / 100, high.step - width / 1000)
+    step = jnp.clip(step, low.step + 10 * _MARGIN * shortest, high.step - _MARGIN * width)
     return jnp.where(usable & ~slow, step, blind)
 
 
-def boldness(trials: jax.Array, like: jax.Array) -> jax.Array:
+def expansion_limit(trials: jax.Array, like: jax.Array) -> jax.Array:
     """Return the factor by which a step may change. It grows, so that a wild guess costs few trials."""
     return jnp.where(trials > 4, 1e3, jnp.where(trials > 2, 1e2, 1e1)).astype(like.dtype)

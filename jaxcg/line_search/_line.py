@@ -1,4 +1,4 @@
-"""What every line search sees and returns: a scalar function φ of the step, with φ'(0) < 0."""
+"""A scalar function φ of the step, with φ'(0) < 0: what a search sees of it, tests on it and returns."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, takes_host_values
-from jaxcg.core.check import launch
-from jaxcg.core.compilation import compiled
-from jaxcg.core.info import Info
-from jaxcg.core.staging import Staged, stage
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Info, Status, select_status
+from jaxcg.core.staging import Staged, compiled, stage
 from jaxcg.core.struct import PyTree, Scalar, pytree
 
-# The largest `Line.reach`. At a thousandth of the value, rounding leaves most digits of a fitted step.
-LONGEST_REACH = 2e-3
+# The largest `Line.quadratic_range`. At a thousandth of the value, rounding leaves most digits of a fitted
+# step.
+WIDEST_RANGE = 2e-3
+# A difference of this many roundings has three good digits, which is enough to interpolate on.
+SIGNIFICANT = 1e3
 
 
 class Counts(NamedTuple):
@@ -40,6 +40,28 @@ class Sample(NamedTuple):
     slope: jax.Array
 
 
+class Rounding(NamedTuple):
+    """The rounding error of a value whose terms have this `magnitude`."""
+
+    magnitude: jax.Array
+    epsilon: float
+
+    @property
+    def least(self) -> jax.Array:
+        """That of one operation."""
+        return self.epsilon * self.magnitude
+
+    @property
+    def likely(self) -> jax.Array:
+        """That of a sum of a thousand terms, whose errors add up as the root of their number."""
+        return 32 * self.least
+
+    @property
+    def worst(self) -> jax.Array:
+        """That of a difference in which a third of the digits cancel."""
+        return self.epsilon ** (2 / 3) * self.magnitude
+
+
 class Line(NamedTuple):
     """The function to search.
 
@@ -49,11 +71,10 @@ class Line(NamedTuple):
         evaluate: Maps a step to its `Sample` and its `extra`.
         value: Maps a step to φ alone, which is cheaper.
         curvature: Returns φ''(0). It needs second derivatives.
-        rounding: The least error in a value.
-        epsilon: The machine epsilon of the computation.
-        horizon: φ counts as unbounded if it still falls at this step.
-        bend: How far from a quadratic the previous line was, between 0 and about 1.
-        reach: The relative change in φ over which it is thought to stay quadratic.
+        rounding: The error in a value.
+        largest_step: φ counts as unbounded if it still falls there.
+        deviation: How far from a quadratic the previous line was, between 0 and about 1.
+        quadratic_range: The relative change in φ over which it is thought to stay quadratic.
         trusted: Whether the first guess is a Newton-like step that need not be made exact.
     """
 
@@ -62,21 +83,21 @@ class Line(NamedTuple):
     evaluate: Callable[[jax.Array], tuple[Sample, PyTree]]
     value: Callable[[jax.Array], jax.Array]
     curvature: Callable[[], jax.Array]
-    rounding: jax.Array
-    epsilon: float
-    horizon: jax.Array
-    bend: jax.Array
-    reach: jax.Array
+    rounding: Rounding
+    largest_step: jax.Array
+    deviation: jax.Array
+    quadratic_range: jax.Array
     trusted: jax.Array
 
-    @property
-    def noise(self) -> jax.Array:
-        """The change in φ that may be rounding alone: a value is a long sum."""
-        return 32 * self.rounding
 
-    def blurs(self, step: jax.Array, value: jax.Array) -> jax.Array:
-        """Tell whether `step` is too short for its `value` to show more than rounding."""
-        return (-step * self.origin.slope <= self.noise) & (value - self.origin.value <= self.noise)
+def armijo(origin: Sample, step: jax.Array, value: jax.Array, c1: Scalar) -> jax.Array:
+    """Tell whether `value` shows sufficient decrease: `φ(α) ≤ φ(0) + c1 α φ'(0)`."""
+    return jnp.isfinite(value) & (value - origin.value <= c1 * step * origin.slope)
+
+
+def too_short_to_tell(origin: Sample, step: jax.Array, value: jax.Array, rounding: Rounding) -> jax.Array:
+    """Tell whether `step` is too short for its `value` to show more than rounding."""
+    return jnp.isfinite(value) & (jnp.maximum(-step * origin.slope, value - origin.value) <= rounding.likely)
 
 
 class Outcome(NamedTuple):
@@ -86,7 +107,7 @@ class Outcome(NamedTuple):
     extra: PyTree
     status: jax.Array
     counts: Counts
-    reach: jax.Array | None = None  # A better `Line.reach`, if the search learnt one.
+    quadratic_range: jax.Array | None = None  # A better one, if the search learnt one.
 
 
 @pytree
@@ -107,7 +128,7 @@ class SearchInfo(Info):
 
     _figures = ("value", "slope")
 
-    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+    def _advice(self, status: Status, element: tuple[int, ...]) -> str:
         return {
             Status.LINE_SEARCH_FAILED: "No step met the conditions. `phi` must be smooth, and fall at 0.",
             Status.UNBOUNDED: "`phi` falls without limit.",
@@ -146,7 +167,7 @@ class LineSearch:
         staged = stage(phi, start, name="phi")
         if getattr(staged.output, "shape", None) != ():
             raise TypeError(f"`phi` must return a real scalar, but returns {staged.output}.")
-        return launch(_search, self, staged, start, check=False)
+        return _search(self, staged, start)
 
 
 def conclude(line: Line, step: jax.Array, accepted: jax.Array, counts: Counts) -> Outcome:
@@ -154,9 +175,9 @@ def conclude(line: Line, step: jax.Array, accepted: jax.Array, counts: Counts) -
     sample, extra = line.evaluate(step)
     # A step that is lost in rounding passes any test on values, and must not count as progress.
     moved = (sample.value < line.origin.value) | (sample.slope > line.origin.slope)
-    sound = jnp.isfinite(sample.slope)
-    sample, extra = tree.where(sound, (sample, extra), (line.origin, line.extra))
-    status = first((accepted & moved & sound, Status.CONVERGED), otherwise=Status.LINE_SEARCH_FAILED)
+    finite = jnp.isfinite(sample.slope)
+    sample, extra = tree.where(finite, (sample, extra), (line.origin, line.extra))
+    status = select_status((accepted & moved & finite, Status.CONVERGED), otherwise=Status.LINE_SEARCH_FAILED)
     return Outcome(sample, extra, status, counts.plus(Counts(gradients=1)))
 
 
@@ -171,7 +192,7 @@ def check_fractions(search: object, lowest: float = 0.0, highest: float = 1.0, *
 
 
 @compiled
-def _search(search: LineSearch, phi: Staged, step: jax.Array, check: bool) -> tuple[jax.Array, SearchInfo]:
+def _search(search: LineSearch, phi: Staged, step: jax.Array) -> tuple[jax.Array, SearchInfo]:
     search, phi, step = jax.lax.stop_gradient((search, phi, step))
     dtype, epsilon = tree.scalar_dtype(step), tree.epsilon(step)
     value = lambda t: jnp.asarray(phi(t.astype(step.dtype))).astype(dtype)
@@ -184,16 +205,15 @@ def _search(search: LineSearch, phi: Staged, step: jax.Array, check: bool) -> tu
         evaluate,
         value,
         curvature=lambda: jax.grad(jax.grad(value))(zero),
-        rounding=epsilon * jnp.abs(origin.value),
-        epsilon=epsilon,
-        horizon=(1 + step.astype(dtype)) / epsilon**2,
-        bend=zero + 1,
-        reach=zero + LONGEST_REACH,
+        rounding=Rounding(jnp.abs(origin.value), epsilon),
+        largest_step=(1 + step.astype(dtype)) / epsilon**2,
+        deviation=zero + 1,
+        quadratic_range=zero + WIDEST_RANGE,
         trusted=jnp.array(False),
     )
     found = search._run(line, step.astype(dtype))
     finite = jnp.isfinite(origin.value) & jnp.isfinite(origin.slope)
-    status = first(
+    status = select_status(
         (~finite, Status.NON_FINITE), (origin.slope >= 0, Status.LINE_SEARCH_FAILED), otherwise=found.status
     )
     sample = tree.where(finite & (origin.slope < 0), found.sample, origin)
@@ -207,3 +227,57 @@ def _search(search: LineSearch, phi: Staged, step: jax.Array, check: bool) -> tu
         value_evaluations=counts.values,
         gradient_evaluations=counts.gradients,
     )
+
+
+# The minimisers of polynomials through samples. Each is NaN or infinite where there is none. Slopes are
+# divided by one of them first, so that no scale of φ overflows.
+
+
+def quadratic(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:
+    """Fit the value and the falling slope at `a`, and `value` at `step`."""
+    width = step - a.step
+    return a.step + width / (2 * jnp.maximum(excess(a, step, value), 0))
+
+
+def secant(a: Sample, b: Sample) -> jax.Array:
+    """Fit the slopes alone, of which that at `a` falls."""
+    return a.step + (b.step - a.step) / jnp.maximum(1 - b.slope / a.slope, 0)
+
+
+def cubic(a: Sample, b: Sample) -> jax.Array:
+    """Fit both values and both slopes, of which that at `a` falls."""
+    height, rise = excess(a, b.step, b.value), 1 - b.slope / a.slope
+    return a.step + (b.step - a.step) * _cubic_minimiser(3 * height - rise, rise - 2 * height)
+
+
+def safeguarded_cubic(a: Sample, b: Sample) -> jax.Array:
+    """Against a steep wall a cubic retreats too little and a quadratic too far: take their geometric mean."""
+    far, near = cubic(a, b), quadratic(a, b.step, b.value)
+    return jnp.where(near < far, a.step + jnp.sqrt(far - a.step) * jnp.sqrt(near - a.step), far)
+
+
+def cubic_of_values(
+    a: Sample, steps: tuple[jax.Array, jax.Array], values: tuple[jax.Array, jax.Array]
+) -> jax.Array:
+    """Fit the value and the falling slope at `a`, and two more values."""
+    width = steps[0] - a.step
+    t = (steps[1] - a.step) / width
+    near, far = excess(a, steps[0], values[0]), excess(a, steps[1], values[1]) / t
+    third = (far - near) / (t - 1)
+    return a.step + width * _cubic_minimiser(near - third, third)
+
+
+def within(step: jax.Array, lowest: jax.Array, highest: jax.Array, otherwise: jax.Array) -> jax.Array:
+    """Clip `step`, and replace it by `otherwise` if it is NaN."""
+    return jnp.where(jnp.isnan(step), otherwise, jnp.clip(step, lowest, highest))
+
+
+def excess(a: Sample, step: jax.Array, value: jax.Array) -> jax.Array:
+    """Return the height of `value` above the tangent at `a`, in units of the tangent's fall."""
+    return 1 - (value - a.value) / ((step - a.step) * a.slope)
+
+
+def _cubic_minimiser(b: jax.Array, c: jax.Array) -> jax.Array:
+    """Minimise `-t + b t² + c t³`, by whichever form of the root does not cancel."""
+    root = jnp.sqrt(b * b + 3 * c)
+    return jnp.where(b >= 0, 1 / (b + root), jnp.where(c > 0, (root - b) / (3 * c), jnp.inf))

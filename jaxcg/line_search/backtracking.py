@@ -8,8 +8,19 @@ import jax.numpy as jnp
 from jaxcg.core import control_flow
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import Scalar, pytree, static
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, check_fractions, conclude
+from jaxcg.line_search._line import (
+    Counts,
+    Line,
+    LineSearch,
+    Outcome,
+    armijo,
+    check_fractions,
+    conclude,
+    cubic_of_values,
+    quadratic,
+    too_short_to_tell,
+    within,
+)
 
 
 class _Search(NamedTuple):
@@ -48,14 +59,12 @@ class Backtracking(LineSearch):
 
         def try_step(s: _Search) -> _Search:
             value = line.value(s.step)
-            change, predicted = value - origin.value, s.step * origin.slope
-            blurred = line.blurs(s.step, value)
-            accepted = jnp.isfinite(value) & ((change <= c1 * predicted) | blurred)
-            cubic = interpolation.cubic_of_values(origin, (s.step, s.last_step), (value, s.last_value))
-            shorter = jnp.where(
-                jnp.isfinite(s.last_value), cubic, interpolation.quadratic(origin, s.step, value)
+            accepted = armijo(origin, s.step, value, c1) | too_short_to_tell(
+                origin, s.step, value, line.rounding
             )
-            shorter = interpolation.within(shorter, s.step / 10, s.step / 2, s.step / 10)
+            cubic = cubic_of_values(origin, (s.step, s.last_step), (value, s.last_value))
+            shorter = jnp.where(jnp.isfinite(s.last_value), cubic, quadratic(origin, s.step, value))
+            shorter = within(shorter, s.step / 10, s.step / 2, s.step / 10)
             return _Search(jnp.where(accepted, s.step, shorter), s.step, value, s.trials + 1, accepted)
 
         start = _Search(step, step, jnp.full_like(step, jnp.inf), jnp.int32(0), jnp.array(False))

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core.struct import pytree, static
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome
+from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, quadratic
 from jaxcg.line_search.probing import clear_of_rounding
 from jaxcg.line_search.wolfe import Wolfe
 
@@ -44,9 +43,11 @@ class Exact(LineSearch):
 def step_from_value(line: Line, step: jax.Array) -> jax.Array:
     """Return the minimiser of the parabola through one value near `step`, or `step` if there is none."""
     # Nobody learns here how far the parabola holds, so the probe goes only as far as rounding demands.
-    probe = clear_of_rounding(line._replace(reach=jnp.minimum(line.reach, line.epsilon**0.5)), step)
-    return _or_else(interpolation.quadratic(line.origin, probe, line.value(probe)), step, line)
+    probe = clear_of_rounding(
+        line._replace(quadratic_range=jnp.minimum(line.quadratic_range, line.rounding.epsilon**0.5)), step
+    )
+    return _or_else(quadratic(line.origin, probe, line.value(probe)), step, line)
 
 
 def _or_else(vertex: jax.Array, step: jax.Array, line: Line) -> jax.Array:
-    return jnp.where((vertex > 0) & (vertex < line.horizon), vertex, step)
+    return jnp.where((vertex > 0) & (vertex < line.largest_step), vertex, step)

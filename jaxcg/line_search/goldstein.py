@@ -7,10 +7,20 @@ import jax.numpy as jnp
 
 from jaxcg.core import control_flow
 from jaxcg.core.arguments import positive_count
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.struct import Scalar, pytree, static
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._line import Counts, Line, LineSearch, Outcome, check_fractions, conclude
+from jaxcg.line_search._line import (
+    Counts,
+    Line,
+    LineSearch,
+    Outcome,
+    armijo,
+    check_fractions,
+    conclude,
+    quadratic,
+    too_short_to_tell,
+    within,
+)
 
 
 class _Search(NamedTuple):
@@ -47,28 +57,28 @@ class Goldstein(LineSearch):
 
         def try_step(s: _Search) -> _Search:
             value = line.value(s.step)
-            change, predicted = value - origin.value, s.step * origin.slope
-            blurred = line.blurs(s.step, value)
-            too_long = ~blurred & ~(jnp.isfinite(value) & (change <= c * predicted))
-            too_short = ~blurred & ~too_long & (change < (1 - c) * predicted)
+            telling = ~too_short_to_tell(origin, s.step, value, line.rounding)
+            too_long = telling & ~armijo(origin, s.step, value, c)
+            too_short = telling & armijo(origin, s.step, value, 1 - c)
             short, long = jnp.where(too_short, s.step, s.short), jnp.where(too_long, s.step, s.long)
+            # A trial keeps a tenth of the interval from its ends, or lengthens the step 2 to 100 times.
             margin = (long - short) / 10
             lowest = jnp.where(jnp.isinf(long), 2 * short, short + margin)
             highest = jnp.where(jnp.isinf(long), 100 * short, long - margin)
-            fitted = interpolation.within(
-                interpolation.quadratic(origin, s.step, value), lowest, highest, lowest
-            )
+            fitted = within(quadratic(origin, s.step, value), lowest, highest, lowest)
             # Between two failures of opposite kinds, φ is no parabola.
             fitted = jnp.where((short > 0) & jnp.isfinite(long), (short + long) / 2, fitted)
-            status = first(
+            status = select_status(
                 (~too_long & ~too_short, Status.CONVERGED),
-                ((short >= line.horizon) | ((value == -jnp.inf) & (short > 0)), Status.UNBOUNDED),
+                ((short >= line.largest_step) | ((value == -jnp.inf) & (short > 0)), Status.UNBOUNDED),
                 (s.trials + 1 >= self.max_steps, Status.LINE_SEARCH_FAILED),
             )
             step = jnp.where(status == Status.RUNNING, fitted, jnp.where(too_long, short, s.step))
             return _Search(step, short, long, s.trials + 1, status)
 
-        start = _Search(step, jnp.zeros_like(step), jnp.full_like(step, jnp.inf), jnp.int32(0), first())
+        start = _Search(
+            step, jnp.zeros_like(step), jnp.full_like(step, jnp.inf), jnp.int32(0), as_status(Status.RUNNING)
+        )
         end = control_flow.while_loop(lambda s: s.status == Status.RUNNING, try_step, start)
         found = conclude(line, end.step, end.status == Status.CONVERGED, Counts(values=end.trials))
         return found._replace(status=jnp.where(end.status == Status.UNBOUNDED, end.status, found.status))

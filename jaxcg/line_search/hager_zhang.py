@@ -48,6 +48,6 @@ class HagerZhang(LineSearch):
 
     def _run(self, line: Line, step: jax.Array) -> Outcome:
         c1, c2, epsilon = (jnp.asarray(c, step.dtype) for c in (self.c1, self.c2, self.epsilon))
-        noise = jnp.maximum(epsilon * (line.rounding / line.epsilon), line.noise)
+        noise = jnp.maximum(epsilon * line.rounding.magnitude, line.rounding.likely)
         found = bracket(line, step_from_value(line, step), c1, lambda r, _: r <= c2, noise, self.max_steps)
         return found._replace(counts=found.counts.plus(Counts(values=1)))

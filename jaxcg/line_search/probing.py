@@ -9,23 +9,31 @@ import numpy as np
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import Scalar, pytree, static
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._bracketing import boldness, bracket
+from jaxcg.line_search._bracketing import bracket, expansion_limit
 from jaxcg.line_search._line import (
-    LONGEST_REACH,
+    SIGNIFICANT,
+    WIDEST_RANGE,
     Counts,
     Line,
     LineSearch,
     Outcome,
     check_fractions,
+    excess,
+    quadratic,
 )
 
 # A value this many times higher than the tangent's fall is a wall that no polynomial describes.
 _WALL = 1e4
-# The fraction of the slope that may remain after a step that the caller trusts.
+# The fraction of the slope that may remain after a Newton-like step: the usual c2 of quasi-Newton methods.
 _TRUSTED_C2 = 0.9
 # Where the model is sampled, on a logarithmic scale between the shortest and the longest step allowed.
 _GRID = np.linspace(0, 1, 24)
+# A fitted step within this factor of a bound was clipped to it, give or take the grid's rounding.
+_AT_BOUND = 1.001
+# A parabola that leaves this share of the slope has failed. Its range then shrinks by four times in the step.
+_MISS, _RANGE_CUT = 1e-2, 16
+# Each further degree of the fit earns this much more leeway, since its error falls by one more order.
+_LEEWAY_PER_DEGREE = 3
 
 
 class _Probe(NamedTuple):
@@ -80,63 +88,77 @@ class Probing(LineSearch):
         probe = clear_of_rounding(line, step)
         placed = _place(line, probe, probe > step, rtol, self.max_probes)
         guess = jnp.where(line.trusted, step, placed.step)
-        flat = lambda ratio, first: jnp.abs(ratio) <= jnp.where(first & line.trusted, _TRUSTED_C2, c2)
-        # Generous, since a value may be a small difference of large terms.
-        found = bracket(line, guess, c1, flat, line.rounding / line.epsilon**0.375, self.max_steps)
+        condition = lambda ratio, first: jnp.abs(ratio) <= jnp.where(first & line.trusted, _TRUSTED_C2, c2)
+        found = bracket(line, guess, c1, condition, line.rounding.worst, self.max_steps)
+        learnt = jnp.where((probe > step) & ~line.trusted, _next_range(line, found), line.quadratic_range)
+        return found._replace(counts=found.counts.plus(Counts(values=placed.probes)), quadratic_range=learnt)
 
-        # A distant probe that misled, by more than its rounding explains, went beyond the quadratic region.
-        miss = jnp.where(found.counts.gradients > 1, 1, jnp.abs(found.sample.slope / line.origin.slope))
-        misled = miss > jnp.maximum(1e-2, 1e3 * line.epsilon / line.reach)
-        reach = jnp.where(misled, line.reach / 16, jnp.minimum(2 * line.reach, LONGEST_REACH))
-        reach = jnp.where((probe > step) & ~line.trusted, reach, line.reach)
-        return found._replace(counts=found.counts.plus(Counts(values=placed.probes)), reach=reach)
+
+def _next_range(line: Line, found: Outcome) -> jax.Array:
+    """A distant probe that misled, by more than its rounding explains, went beyond the quadratic range."""
+    miss = jnp.where(found.counts.gradients > 1, 1, jnp.abs(found.sample.slope / line.origin.slope))
+    misled = miss > jnp.maximum(_MISS, SIGNIFICANT * line.rounding.epsilon / line.quadratic_range)
+    return jnp.where(
+        misled, line.quadratic_range / _RANGE_CUT, jnp.minimum(2 * line.quadratic_range, WIDEST_RANGE)
+    )
 
 
 def clear_of_rounding(line: Line, step: jax.Array) -> jax.Array:
-    """Lengthen `step` until the curvature that it supposes changes φ by the fraction `line.reach`."""
-    visible = line.reach * (line.rounding / line.epsilon) / -line.origin.slope
-    return jnp.where(visible > step, jnp.minimum(jnp.sqrt(visible) * jnp.sqrt(step), line.horizon), step)
+    """Lengthen `step` until the curvature that it supposes changes φ by `line.quadratic_range`."""
+    visible = line.quadratic_range * line.rounding.magnitude / -line.origin.slope
+    return jnp.where(visible > step, jnp.minimum(jnp.sqrt(visible) * jnp.sqrt(step), line.largest_step), step)
 
 
 def _place(line: Line, step: jax.Array, distant: jax.Array, rtol: jax.Array, max_probes: int) -> _Search:
-    origin, infinity = line.origin, jnp.full_like(step, jnp.inf)
-
-    def best(s: _Search) -> _Probe:
-        return tree.where(s.lowest[0].value < origin.value, s.lowest[0], _Probe(origin.step, origin.value))
+    """Probe from `step` on, until the fitted minimiser settles."""
 
     def probe(s: _Search) -> _Search:
-        value, count, before = line.value(s.step), s.probes + 1, best(s)
+        value = line.value(s.step)
         new = _Probe(s.step, jnp.where(jnp.isfinite(value), value, jnp.inf))
-        lower, beyond = new.value < before.value, new.step > before.step
-        bound = jnp.where(lower, before.step, new.step)
-        short, long = jnp.where(lower == beyond, bound, s.short), jnp.where(lower == beyond, s.long, bound)
-        s = _Search(_insert(new, s.lowest), short, long, s.step, count, s.done)
-
-        reached, limit = best(s).step, boldness(count, step)
-        unit = jnp.where(reached > 0, reached, long)
-        shortest, longest = jnp.maximum(short, unit / (10 * limit)), jnp.minimum(long, unit * limit)
-        fitted, degree = _fit(line, s.lowest, unit, shortest, longest)
-        at_short, at_long = fitted <= 1.001 * shortest, fitted >= longest / 1.001
-        contradicted = (at_short & (shortest == short)) | (at_long & (longest == long))
-        following = jnp.where(contradicted, jnp.sqrt(shortest) * jnp.sqrt(longest), fitted)
-        following = jnp.where((degree > 1) & (following > 0), following, unit / limit)
-        # A fit of higher degree is believed farther from the last probe.
-        leeway = rtol * jnp.where(degree > 3, 9, jnp.where(degree > 2, 3, 1)).astype(rtol.dtype)
-        settled = ~at_short & ~at_long & (jnp.abs(following - reached) <= leeway * following)
-        blurred = (count > 1) & (following * -origin.slope < 1e3 * line.rounding)
+        s = _update_bracket(line, s, new)
+        following, settled = _safeguarded_fit(line, s, rtol)
+        below_rounding = (s.probes > 1) & (following * -line.origin.slope < SIGNIFICANT * line.rounding.least)
 
         # One probe is enough if the last line was close to a parabola.
-        vertex = interpolation.quadratic(origin, new.step, new.value)
+        vertex = quadratic(line.origin, new.step, new.value)
         stretch = jnp.maximum(vertex / new.step, new.step / vertex)
-        parabolic = (line.bend * stretch < rtol / 2) | (distant & (vertex < new.step))
-        enough = (count == 1) & (vertex > 0) & (vertex < line.horizon) & parabolic
-        following = jnp.minimum(jnp.where(enough, vertex, following), line.horizon)
-        return s._replace(step=following, done=enough | settled | blurred | (count >= max_probes))
+        parabolic = (line.deviation * stretch < rtol / 2) | (distant & (vertex < new.step))
+        enough = (s.probes == 1) & (vertex > 0) & (vertex < line.largest_step) & parabolic
+        following = jnp.minimum(jnp.where(enough, vertex, following), line.largest_step)
+        return s._replace(step=following, done=enough | settled | below_rounding | (s.probes >= max_probes))
 
-    missing = _Probe(step, infinity)
-    done = line.trusted | ~(origin.slope < 0)
-    start = _Search((missing, missing, missing), origin.step, infinity, step, jnp.int32(0), done)
+    missing = _Probe(step, jnp.full_like(step, jnp.inf))
+    done = line.trusted | ~(line.origin.slope < 0)
+    start = _Search((missing, missing, missing), line.origin.step, missing.value, step, jnp.int32(0), done)
     return control_flow.while_loop(lambda s: ~s.done, probe, start)
+
+
+def _best(line: Line, s: _Search) -> _Probe:
+    origin = _Probe(line.origin.step, line.origin.value)
+    return tree.where(s.lowest[0].value < origin.value, s.lowest[0], origin)
+
+
+def _update_bracket(line: Line, s: _Search, new: _Probe) -> _Search:
+    before = _best(line, s)
+    lower, beyond = new.value < before.value, new.step > before.step
+    bound = jnp.where(lower, before.step, new.step)
+    short, long = jnp.where(lower == beyond, bound, s.short), jnp.where(lower == beyond, s.long, bound)
+    return _Search(_insert(new, s.lowest), short, long, s.step, s.probes + 1, s.done)
+
+
+def _safeguarded_fit(line: Line, s: _Search, rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the next step within the bracket, and whether it is close enough to the best probe."""
+    reached, limit = _best(line, s).step, expansion_limit(s.probes, s.step)
+    unit = jnp.where(reached > 0, reached, s.long)
+    # A step that is too long costs more than one that is too short, so a retreat may be a decade larger.
+    shortest, longest = jnp.maximum(s.short, unit / (10 * limit)), jnp.minimum(s.long, unit * limit)
+    fitted, degree = _fit(line, s.lowest, unit, shortest, longest)
+    at_short, at_long = fitted <= _AT_BOUND * shortest, fitted >= longest / _AT_BOUND
+    contradicted = (at_short & (shortest == s.short)) | (at_long & (longest == s.long))
+    following = jnp.where(contradicted, jnp.sqrt(shortest) * jnp.sqrt(longest), fitted)
+    following = jnp.where((degree > 1) & (following > 0), following, unit / limit)
+    leeway = rtol * (_LEEWAY_PER_DEGREE ** jnp.maximum(degree - 2, 0)).astype(rtol.dtype)
+    return following, ~at_short & ~at_long & (jnp.abs(following - reached) <= leeway * following)
 
 
 def _insert(new: _Probe, lowest: tuple[_Probe, _Probe, _Probe]) -> tuple[_Probe, _Probe, _Probe]:
@@ -155,7 +177,7 @@ def _fit(
     origin = line.origin
     steps, values = (jnp.stack(column) for column in zip(*probes, strict=True))
     t = steps / unit
-    q = interpolation.excess(origin, steps, values) / t
+    q = excess(origin, steps, values) / t
     scale = jnp.maximum(values[0] - origin.value, steps[0] * -origin.slope)
     usable = jnp.isfinite(values) & (values - origin.value <= _WALL * scale)
     q1 = jnp.where(usable[1], (q[1] - q[0]) / (t[1] - t[0]), 0)

@@ -34,13 +34,13 @@ class Wolfe(LineSearch):
         check_fractions(self, c1=self.c1, c2=self.c2)
         positive_count(self.max_steps, "max_steps")
 
-    def _flat(self, ratio: jax.Array, c2: jax.Array) -> jax.Array:
+    def _curvature_condition(self, ratio: jax.Array, c2: jax.Array) -> jax.Array:
         return ratio <= c2
 
     def _run(self, line: Line, step: jax.Array) -> Outcome:
         c1, c2 = jnp.asarray(self.c1, step.dtype), jnp.asarray(self.c2, step.dtype)
-        flat = lambda ratio, _: self._flat(ratio, c2)
-        return bracket(line, step, c1, flat, line.noise, self.max_steps)
+        condition = lambda ratio, _: self._curvature_condition(ratio, c2)
+        return bracket(line, step, c1, condition, line.rounding.likely, self.max_steps)
 
 
 @pytree
@@ -65,5 +65,5 @@ class StrongWolfe(Wolfe):
 
     c2: Scalar = 0.1
 
-    def _flat(self, ratio: jax.Array, c2: jax.Array) -> jax.Array:
+    def _curvature_condition(self, ratio: jax.Array, c2: jax.Array) -> jax.Array:
         return jnp.abs(ratio) <= c2

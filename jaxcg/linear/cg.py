@@ -1,11 +1,12 @@
 """Conjugate gradients for `A x = b`, with `A` positive definite (Hestenes and Stiefel, 1952).
 
-The recurrence is in `recurrence.py`, its checks in `rounds.py`, and its derivatives in `problem.py`.
+`CG.step` is Algorithm 5.3 of Nocedal and Wright, *Numerical Optimization*, with `z` for their `y` and the
+residual `r = b - A x`. It begins with the direction because XLA can then update `p` in place.
 """
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,224 @@ from jax import lax
 
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver
-from jaxcg.core.check import launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import controls, default_maxiter, launch
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
-from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.space import power_of_two, ratio
+from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
+from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.refinement import Options
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
+from jaxcg.linear._solve.refinement import Outcome, Problem
 from jaxcg.linear._solve.spectrum import Coefficients
-from jaxcg.linear.controls import controls
-from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.problem import Problem, solution
-from jaxcg.linear.verdict import default_maxiter
+from jaxcg.linear._solve.system import Inner, Inputs, System
+
+# A curvature within this many roundings of zero is taken for zero. Its inner product rounds more than once.
+_CURVATURE_ROUNDINGS = 8
+# A direction is kept if the residual that it was made for has drifted by at most this share of the true one.
+_MOST_DRIFT = 0.1
+
+
+class State(NamedTuple):
+    """The vectors and their inner products. `p`, and the scalars after `rz_old`, are the last step's."""
+
+    x: PyTree
+    r: PyTree
+    z: PyTree  # M r, or None where computing it again is cheaper than storing it
+    p: PyTree
+    rr: jax.Array
+    rz: jax.Array
+    rz_old: jax.Array
+    pp: jax.Array  # ⟨p, M⁻¹ p⟩, which follows from the other scalars
+    pAp: jax.Array
+    alpha: jax.Array
+    beta: jax.Array
+    largest_eigenvalue: jax.Array  # the largest 1 / alpha so far, which bounds it from below
+    broken_down: jax.Array
+    iterations: jax.Array
+    ahead: Any = None  # for `SingleReductionCG`
+
+
+class Memory(NamedTuple):
+    """What one cycle of refinement leaves for the next."""
+
+    curvature_tolerance: Any  # relative to the largest eigenvalue
+    last: State | None = None  # in low precision: the state to resume, and its scale
+    scale: Any = None
+
+
+@pytree
+class CG(Recurrence):
+    """The recurrence. `⟨r, r⟩` and `⟨r, z⟩` are taken together, so a step has two reductions.
+
+    If `lazy`, it has three, but a costly `M` is compiled once, and applied only if the residual needs it.
+    """
+
+    lazy: bool = static(default=False)
+
+    resumes = True
+
+    def init(self, system: System, r: PyTree, start: Start) -> State:
+        state = blank(system, r) if self.lazy else precondition(system, blank(system, r))
+        return state if start.memory.last is None else _resumed(system, state, start)
+
+    def step(self, system: System, start: Start, state: State) -> State:
+        state = update_direction(system, precondition(system, state) if self.lazy else state)
+        Ap = system.apply(state.p)
+        state = check_curvature(state, system.space.dot(state.p, Ap), start.memory.curvature_tolerance)
+        state = update_iterate(system, state, step_length(state), Ap)
+        return state if self.lazy else precondition(system, state)
+
+    def flat_direction(self, state: State) -> tuple[jax.Array, PyTree]:
+        return state.broken_down & (state.rz > 0) & (state.pAp >= 0) & (state.pAp < jnp.inf), state.p
+
+    def breakdown(self, state: State, error: RoundingError) -> Breakdown:
+        # A flat direction whose curvature exceeds the rounding of its own product shows only that `A` is
+        # badly scaled, or that the inner products have underflowed. Then CG can go on.
+        epsilon = tree.epsilon(state.r)
+        noise = _CURVATURE_ROUNDINGS * epsilon * error.curvature.astype(state.pAp.dtype)
+        singular = (
+            self.flat_direction(state)[0]
+            & (state.pAp <= noise)
+            & (noise > jnp.finfo(noise.dtype).tiny / epsilon)
+        )
+        barely = -state.pAp <= _CURVATURE_ROUNDINGS * epsilon * state.largest_eigenvalue * state.pp
+        diverged = singular | (state.broken_down & (state.pAp < 0) & barely)
+        return Breakdown(breakdown_status(state, singular), singular, diverged)
+
+    def first_memory(self, system: System, b: PyTree) -> Memory:
+        tolerance = jnp.asarray(tree.epsilon(b), tree.scalar_dtype(b))
+        if system.working_dtype is None or not self.resumes:
+            return Memory(tolerance)
+        return Memory(tolerance, blank(system, b), jnp.ones((), jax.dtypes.canonicalize_dtype(float)))
+
+    def memory(self, start: Start, state: State) -> Memory:
+        tolerance = start.memory.curvature_tolerance
+        tolerance = jnp.where(self.flat_direction(state)[0], tree.epsilon(state.r) * tolerance, tolerance)
+        return (
+            Memory(tolerance)
+            if start.memory.last is None
+            else Memory(tolerance, state, start.scale.astype(float))
+        )
+
+
+def update_direction(system: System, state: State) -> State:
+    """`p = z + β p` with `β = ⟨r, z⟩ / ⟨r, z⟩_old`, which is conjugate to all directions before it."""
+    z = system.precondition(state.r) if state.z is None else state.z
+    beta = ratio(state.rz, state.rz_old)
+    return state._replace(p=tree.axpy(beta, state.p, z), pp=state.rz + beta**2 * state.pp, beta=beta)
+
+
+def check_curvature(state: State, pAp: jax.Array, tolerance: Scalar = 0.0) -> State:
+    """Break down unless the curvature along `p` exceeds `tolerance` times the largest seen so far."""
+    positive = (state.rz > 0) & (pAp > tolerance * state.largest_eigenvalue * state.pp) & (pAp < jnp.inf)
+    # Not `pAp / pp`, which stays tiny if the start's residual lies mostly in a null space.
+    largest = jnp.maximum(state.largest_eigenvalue, ratio(pAp, state.rz))
+    iterations = state.iterations + positive.astype(jnp.int32)
+    return state._replace(pAp=pAp, largest_eigenvalue=largest, broken_down=~positive, iterations=iterations)
+
+
+def step_length(state: State) -> jax.Array:
+    """`α = ⟨r, z⟩ / ⟨p, A p⟩`, or 0 after a breakdown."""
+    return jnp.where(state.broken_down, 0, ratio(state.rz, state.pAp))
+
+
+def update_iterate(system: System, state: State, alpha: jax.Array, Ap: PyTree) -> State:
+    """`x = x + α p` and `r = r - α A p`."""
+    r = system.project(tree.axpy(-alpha, Ap, state.r))
+    return state._replace(x=tree.axpy(alpha, state.p, state.x), r=r, rr=system.space.dot(r, r), alpha=alpha)
+
+
+def precondition(system: System, state: State) -> State:
+    """`z = M r`."""
+    z = system.precondition(state.r)
+    rz = state.rr if system.M is None else system.space.dot(state.r, z)
+    return state._replace(z=None if state.z is None else z, rz=rz, rz_old=state.rz)
+
+
+def blank(system: System, r: PyTree) -> State:
+    """Return the state at `x = 0`, before `M` is applied. Its infinite `rz` makes the first β zero."""
+    rr = system.space.dot(r, r)
+    zero, origin = jnp.zeros_like(rr), tree.zeros_like(r)
+    entrywise = system.M is None or (getattr(system.M, "_entrywise", False) and system.null is None)
+    vectors = dict(x=origin, r=r, z=None if entrywise else origin, p=origin)
+    zeros = dict.fromkeys(("rz_old", "pp", "alpha", "beta", "largest_eigenvalue"), zero)
+    counts = dict(broken_down=jnp.bool_(False), iterations=jnp.int32(0))
+    return State(**vectors, rr=rr, rz=zero + jnp.inf, pAp=zero + 1, **zeros, **counts)
+
+
+def breakdown_status(state: State, singular: jax.Array | bool = False) -> jax.Array:
+    """Return the status for a refused step, or `RUNNING` if there was none or a restart may cure it."""
+    refused, at_once = state.broken_down & (state.rr != 0), state.iterations == 0
+    return select_status(
+        (state.broken_down & ~(jnp.isfinite(state.pAp) & jnp.isfinite(state.rz)), Status.NON_FINITE),
+        (refused & ((state.rz < 0) | ((state.rz == 0) & at_once)), Status.BAD_PRECONDITIONER),
+        (refused & ((state.pAp < 0) | at_once | (singular & (state.pAp == 0))), Status.NOT_POSITIVE_DEFINITE),
+        (singular, Status.STAGNATED),
+    )
+
+
+def _resumed(system: System, fresh: State, start: Start) -> State:
+    """Go on with the last cycle's direction, if it suits the true residual (van der Vorst and Ye, 2000)."""
+    last, factor = start.memory.last, (start.memory.scale / start.scale.astype(float)).astype(fresh.rr.dtype)
+    drift = system.space.norm(tree.axpy(-factor, last.r, fresh.r))
+    suits = ~last.broken_down & (last.iterations > 0) & (drift <= _MOST_DRIFT * jnp.sqrt(fresh.rr))
+    rz, rz_old, pp = tree.scale(factor**2, (last.rz, last.rz_old, last.pp))
+    kept = dict(p=tree.scale(factor, last.p), largest_eigenvalue=last.largest_eigenvalue)
+    return tree.where(suits, fresh._replace(rz=rz, rz_old=rz_old, pp=pp, **kept), fresh)
+
+
+class _Ahead(NamedTuple):
+    """The next direction, `s = A p`, and what the ⟨r, z⟩ after that step can be predicted from."""
+
+    p: PyTree
+    pp: jax.Array
+    beta: jax.Array
+    s: PyTree
+    Ms: PyTree
+    ps: jax.Array
+    rMs: jax.Array
+    sMs: jax.Array  # over `scale`: it holds `A` twice, and could overflow
+    scale: jax.Array
+
+
+@pytree
+class SingleReductionCG(CG):
+    """The same iterates with one reduction: β is predicted, then recomputed (Chen and Carson, 2020)."""
+
+    resumes = False
+
+    def init(self, system: System, r: PyTree, start: Start) -> State:
+        state = precondition(system, blank(system, r))
+        # If XLA sees that the first beta is 0 ⟨r, z⟩, it squares ⟨r, z⟩ on its own, which may overflow.
+        return _look_ahead(system, state._replace(rz_old=lax.optimization_barrier(state.rz_old)))
+
+    def step(self, system: System, start: Start, state: State) -> State:
+        ahead = state.ahead
+        state = state._replace(p=ahead.p, pp=ahead.pp, beta=ahead.beta)
+        state = check_curvature(state, ahead.ps, start.memory.curvature_tolerance)
+        state = update_iterate(system, state, alpha := step_length(state), ahead.s)
+        z = None if state.z is None else tree.axpy(-alpha, ahead.Ms, state.z)
+        rz = abs(state.rz - 2 * alpha * ahead.rMs + (alpha * ahead.scale) * (alpha * ahead.sMs))
+        return _look_ahead(system, state._replace(z=z, rz=rz, rz_old=state.rz), ahead.scale)
+
+
+def _look_ahead(system: System, state: State, scale: jax.Array | None = None) -> State:
+    dot, turned = system.space.dot, update_direction(system, state)
+    z = system.precondition(state.r) if state.z is None else state.z
+    s = system.project(system.apply(turned.p))
+    Ms = system.precondition(s)
+    if scale is None:
+        scale = power_of_two(ratio(system.space.max_abs(Ms), system.space.max_abs(turned.p)))
+    products = dot(turned.p, s), dot(state.r, Ms), dot(tree.scale(1 / scale, s), Ms)
+    ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, *products, scale)
+    return state._replace(rz=dot(state.r, z), ahead=ahead)
+
+
+def cg_for(system: System) -> CG:
+    """Return the order of the work that suits the preconditioner."""
+    return CG(lazy=getattr(system.M, "_single_device", False))
 
 
 @public_solver
@@ -90,27 +297,25 @@ def cg(
         [1. 7.] True 2
     """
     inputs = Inputs(A, b)
-    options = Options(bool(single_reduction), _working_dtype(working_dtype, deflate))
-    system = inputs.system(M, inner, axis_name, options.working_dtype)
-    shared = controls(
-        system.space.size(inputs.b),
-        (rtol, atol, maxiter),
-        (history, progress, callback),
-        (derivative_rtol, derivative_maxiter),
-        options,
+    system = inputs.system(M, inner, axis_name, _working_dtype(working_dtype, deflate))
+    size = system.space.size(inputs.b)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    x0 = None if x0 is None else inputs.vector(x0, "x0")
-    problem = Problem(system, inputs.b, x0, **shared, b_is_traced=tree.is_traced(inputs.b))
-    if spectrum:
-        cap = problem.budget.maxiter
-        cap = cap if isinstance(cap, int) else default_maxiter(problem.system.space.size(inputs.b))
-        problem = dataclasses.replace(problem, lanczos_steps=min(cap + 1, LONGEST_HISTORY))
+    recurrence = SingleReductionCG() if single_reduction else cg_for(system) if deflate is None else CG()
+    problem = _Problem(
+        recurrence, system, inputs.b, inputs.start(x0), transposable=tree.is_traced(inputs.b), **options
+    )
+    cap = problem.budget.maxiter if isinstance(problem.budget.maxiter, int) else default_maxiter(size)
+    steps = min(cap + 1, LONGEST_HISTORY) if spectrum else 0
     if isinstance(deflate, Recycler):
         inputs.vector(basis.pick(deflate.vectors, 0), "deflate.vectors[0]")
         deflate = dataclasses.replace(deflate, vectors=inputs.flattened(deflate.vectors))
     else:
         deflate = inputs.vectors(deflate, "deflate")
-    x, info = launch(_cg, problem, inputs.vectors(null_space, "null_space"), deflate, check=check)
+    x, info = launch(
+        _cg, problem, inputs.vectors(null_space, "null_space"), deflate, check=check, lanczos_steps=steps
+    )
     if info.recycler is not None:
         recycler = dataclasses.replace(
             info.recycler, vectors=inputs.restore(info.recycler.vectors, leading=1)
@@ -133,23 +338,31 @@ def _working_dtype(dtype: Any, deflate: Any) -> np.dtype | None:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-@compiled
-def _cg(problem: Problem, null: PyTree, deflate: PyTree | Recycler, check: bool) -> tuple[PyTree, LinearInfo]:
-    like = promoted(problem.system.A, problem.b)
-    problem = problem.typed(like, check)
+@pytree
+class _Problem(Problem):
+    def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
+        if "spectrum" not in outcome.monitors:
+            return x, outcome
+        spectrum = outcome.monitors["spectrum"].spectrum(self.system, self.residual(x))
+        return x, outcome._replace(info=dataclasses.replace(outcome.info, spectrum=spectrum))
+
+
+def _cg(
+    problem: Problem, null: PyTree, deflate: PyTree | Recycler, lanczos_steps: int
+) -> tuple[PyTree, LinearInfo]:
+    problem, like = problem.typed()
     b = problem.b
     system = plain = problem.system.without(null, b)
-    notes: dict[str, Any] = {}
+    monitors: dict[str, Any] = {}
     if isinstance(deflate, Recycler):
         system = deflated(plain, deflate.vectors, b)
-        notes["recycler"] = Stretches.empty(deflate, b, system.space.size(b))
+        monitors["recycler"] = Stretches.empty(deflate, b, system.space.size(b))
     elif deflate is not None:
         system = deflated(plain, deflate, b)
-    if problem.lanczos_steps:
-        notes["spectrum"] = Coefficients.empty(problem.lanczos_steps, tree.scalar_dtype(b))
-    x, outcome = solution(dataclasses.replace(problem, system=system, notes=notes))
-    info = outcome.info
+    if lanczos_steps:
+        monitors["spectrum"] = Coefficients.empty(lanczos_steps, tree.scalar_dtype(b))
+    x, (info, _, monitors) = solution(dataclasses.replace(problem, system=system, monitors=monitors))
     if isinstance(deflate, Recycler):
-        recycler = outcome.notes["recycler"].recycled(*lax.stop_gradient((plain, deflate)), info.iterations)
+        recycler = monitors["recycler"].recycled(*lax.stop_gradient((plain, deflate)), info.iterations)
         info = dataclasses.replace(info, recycler=recycler)
     return tree.cast(x, like), info

@@ -1,7 +1,6 @@
 """Linear least squares by CG on the normal equations (Hestenes and Stiefel, 1952, section 10)."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -11,20 +10,18 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.compilation import compiled
-from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.controls import controls, launch
+from jaxcg.core.derivatives import directional, implicit
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve import refinement
-from jaxcg.linear._solve.implicit import inverse
+from jaxcg.linear._solve.implicit import Inverse, solution, solve
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.normal_equations import Dual, Normal
-from jaxcg.linear._solve.system import Map, System
-from jaxcg.linear.controls import Controlled, controls
-from jaxcg.linear.rectangular import read, zero_unknowns
+from jaxcg.linear._solve.normal_equations import Dual, Normal, read, zero_unknowns
+from jaxcg.linear._solve.refinement import Problem
+from jaxcg.linear._solve.system import System
+from jaxcg.linear.cg import CG
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, scale the columns with `M='jacobi'`, or add `damp`.",
@@ -97,94 +94,74 @@ def cgls(
     """
     damp, space = nonnegative(0.0 if damp is None else damp, "damp"), Space(axis_name=axis_name)
     given = read(A, b, x0, M, damp)
-    shared = controls(
-        space.size(given.unknowns),
-        (rtol, atol, maxiter),
-        (history, progress, callback),
-        (derivative_rtol, derivative_maxiter),
+    size = space.size(given.unknowns)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    problem = _Problem(None, given.M, space, given.b, given.x0, **shared)
-    x, info = launch(_cgls, problem, given.A, given.adjoint, damp, check=check)
+    problem = Problem(CG(), System(given.A, given.M, space), given.b, given.x0, **options)
+    x, info = launch(_cgls, problem, given.adjoint, damp, check=check)
     scalar = given.A.shape == (1, 1) and not isinstance(b, list | tuple) and not jnp.ndim(b)
     return x.reshape(()) if scalar else x, info
 
 
 @pytree
-class _Problem(Controlled):
-    normal: Any
-    M: Map | None
-    space: Space
-    b: PyTree
-    x0: PyTree
+class _NormalCG(CG):
+    """CG on the normal equations over `scale²`, reported in the caller's scale."""
 
+    scale: Any = None
 
-@compiled
-def _cgls(problem: _Problem, A: Any, adjoint: Any, damp: Scalar, check: bool) -> tuple[PyTree, CGLSInfo]:
-    like = zero_unknowns(A, problem.b, problem.x0)
-    x = tree.widen(like)
-    image = jax.eval_shape(lambda A, x: A(x), A, x)
-    b = jax.tree.map(lambda a, t: a.astype(tree.promote(a.dtype, t.dtype)), tree.widen(problem.b), image)
-    b = control_flow.vary_like(b, image)
-    normal = Normal.of(A, adjoint, damp, x, b, problem.space)
-    x0 = None if problem.x0 is None else tree.cast(problem.x0, x)
-    x, (info, _) = _solution(problem.returning(like, check, normal=normal, b=b, x0=x0))
-    return tree.cast(x, like), info
-
-
-def _right_hand_side(problem: _Problem) -> PyTree:
-    return problem.normal.backward(tree.scale(1 / problem.normal.unit, problem.b))
-
-
-def _solve(problem: _Problem) -> tuple[PyTree, tuple[Any, jax.Array]]:
-    normal, budget = problem.normal, problem.budget
-    if budget.atol is not None:
-        atol = jnp.asarray(budget.atol).astype(normal.unit.dtype)
-        budget = dataclasses.replace(budget, atol=atol / normal.unit / normal.unit)
-
-    def describe(info: LinearInfo) -> CGLSInfo:
+    def describe(self, info: LinearInfo, memory: Any) -> CGLSInfo:
         # The normal equations have no negative curvature, only curvature that is lost in rounding.
-        status = first((info.status == Status.NOT_POSITIVE_DEFINITE, Status.STAGNATED), otherwise=info.status)
-        tolerance, norm = (a * normal.unit * normal.unit for a in (info.tolerance, info.residual_norm))
+        status = select_status(
+            (info.status == Status.NOT_POSITIVE_DEFINITE, Status.STAGNATED), otherwise=info.status
+        )
+        tolerance, norm = (a * self.scale * self.scale for a in (info.tolerance, info.residual_norm))
         return CGLSInfo._of(status, iterations=info.iterations, tolerance=tolerance, residual_norm=norm)
 
-    x, outcome = refinement.solve(
-        normal.system(problem.M, problem.space),
-        _right_hand_side(problem),
-        budget,
-        problem.x0,
-        watch=problem.watch,
-        storage=problem.storage,
-        residual=functools.partial(normal.residual, problem.b),
-        describe=describe,
+
+@pytree
+class _Problem(Problem):
+    """The normal equations, whose `b` is `Aᴴ data`."""
+
+    data: PyTree = None
+
+    def residual(self, x: PyTree) -> PyTree:
+        return self.system.A.residual(self.data, x)  # type: ignore[attr-defined]
+
+
+def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
+    A, space, budget = given.system.A, given.system.space, given.budget
+    like = zero_unknowns(A, given.b, given.x0)  # type: ignore[arg-type]
+    x = tree.widen(like)
+    image = jax.eval_shape(lambda A, x: A(x), A, x)
+    data = jax.tree.map(lambda a, t: a.astype(tree.promote(a.dtype, t.dtype)), tree.widen(given.b), image)
+    data = control_flow.vary_like(data, image)
+    normal = Normal.of(A, adjoint, damp, x, data, space)
+    if budget.atol is not None:
+        atol = jnp.asarray(budget.atol).astype(normal.scale.dtype)
+        budget = dataclasses.replace(budget, atol=atol / normal.scale / normal.scale)
+    changes: dict[str, Any] = {
+        "recurrence": _NormalCG(scale=normal.scale),
+        "system": normal.system(given.system.M, space),
+        "b": normal.backward(tree.scale(1 / normal.scale, data)),
+        "x0": None if given.x0 is None else tree.cast(given.x0, x),
+        "budget": budget,
+        "storage": tree.dtypes(like),
+    }
+    problem = _Problem(**vars(given) | changes, data=data)
+    x, outcome = (_wide_solution if space.size(data) < space.size(x) else solution)(problem)
+    return tree.cast(x, like), outcome.info
+
+
+def _from_dual(problem: Any) -> PyTree:
+    """Solve by the dual equations, which for a wide `A` are the regular ones."""
+    normal: Any = problem.system.A
+    M, x0 = lax.stop_gradient((problem.system.M, problem.x0))
+    dual, start = Dual(normal, M), normal.like if x0 is None else tree.scale(normal.damp == 0, x0)
+    misfit = tree.axpy(-1.0, normal.forward(start), tree.scale(1 / normal.scale, problem.data))
+    return tree.add(
+        start, dual.unknowns(Inverse.of(problem)(System(dual, None, problem.system.space), misfit))
     )
-    x, info = enforce(x, outcome.info) if problem.derivative.check else (x, outcome.info)
-    return x, (info, outcome.accurate)
 
 
-def _tangent(problem: _Problem, change: _Problem, x: PyTree, report: tuple[CGLSInfo, jax.Array]) -> PyTree:
-    """Differentiate the normal equations, or for a wide `A` their dual."""
-    normal, space = problem.normal, problem.space
-    operator_moves = perturbed((change.normal.A, change.normal.damp))
-    if not (operator_moves or perturbed(change.b)):
-        return tree.zeros_like(x)
-    M, x0 = lax.stop_gradient((normal.system(problem.M, space).M, problem.x0))
-    if space.size(problem.b) < space.size(x):
-        return directional(lambda q: _from_dual(q, M, x0), problem, change)
-    system = System(normal, M, space)
-    if operator_moves and problem.may_stop_short:
-        x = inverse(system, _right_hand_side(problem), problem.derivative)
-    elif operator_moves:
-        x = tree.scale(jnp.where(report[1], 1, jnp.nan), x)
-    shift = directional(lambda q: q.normal.residual(q.b, x), problem, change)
-    return inverse(system, shift, problem.derivative)
-
-
-def _from_dual(problem: _Problem, M: Map | None, x0: PyTree) -> PyTree:
-    normal, dual = problem.normal, Dual(problem.normal, M)
-    start = normal.like if x0 is None else tree.scale(normal.damp == 0, x0)
-    misfit = tree.axpy(-1.0, normal.forward(start), tree.scale(1 / normal.unit, problem.b))
-    y = inverse(System(dual, None, problem.space), misfit, problem.derivative)
-    return tree.add(start, dual.unknowns(y))
-
-
-_solution = implicit(_solve, _tangent)
+_wide_solution = implicit(solve, lambda problem, change, x, _: directional(_from_dual, problem, change))

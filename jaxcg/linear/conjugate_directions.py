@@ -1,4 +1,7 @@
-"""The method of conjugate directions: exact steps along directions that the caller gives."""
+"""The method of conjugate directions: exact steps along directions that the caller gives.
+
+Nocedal and Wright, *Numerical Optimization*, section 5.1.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
@@ -10,18 +13,73 @@ from jax import lax
 
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver, takes_host_values
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import controls, launch
+from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
-from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status, first
+from jaxcg.core.space import power_of_two, ratio
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.system import System
-from jaxcg.linear.controls import controls
-from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.problem import Problem, as_solution
-from jaxcg.linear.recurrence import ratio
+from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
+from jaxcg.linear.cg import CG
+
+
+@pytree
+class _Info(LinearInfo):
+    _advice_by_status: ClassVar[dict[Status, str]] = LinearInfo._advice_by_status | {
+        Status.MAX_ITERATIONS: (
+            "The directions ran out. They must be conjugate and span the solution, and `A` must be symmetric "
+            "and regular. Use `jaxcg.linear.make_conjugate`, or `jaxcg.cg`, which also takes a `null_space`."
+        )
+    }
+
+
+class _State(NamedTuple):
+    x: PyTree
+    r: PyTree
+    iterations: jax.Array
+    indefinite: jax.Array
+
+
+def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, LinearInfo]:
+    system, space = problem.system, problem.system.space
+    tolerance = problem.budget.requested(space.norm(problem.b))
+
+    def step(state: _State) -> _State:
+        x, r, d = state.x, state.r, basis.pick(directions, state.iterations)
+        size = space.max_abs(d)
+        d = tree.scale(1 / power_of_two(size), d)
+        for p in (d, basis.times_i(d)) if basis.is_complex(d) else (d,):
+            Ap = system.apply(p)
+            pAp = space.dot(p, Ap)
+            alpha = ratio(space.dot(p, r), pAp)
+            x, r = tree.axpy(alpha, p, x), tree.axpy(-alpha, Ap, r)
+        refused = (size > 0) & (pAp <= 0)
+        return tree.where(
+            refused, state._replace(indefinite=refused), _State(x, r, state.iterations + 1, refused)
+        )
+
+    def report(state: _State) -> tuple[PyTree, LinearInfo]:
+        fields = dict(iterations=state.iterations, tolerance=tolerance, residual_norm=space.norm(state.r))
+        return state.x, LinearInfo._of(as_status(Status.RUNNING), **fields)
+
+    x = tree.zeros_like(problem.b) if problem.x0 is None else problem.x0
+    state = _State(x, tree.sub(problem.b, system.apply(x)), jnp.int32(0), jnp.bool_(False))
+    condition = lambda state: ~state.indefinite & (state.iterations < basis.count(directions))
+    observer = Observer(problem.watch, x)
+    state, history, _ = observer.iterate(condition, step, state, report, observer.start(*report(state)))
+
+    # With no iterations to spend, CG only passes judgement on its start.
+    no_steps = dataclasses.replace(problem.budget, maxiter=0)
+    x, outcome = refine(dataclasses.replace(problem, x0=state.x, budget=no_steps, watch=Watch()))
+    ran_out = outcome.info.status == Status.MAX_ITERATIONS
+    status = select_status(
+        (ran_out & state.indefinite, Status.NOT_POSITIVE_DEFINITE), otherwise=outcome.info.status
+    )
+    info = _Info(**vars(outcome.info) | {"status": status, "iterations": state.iterations})
+    return x, outcome.accurate, observer.finish(history, x, info)
 
 
 @public_solver
@@ -65,15 +123,21 @@ def conjugate_directions(
     if stacked is None:
         raise ValueError("`directions` must hold at least one vector. Use `jaxcg.cg` to have them chosen.")
     system = inputs.system(None, inner, axis_name)
-    shared = controls(
-        system.space.size(inputs.b),
-        (rtol, atol, basis.count(stacked)),
-        (history, progress, callback),
-        (derivative_rtol, derivative_maxiter),
+    size = system.space.size(inputs.b)
+    maxiter = basis.count(stacked)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    problem = Problem(system, inputs.b, None if x0 is None else inputs.vector(x0, "x0"), **shared)
+    problem = Problem(CG(), system, inputs.b, inputs.start(x0), **options)
     x, info = launch(_conjugate_directions, problem, stacked, check=check)
     return inputs.restore(x), info
+
+
+def _conjugate_directions(problem: Problem, directions: PyTree) -> tuple[PyTree, LinearInfo]:
+    problem, like = problem.typed()
+    x, accurate, info = _sweep(*lax.stop_gradient((problem, tree.cast(directions, problem.b))))
+    x, info = enforce(x, info) if problem.check else (x, info)
+    return tree.cast(as_solution(problem, x, accurate), like), info
 
 
 @takes_host_values
@@ -102,66 +166,3 @@ def _make_conjugate(system: System, example: PyTree, vectors: PyTree) -> PyTree:
         system.space, basis.complex_span(tree.cast(vectors, tree.widen(like))), system.apply
     )
     return tree.cast(basis.pick(made, slice(None, None, 2 if basis.is_complex(like) else 1)), like)
-
-
-@pytree
-class _Info(LinearInfo):
-    _advice_by_status: ClassVar[dict[Status, str]] = LinearInfo._advice_by_status | {
-        Status.MAX_ITERATIONS: (
-            "The directions ran out. They must be conjugate and span the solution, and `A` must be symmetric "
-            "and regular. Use `jaxcg.linear.make_conjugate`, or `jaxcg.cg`, which also takes a `null_space`."
-        )
-    }
-
-
-class _State(NamedTuple):
-    x: PyTree
-    r: PyTree
-    iterations: jax.Array
-    indefinite: jax.Array
-
-
-@compiled
-def _conjugate_directions(problem: Problem, directions: PyTree, check: bool) -> tuple[PyTree, LinearInfo]:
-    like = promoted(problem.system.A, problem.b)
-    problem = problem.typed(like, check)
-    x, accurate, info = _sweep(*lax.stop_gradient((problem, tree.cast(directions, problem.b))))
-    x, info = enforce(x, info) if check else (x, info)
-    return tree.cast(as_solution(problem, x, accurate), like), info
-
-
-def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, LinearInfo]:
-    system, space = problem.system, problem.system.space
-    tolerance = problem.budget.requested(space.norm(problem.b))
-
-    def step(state: _State) -> _State:
-        x, r, d = state.x, state.r, basis.pick(directions, state.iterations)
-        size = space.max_abs(d)
-        d = tree.scale(1 / power_of_two(size), d)
-        for p in (d, basis.times_i(d)) if basis.is_complex(d) else (d,):
-            Ap = system.apply(p)
-            pAp = space.dot(p, Ap)
-            alpha = ratio(space.dot(p, r), pAp)
-            x, r = tree.axpy(alpha, p, x), tree.axpy(-alpha, Ap, r)
-        refused = (size > 0) & (pAp <= 0)
-        return tree.where(
-            refused, state._replace(indefinite=refused), _State(x, r, state.iterations + 1, refused)
-        )
-
-    def report(state: _State) -> tuple[PyTree, LinearInfo]:
-        fields = dict(iterations=state.iterations, tolerance=tolerance, residual_norm=space.norm(state.r))
-        return state.x, LinearInfo._of(first(), **fields)
-
-    x = tree.zeros_like(problem.b) if problem.x0 is None else problem.x0
-    state = _State(x, tree.sub(problem.b, system.apply(x)), jnp.int32(0), jnp.bool_(False))
-    going = lambda state: ~state.indefinite & (state.iterations < basis.count(directions))
-    observer = Observer(problem.watch, x)
-    state, history = observer.iterate(going, step, state, report, observer.start(*report(state)))
-
-    # With no iterations to spend, CG only passes judgement on its start.
-    no_steps = dataclasses.replace(problem.budget, maxiter=0)
-    x, outcome = dataclasses.replace(problem, x0=state.x, budget=no_steps, watch=Watch()).solve()
-    ran_out = outcome.info.status == Status.MAX_ITERATIONS
-    status = first((ran_out & state.indefinite, Status.NOT_POSITIVE_DEFINITE), otherwise=outcome.info.status)
-    info = _Info(**vars(outcome.info) | {"status": status, "iterations": state.iterations})
-    return x, outcome.accurate, observer.finish(history, x, info)

@@ -6,7 +6,6 @@ fixed Lanczos depth: each probe runs until its solve converges, in constant memo
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +15,17 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, public_solver
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import controls, launch
 from jaxcg.core.derivatives import directional, implicit
+from jaxcg.core.info import Status, enforce
 from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.linear._solve.implicit import as_solution, completed
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear.controls import controls
-from jaxcg.linear.inputs import Inputs, promoted
-from jaxcg.linear.problem import Problem, as_solution, completed
-from jaxcg.linear.recurrence import State
-from jaxcg.linear.shifts import Shifts
+from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.system import Inputs
+from jaxcg.linear.cg import State, cg_for
+from jaxcg.linear.multishift_cg import Shifts
 from jaxcg.operators import as_operator
 from jaxcg.preconditioners._shared.base import example_vector
 
@@ -44,6 +42,75 @@ class LogdetInfo(LinearInfo):
     """
 
     standard_error: jax.Array | None = None
+
+
+class _Resolvents(NamedTuple):
+    """A monitor: `zᴴ (M A + t)⁻¹ M z` for many `t`, over `zᴴ M z`."""
+
+    shifts: Shifts
+    forms: jax.Array
+    energy: jax.Array  # ⟨r, M r⟩ over its first value
+    first_cycle: jax.Array
+
+    def updated(self, state: State, iteration: jax.Array, scale: jax.Array) -> "_Resolvents":
+        # A later cycle only removes rounding errors, in another Krylov space.
+        first_cycle = self.first_cycle & ~state.broken_down & ((iteration == 0) | (state.beta != 0))
+        energy = jnp.where(iteration == 0, 1, self.energy * state.beta)
+        shifts = self.shifts.following(state)
+        forms = self.forms + shifts.alpha * self.shifts.zeta**2 * energy
+        return _Resolvents(shifts, jnp.where(first_cycle, forms, self.forms), energy, first_cycle)
+
+
+class _Found(NamedTuple):
+    info: LogdetInfo
+    X: PyTree
+    accurate: jax.Array
+
+
+def _solve(problem: Problem) -> tuple[jax.Array, _Found]:
+    system, dtype = problem.system, tree.scalar_dtype(problem.b)
+    reach = -1.5 * np.log(jnp.finfo(dtype).eps)
+    nodes = jnp.asarray(np.exp(np.arange(-reach, reach, _SPACING)), dtype)
+
+    def sample(z: PyTree) -> tuple[jax.Array, PyTree, Any]:
+        centre = power_of_two(system.typical_eigenvalue(z))
+        monitor = _Resolvents(Shifts.start(nodes * centre), 0 * nodes, jnp.ones((), dtype), jnp.bool_(True))
+        x, outcome = refine(dataclasses.replace(problem, b=z, monitors={"resolvents": monitor}))
+        # log(λ / centre) = ∫ t / (centre + t) - t / (λ + t) d log t
+        integral = _SPACING * jnp.sum(
+            nodes / (1 + nodes) - nodes * (centre * outcome.monitors["resolvents"].forms)
+        )
+        return tree.size(z) * (integral + jnp.log(centre)), x, outcome._replace(monitors={})
+
+    samples, X, outcomes = jax.vmap(sample)(problem.b)
+    M: Any = system.M
+    value = jnp.mean(samples) + (0 if M is None else M._logdet_of_inverse().astype(dtype))
+    worst = jax.tree.map(lambda a: a[jnp.argmax(outcomes.info.status)], outcomes.info)
+    error = jnp.std(samples, ddof=1) / len(samples) ** 0.5
+    usable = jnp.all(outcomes.accurate | (outcomes.info.status == Status.MAX_ITERATIONS))
+    value, error = tree.nan_where(~usable, (value, error))
+    info = LogdetInfo(
+        **{**vars(worst), "iterations": jnp.max(outcomes.info.iterations)}, standard_error=error
+    )
+    value, info = enforce(value, info) if problem.check else (value, info)
+    return value, _Found(info, X, outcomes.accurate)
+
+
+def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found) -> jax.Array:
+    """`d log det A = trace(A⁻¹ dA) = E[⟨A⁻¹ z, dA M z⟩]`."""
+    frozen = lax.stop_gradient(problem)
+
+    def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> PyTree:
+        member = dataclasses.replace(problem, b=z)
+        return completed(member, as_solution(member, x, accurate), accurate)
+
+    X = jax.vmap(solved)(frozen.b, found.X, found.accurate)
+    MZ = jax.vmap(frozen.system.precondition)(frozen.b)
+    changed = directional(lambda system: jax.vmap(system.apply)(MZ), problem.system, change.system)
+    return jnp.mean(jax.vmap(frozen.system.space.dot)(X, changed))
+
+
+_estimate = implicit(_solve, _tangent)
 
 
 @public_solver
@@ -94,20 +161,15 @@ def logdet(
         raise TypeError(
             "`logdet` must know the determinant of `M`. Use `preconditioners.jacobi` or `nystrom`."
         )
-    shared = controls(
-        system.space.size(inputs.b),
-        (rtol, None, maxiter),
-        (False, False, None),
-        (derivative_rtol, derivative_maxiter),
-    )
-    problem = Problem(system, inputs.b, None, **shared)
-    return launch(functools.partial(_logdet, probes=int(probes)), problem, key, check=check)
+    size = system.space.size(inputs.b)
+    options = controls(size, rtol, None, maxiter, False, False, None, derivative_rtol, derivative_maxiter)
+    problem = Problem(cg_for(system), system, inputs.b, **options)
+    return launch(_logdet, problem, key, check=check, probes=int(probes))
 
 
-@compiled
-def _logdet(problem: Problem, key: jax.Array, probes: int, check: bool) -> tuple[jax.Array, LogdetInfo]:
-    like = tree.widen(promoted(problem.system.A, problem.b))
-    problem = problem.typed(like, check)
+def _logdet(problem: Problem, key: jax.Array, probes: int) -> tuple[jax.Array, LogdetInfo]:
+    problem = dataclasses.replace(problem.typed()[0], storage=())
+    like = problem.b
     leaves, structure = jax.tree.flatten(like)
 
     def probe(key: jax.Array) -> PyTree:
@@ -119,72 +181,3 @@ def _logdet(problem: Problem, key: jax.Array, probes: int, check: bool) -> tuple
 
     value, found = _estimate(dataclasses.replace(problem, b=jax.vmap(probe)(jax.random.split(key, probes))))
     return value, found.info
-
-
-class _Resolvents(NamedTuple):
-    """Notes on a solve: `zᴴ (M A + t)⁻¹ M z` for many `t`, over `zᴴ M z`."""
-
-    shifts: Shifts
-    forms: jax.Array
-    energy: jax.Array  # ⟨r, M r⟩ over its first value
-    first_round: jax.Array
-
-    def noted(self, state: State, iteration: jax.Array, unit: jax.Array) -> "_Resolvents":
-        # A later round only removes rounding errors, in another Krylov space.
-        first_round = self.first_round & state.sound & ((iteration == 0) | (state.beta != 0))
-        energy = jnp.where(iteration == 0, 1, self.energy * state.beta)
-        shifts = self.shifts.following(state)
-        forms = self.forms + shifts.alpha * self.shifts.zeta**2 * energy
-        return _Resolvents(shifts, jnp.where(first_round, forms, self.forms), energy, first_round)
-
-
-class _Found(NamedTuple):
-    info: LogdetInfo
-    X: PyTree
-    accurate: jax.Array
-
-
-def _solve(problem: Problem) -> tuple[jax.Array, _Found]:
-    system, dtype = problem.system, tree.scalar_dtype(problem.b)
-    reach = -1.5 * np.log(jnp.finfo(dtype).eps)
-    nodes = jnp.asarray(np.exp(np.arange(-reach, reach, _SPACING)), dtype)
-
-    def sample(z: PyTree) -> tuple[jax.Array, PyTree, Any]:
-        centre = power_of_two(system.typical_eigenvalue(z))
-        notes = _Resolvents(Shifts.start(nodes * centre), 0 * nodes, jnp.ones((), dtype), jnp.bool_(True))
-        x, outcome = dataclasses.replace(problem, b=z, notes={"resolvents": notes}).solve()
-        # log(λ / centre) = ∫ t / (centre + t) - t / (λ + t) d log t
-        integral = _SPACING * jnp.sum(
-            nodes / (1 + nodes) - nodes * (centre * outcome.notes["resolvents"].forms)
-        )
-        return tree.size(z) * (integral + jnp.log(centre)), x, outcome._replace(notes=None)
-
-    samples, X, outcomes = jax.vmap(sample)(problem.b)
-    M: Any = system.M
-    value = jnp.mean(samples) + (0 if M is None else M._logdet_of_inverse().astype(dtype))
-    worst = jax.tree.map(lambda a: a[jnp.argmax(outcomes.info.status)], outcomes.info)
-    error = jnp.std(samples, ddof=1) / len(samples) ** 0.5
-    usable = jnp.all(outcomes.accurate | (outcomes.info.status == Status.MAX_ITERATIONS))
-    value, error = tree.nan_where(~usable, (value, error))
-    info = LogdetInfo(
-        **{**vars(worst), "iterations": jnp.max(outcomes.info.iterations)}, standard_error=error
-    )
-    value, info = enforce(value, info) if problem.derivative.check else (value, info)
-    return value, _Found(info, X, outcomes.accurate)
-
-
-def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found) -> jax.Array:
-    """`d log det A = trace(A⁻¹ dA) = E[⟨A⁻¹ z, dA M z⟩]`."""
-    frozen = lax.stop_gradient(problem)
-
-    def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> PyTree:
-        member = dataclasses.replace(problem, b=z)
-        return completed(member, as_solution(member, x, accurate), accurate)
-
-    X = jax.vmap(solved)(frozen.b, found.X, found.accurate)
-    MZ = jax.vmap(frozen.system.precondition)(frozen.b)
-    changed = directional(lambda system: jax.vmap(system.apply)(MZ), problem.system, change.system)
-    return jnp.mean(jax.vmap(frozen.system.space.dot)(X, changed))
-
-
-_estimate = implicit(_solve, _tangent)

@@ -1,4 +1,7 @@
-"""Multi-shift CG for `(A + shift I) x = b`: one sequence of products serves every shift."""
+"""Multi-shift CG for `(A + shift I) x = b`, by one sequence of products (Jegerlehner, 1996).
+
+All shifts have the same Krylov space, so each shifted residual is a multiple `zeta` of the unshifted one.
+"""
 
 import dataclasses
 from collections.abc import Hashable
@@ -10,19 +13,85 @@ from jax import lax
 
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import public_solver
-from jaxcg.core.check import launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import controls, launch
 from jaxcg.core.loop import Callback, HistoryOption
-from jaxcg.core.space import power_of_two
+from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.linear import recurrence
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_systems import Shared, shifted, solve_together
-from jaxcg.linear._solve.system import System
-from jaxcg.linear.controls import controls
-from jaxcg.linear.inputs import Inner, Inputs, as_array, promoted
-from jaxcg.linear.problem import Problem
-from jaxcg.linear.shifts import Shifts
+from jaxcg.linear._solve.recurrence import Start
+from jaxcg.linear._solve.refinement import Problem
+from jaxcg.linear._solve.system import Inner, Inputs, System, as_array
+from jaxcg.linear.cg import CG, Memory, State, blank, precondition
+
+
+class Shifts(NamedTuple):
+    """For each `t >= 0`: `zeta`, and the `alpha` and `beta` of the step that led to it."""
+
+    t: jax.Array
+    zeta: jax.Array
+    alpha: jax.Array
+    beta: jax.Array
+    fall: jax.Array  # zeta over the one before
+    carry: jax.Array
+
+    @classmethod
+    def start(cls, t: jax.Array) -> "Shifts":
+        one, zero = jnp.ones_like(t), jnp.zeros_like(t)
+        return cls(t, one, zero, zero, one, zero)
+
+    def following(self, state: State) -> "Shifts":
+        """Follow the step that led to `state`. No term is negative, so nothing cancels."""
+        shift = self.t + state.beta * self.carry
+        fall = ratio(jnp.ones_like(shift), 1 + state.alpha * shift)
+        return Shifts(
+            self.t, self.zeta * fall, state.alpha * fall, state.beta * self.fall**2, fall, shift * fall
+        )
+
+
+class _State(NamedTuple):
+    X: PyTree
+    P: PyTree
+    seed: State  # of the smallest shift, which converges last
+    smallest: jax.Array
+    shifts: Shifts
+    scale: jax.Array
+
+    @property
+    def norms(self) -> jax.Array:
+        return self.scale * jnp.sqrt(self.seed.rr) * self.shifts.zeta
+
+    @property
+    def broken_down(self) -> jax.Array:
+        return self.seed.broken_down
+
+    @property
+    def iterations(self) -> jax.Array:
+        return self.seed.iterations
+
+
+def _init(system: System, B: PyTree, shifts: jax.Array) -> _State:
+    b = basis.pick(B, 0)
+    scale = power_of_two(system.space.norm(b))
+    smallest = jnp.min(jnp.where(jnp.isfinite(shifts), shifts, jnp.inf))
+    seed, zeros = precondition(system, blank(system, tree.scale(1 / scale, b))), tree.zeros_like(B)
+    return _State(zeros, zeros, seed, smallest, Shifts.start(shifts - smallest), scale)
+
+
+def _step(system: System, state: _State) -> _State:
+    seed = CG().step(
+        shifted(system, state.smallest), Start(None, state.scale, Memory(tree.epsilon(state.X))), state.seed
+    )
+    shifts = state.shifts.following(seed)
+
+    def move(
+        x: PyTree, p: PyTree, zeta: jax.Array, alpha: jax.Array, beta: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        p = tree.axpy(beta, p, tree.scale(zeta, state.seed.r))
+        return tree.axpy(state.scale, tree.scale(alpha, p), x), p
+
+    X, P = jax.vmap(move)(state.X, state.P, state.shifts.zeta, shifts.alpha, shifts.beta)
+    return state._replace(X=X, P=P, seed=seed, shifts=shifts)
 
 
 @public_solver
@@ -69,64 +138,17 @@ def multishift_cg(
             f"and shape {shifts.shape}."
         )
     system = inputs.system(None, inner, axis_name)
-    shared = controls(
-        system.space.size(inputs.b),
-        (rtol, atol, maxiter),
-        (history, progress, callback),
-        (derivative_rtol, derivative_maxiter),
+    size = system.space.size(inputs.b)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    problem = Problem(system, inputs.b, None, **shared)
+    problem = Problem(CG(), system, inputs.b, **options)
     X, info = launch(_multishift_cg, problem, shifts, check=check)
     return inputs.restore(X, leading=1), info
 
 
-@compiled
-def _multishift_cg(problem: Problem, shifts: jax.Array, check: bool) -> tuple[PyTree, LinearInfo]:
-    like = promoted(problem.system.A, problem.b)
-    problem = problem.typed(like, check)
+def _multishift_cg(problem: Problem, shifts: jax.Array) -> tuple[PyTree, LinearInfo]:
+    problem, like = problem.typed()
     family = dataclasses.replace(problem, b=jax.tree.map(lambda a: lax.broadcast(a, shifts.shape), problem.b))
     shifts = shifts.astype(tree.scalar_dtype(like))
-    return solve_together(family, shifts, Shared(_start, _step), lambda X: tree.cast(X, like))
-
-
-class _State(NamedTuple):
-    X: PyTree
-    P: PyTree
-    seed: recurrence.State  # of the smallest shift, which converges last
-    smallest: jax.Array
-    shifts: Shifts
-    unit: jax.Array
-
-    @property
-    def norms(self) -> jax.Array:
-        return self.unit * jnp.sqrt(self.seed.rr) * self.shifts.zeta
-
-    @property
-    def sound(self) -> jax.Array:
-        return self.seed.sound
-
-    @property
-    def iterations(self) -> jax.Array:
-        return self.seed.iterations
-
-
-def _start(system: System, B: PyTree, shifts: jax.Array) -> _State:
-    b = basis.pick(B, 0)
-    unit = power_of_two(system.space.norm(b))
-    smallest = jnp.min(jnp.where(jnp.isfinite(shifts), shifts, jnp.inf))
-    seed, zeros = recurrence.start(system, tree.scale(1 / unit, b)), tree.zeros_like(B)
-    return _State(zeros, zeros, seed, smallest, Shifts.start(shifts - smallest), unit)
-
-
-def _step(system: System, state: _State) -> _State:
-    seed = recurrence.step(shifted(system, state.smallest), state.seed, tree.epsilon(state.X))
-    shifts = state.shifts.following(seed)
-
-    def move(
-        x: PyTree, p: PyTree, zeta: jax.Array, alpha: jax.Array, beta: jax.Array
-    ) -> tuple[PyTree, PyTree]:
-        p = tree.axpy(beta, p, tree.scale(zeta, state.seed.r))
-        return tree.axpy(state.unit, tree.scale(alpha, p), x), p
-
-    X, P = jax.vmap(move)(state.X, state.P, state.shifts.zeta, shifts.alpha, shifts.beta)
-    return state._replace(X=X, P=P, seed=seed, shifts=shifts)
+    return solve_together(family, shifts, Shared(_init, _step), lambda X: tree.cast(X, like))

@@ -1,6 +1,12 @@
-"""The step of a trust-region method, by truncated CG (Steihaug, 1983; Toint, 1981)."""
+"""The step of a trust-region method, by truncated CG (Steihaug, 1983; Toint, 1981).
+
+It lowers the model `⟨x, A x⟩/2 - ⟨b, x⟩` from `x = 0`: Algorithm 7.2 of Nocedal and Wright. Lengths are in
+the norm of `M`'s inverse, in which the iterates grow, so the first that would cross the radius ends the
+solve.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,20 +15,194 @@ import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import controls, launch
 from jaxcg.core.derivatives import directional, implicit, perturbed
-from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, enforce, select_status
+from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear import verdict
-from jaxcg.linear._solve.implicit import inverse
+from jaxcg.linear._solve.implicit import Inverse, solve
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.system import System
-from jaxcg.linear.controls import Controlled, controls
-from jaxcg.linear.inputs import Inputs, promoted
-from jaxcg.linear.truncated import Path, Step, TruncatedCG
-from jaxcg.linear.verdict import Budget
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
+from jaxcg.linear._solve.refinement import Outcome, Problem, working_scale
+from jaxcg.linear._solve.system import Inputs, System
+from jaxcg.linear.cg import (
+    State,
+    blank,
+    cg_for,
+    check_curvature,
+    precondition,
+    step_length,
+    update_direction,
+    update_iterate,
+)
+
+
+class _State(NamedTuple):
+    """CG with the geometry of its iterate, over the cycle's scale. Here `x` includes the start."""
+
+    cg: State
+    length: jax.Array
+    xp: jax.Array  # ⟨x, M⁻¹ p⟩
+    decrease: jax.Array
+    broken_down: jax.Array  # A step was cut short.
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.cg, name)
+
+
+class _Memory(NamedTuple):
+    length: jax.Array
+    decrease: jax.Array
+    status: jax.Array
+
+
+@pytree
+class TruncatedCG(Recurrence):
+    """The recurrence. An infinite `radius` leaves only the test of curvature."""
+
+    radius: Any = jnp.inf
+
+    # In float32, an `A` of any size from 1e-25 to 1e25 then keeps ⟨p, A p⟩ in range while the residual falls
+    # to rounding: an underflow would pass for zero curvature.
+    working_norm = 256
+
+    def init(self, system: System, r: PyTree, start: Start) -> _State:
+        cg = blank(system, r)._replace(x=tree.scale(1 / start.scale, start.x))
+        zero = jnp.zeros_like(cg.rr)
+        return _State(cg, start.memory.length / start.scale, zero, zero, jnp.bool_(False))
+
+    def step(self, system: System, start: Start, state: _State) -> _State:
+        cg, dot = update_direction(system, precondition(system, state.cg)), system.space.dot
+        Ap = system.apply(cg.p)
+        cg = check_curvature(cg, dot(cg.p, Ap))
+        # ⟨x, r⟩ is zero in exact arithmetic. To assume so would let the length drift with the orthogonality.
+        xp, size, alpha = dot(cg.x, cg.r) + cg.beta * state.xp, jnp.sqrt(jnp.abs(cg.pp)), step_length(cg)
+        length = _length(state.length, ratio(xp, size), alpha * size)
+        inside = ~cg.broken_down & (start.scale * length < self._radius(start))
+        alpha, length = jnp.where(inside, alpha, 0), jnp.where(inside, length, state.length)
+        cg = update_iterate(system, cg, alpha, Ap)._replace(iterations=state.iterations + 1)
+        return _State(cg, length, xp + alpha * cg.pp, state.decrease + alpha * cg.rz / 2, ~inside)
+
+    def breakdown(self, state: _State, error: RoundingError | None = None) -> Breakdown:
+        status = select_status(
+            (~state.broken_down, Status.RUNNING),
+            (~(jnp.isfinite(state.cg.pAp) & jnp.isfinite(state.cg.rz)), Status.NON_FINITE),
+            (state.cg.rz <= 0, Status.BAD_PRECONDITIONER),
+            (state.cg.pAp <= 0, Status.NEGATIVE_CURVATURE),
+            otherwise=Status.BOUNDARY,
+        )
+        return Breakdown(status)
+
+    def iterate(self, start: Start, state: _State) -> PyTree:
+        return self.result(start, state).to_boundary(self._radius(start)).x
+
+    def first_memory(self, system: System, b: PyTree) -> _Memory:
+        zero = jnp.zeros((), tree.scalar_dtype(b))
+        return _Memory(zero, zero, as_status(Status.RUNNING))
+
+    def memory(self, start: Start, state: _State) -> _Memory:
+        step = self.result(start, state).to_boundary(self._radius(start))
+        return _Memory(step.length, step.decrease, step.status)
+
+    def describe(self, info: LinearInfo, memory: _Memory) -> "SteihaugInfo":
+        status = select_status(
+            ((info.status == Status.RUNNING) | (info.status == Status.NON_FINITE), info.status),
+            (~(jnp.asarray(self.radius) >= 0), Status.NON_FINITE),
+            (memory.status != Status.RUNNING, memory.status),
+            otherwise=info.status,
+        )
+        figures = dict(iterations=info.iterations, tolerance=info.tolerance, residual_norm=info.residual_norm)
+        return SteihaugInfo._of(
+            status, **figures, predicted_decrease=memory.decrease, step_norm=memory.length
+        )
+
+    def result(self, start: Start, state: _State) -> "Step":
+        """Return the step in the caller's scale."""
+        cg, scale, size = state.cg, start.scale, jnp.sqrt(jnp.abs(state.cg.pp))
+        return Step(
+            x=tree.scale(scale, cg.x),
+            length=scale * state.length,
+            decrease=start.memory.decrease + scale * (scale * state.decrease),
+            status=self.breakdown(state).status,
+            iterations=cg.iterations,
+            direction=tree.scale(ratio(jnp.ones_like(size), size), cg.p),
+            along=scale * ratio(state.xp, size),
+            slope=scale * ratio(jnp.where(size > 0, cg.rz, 0), size),
+            curvature=ratio(cg.pAp, cg.pp),
+            largest_eigenvalue=cg.largest_eigenvalue,
+        )
+
+    def _radius(self, start: Start) -> jax.Array:
+        return jnp.asarray(self.radius).astype(start.scale.dtype)
+
+
+class Step(NamedTuple):
+    """The last iterate inside the radius, and the line along which the solve would have gone on."""
+
+    x: PyTree
+    length: jax.Array
+    decrease: jax.Array
+    status: jax.Array  # `RUNNING` unless a step was refused
+    iterations: jax.Array
+    direction: PyTree  # of unit length
+    along: jax.Array  # the component of `x` along it
+    slope: jax.Array  # the rate at which the model falls along it
+    curvature: jax.Array
+    largest_eigenvalue: jax.Array
+
+    @property
+    def cut_short(self) -> jax.Array:
+        """Whether the model still falls along `direction`."""
+        return (self.status == Status.BOUNDARY) | (self.status == Status.NEGATIVE_CURVATURE)
+
+    def distance_to(self, radius: jax.Array) -> jax.Array:
+        """Return the distance along `direction` to a finite `radius` if the solve was cut short, or 0."""
+        radius = jnp.where(self.cut_short & (radius < jnp.inf), radius, 0)
+        along, length = ratio(self.along, radius), jnp.minimum(ratio(self.length, radius), 1)
+        room = (1 - length) * (1 + length)
+        return jnp.where(radius > 0, radius * ratio(room, along + jnp.sqrt(along**2 + room)), 0)
+
+    def to_boundary(self, radius: jax.Array) -> "Step":
+        """Return the step, extended to a finite `radius` if the solve was cut short."""
+        return self.extended(self.distance_to(radius))
+
+    def extended(self, distance: jax.Array) -> "Step":
+        """Return the step after going `distance` along `direction`."""
+        # The direction is of no use after a breakdown, and may not be finite.
+        moved = self._replace(
+            x=tree.axpy(distance, self.direction, self.x),
+            length=_length(self.length, self.along, distance),
+            decrease=self.decrease + distance * (self.slope - distance * self.curvature / 2),
+        )
+        return tree.where(distance != 0, moved, self)
+
+
+def _length(length: jax.Array, along: jax.Array, distance: jax.Array) -> jax.Array:
+    """Return the length of a vector after a move of `distance`, without squaring anything large or small."""
+    unit = jnp.maximum(length, jnp.abs(distance))
+    length, along, distance = (ratio(a, unit) for a in (length, along, distance))
+    return unit * jnp.sqrt(jnp.abs(length**2 + distance * (2 * along + distance)))
+
+
+def truncated_cg(
+    system: System, b: PyTree, tolerance: Scalar, maxiter: Any, radius: Scalar = jnp.inf
+) -> Step:
+    """Run until the recurrence's own residual is at most `tolerance`, as a Newton method's inner solve."""
+    recurrence, b_norm = TruncatedCG(radius), system.space.norm(b)
+    start = Start(tree.zeros_like(b), working_scale(recurrence, b_norm), recurrence.first_memory(system, b))
+    # Below the rounding of `b`, the recurrence would only chase its own errors.
+    goal = (jnp.maximum(tolerance, tree.epsilon(b) / 2 * b_norm) / start.scale) ** 2
+    end = control_flow.while_loop(
+        lambda state: ~state.broken_down & ~(state.rr <= goal) & (state.iterations < maxiter),
+        functools.partial(recurrence.step, system, start),
+        recurrence.init(system, tree.scale(1 / start.scale, b), start),
+    )
+    step = recurrence.result(start, end)
+    return step._replace(
+        status=select_status((~jnp.isfinite(b_norm), Status.NON_FINITE), otherwise=step.status)
+    )
+
 
 _NO_DERIVATIVE = "A step that does not end inside has no derivative."
 _SYMMETRY = "Check that `H` is symmetric."
@@ -107,92 +287,27 @@ def steihaug_cg(
         raise TypeError("`radius` must be a real scalar, but is None. Pass `jnp.inf` for no bound.")
     inputs = Inputs(H, grad, "grad", "H")
     system = inputs.system(M, None, axis_name)
-    shared = controls(
-        system.space.size(inputs.b),
-        (rtol, atol, maxiter),
-        (history, progress, callback),
-        (derivative_rtol, derivative_maxiter),
+    size = system.space.size(inputs.b)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    problem = _Problem(system, inputs.b, nonnegative(radius, "radius"), **shared)
+    problem = _Problem(TruncatedCG(nonnegative(radius, "radius")), system, inputs.b, **options)
     p, info = launch(_steihaug, problem, check=check)
     return inputs.restore(p), info
 
 
 @pytree
-class _Problem(Controlled):
-    system: System
-    grad: PyTree
-    radius: Scalar
+class _Problem(Problem):
+    def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
+        # The product that met a NaN counts as an iteration. After the first, the input was finite.
+        spoilt = (outcome.info.status == Status.NON_FINITE) & (outcome.info.iterations <= 1)
+        return tree.nan_where(spoilt, x), outcome
 
 
-class _Round(NamedTuple):
-    """The state between rounds. As in `cg`, each ends in a recomputed residual, and most solves take one."""
-
-    path: Path
-    p: PyTree
-    info: SteihaugInfo
-    history: Any
-
-
-@compiled
-def _steihaug(problem: _Problem, check: bool) -> tuple[PyTree, SteihaugInfo]:
-    like = promoted(problem.system.A, problem.grad, "grad")
-    p, info = _solution(problem.returning(like, check, grad=tree.widen(like)))
-    return tree.cast(p, like), info
-
-
-def _solve(problem: _Problem) -> tuple[PyTree, SteihaugInfo]:
-    system, budget, b = problem.system, problem.budget, tree.negate(problem.grad)
-    solver, observer = TruncatedCG(system, b, problem.radius), Observer(problem.watch, b)
-    requested, maxiter = budget.requested(solver.b_norm), budget.limit(system.space.size(b))
-    epsilon = max((float(jnp.finfo(t).eps) for t in problem.storage), default=0.0)
-
-    def report(path: Path) -> tuple[PyTree, SteihaugInfo]:
-        step = solver.result(path, requested)
-        step = step.extended(step.to_boundary(solver.radius))
-        return step.x, _describe(step, first(), requested)
-
-    def round_(now: _Round) -> _Round:
-        # A later round aims lower, to leave room for the drift that made it necessary.
-        target = jnp.where(now.info.iterations == 0, requested, requested / 2)
-        going = lambda path: solver.going(path, target, maxiter)
-        path, history = observer.iterate(going, solver.step, now.path, report, now.history)
-        step = solver.result(path, target)
-        step = step.extended(step.to_boundary(solver.radius))
-        p = tree.rounded(step.x, problem.storage)
-        r = tree.sub(b, system.apply(p))
-        norm, inside = system.space.norm(r), path.inside
-        floor = epsilon * verdict.roughness(system, lambda: p, inside & (norm > requested)).norm
-        stalled = norm > now.info.residual_norm / 2
-        tolerance = budget.tolerance(solver.b_norm, floor, stalled)
-        status = first(
-            (~(jnp.isfinite(norm) & (solver.radius >= 0)), Status.NON_FINITE),
-            (~inside, step.status),
-            (norm <= tolerance, Status.CONVERGED),
-            (step.iterations >= maxiter, Status.MAX_ITERATIONS),
-            (stalled, Status.STAGNATED),
-        )
-        info = _describe(step._replace(residual_norm=norm), status, tolerance)
-        return _Round(solver.restart(path, r), p, info, observer.write(history, p, info))
-
-    p, info = report(path := solver.start())
-    start = _Round(path, p, info, observer.start(p, info))
-    end = control_flow.while_loop(lambda now: now.info.status == Status.RUNNING, round_, start)
-    # After the first product, the input was finite and a later one overflowed.
-    p = tree.nan_where((end.info.status == Status.NON_FINITE) & (end.info.iterations <= 1), end.p)
-    info = observer.finish(end.history, p, end.info)
-    return enforce(p, info) if problem.derivative.check else (p, info)
-
-
-def _describe(step: Step, status: jax.Array, tolerance: jax.Array) -> SteihaugInfo:
-    return SteihaugInfo._of(
-        status,
-        iterations=step.iterations,
-        tolerance=tolerance,
-        residual_norm=step.residual_norm,
-        predicted_decrease=step.decrease,
-        step_norm=step.length,
-    )
+def _steihaug(problem: _Problem) -> tuple[PyTree, Any]:
+    problem, like = problem.typed()
+    p, outcome = _solution(dataclasses.replace(problem, b=tree.negate(problem.b)))
+    return tree.cast(p, like), outcome.info
 
 
 @pytree
@@ -202,27 +317,33 @@ class _Inside(SteihaugInfo):
     _accepted = (Status.CONVERGED, Status.STAGNATED)
 
 
-def _tangent(problem: _Problem, change: _Problem, p: PyTree, info: SteihaugInfo) -> PyTree:
-    """Differentiate `grad + H p = 0`."""
-    derivative, status = problem.derivative, info.status
+def _tangent(problem: _Problem, change: _Problem, p: PyTree, outcome: Outcome) -> PyTree:
+    """Differentiate `b - H p = 0`, if the step ends inside."""
+    inverse = Inverse.of(problem, cg_for(problem.system))
     if problem.may_stop_short:
         # Only the completed solve tells whether the step ends inside, and where.
-        budget = Budget(derivative.rtol, None, derivative.maxiter, lenient=True)
-        unchecked = dataclasses.replace(derivative, check=False)
-        rest = dataclasses.replace(problem, budget=budget, watch=Watch(), may_stop_short=False)
-        p, info = _solution(dataclasses.replace(rest, derivative=unchecked))
-        capped = (info.status == Status.MAX_ITERATIONS) & (derivative.maxiter is not None)
-        status = first((capped, Status.CONVERGED), otherwise=info.status)
-    factor = jnp.where((status == Status.CONVERGED) | (status == Status.STAGNATED), -1.0, jnp.nan)
-    if derivative.check:
+        p, outcome = _solution(
+            _Problem(
+                problem.recurrence,
+                problem.system,
+                problem.b,
+                budget=problem.derivative,
+                derivative=problem.derivative,
+            )
+        )
+    info = outcome.info
+    status = select_status(
+        (inverse.is_capped(info) & problem.may_stop_short, Status.CONVERGED), otherwise=info.status
+    )
+    factor = jnp.where((status == Status.CONVERGED) | (status == Status.STAGNATED), 1.0, jnp.nan)
+    if problem.check:
         factor, _ = enforce(factor, _Inside(**vars(info) | {"status": status}), "The derivative")
-    if not perturbed((change.system.A, change.grad)):
+    if not perturbed((change.system.A, change.b)):
         # On the boundary the step depends on `radius` and `M` as well, and zero would be wrong.
-        moved = jax.tree.leaves(directional(lambda q: (q.radius, q.system.M), problem, change))
+        moved = jax.tree.leaves(directional(lambda q: (q.recurrence, q.system.M), problem, change))
         nothing = sum(0 * jnp.real(a).sum() for a in moved if jnp.issubdtype(a.dtype, jnp.inexact))
         return tree.scale(factor * nothing, p)
-    shift = directional(lambda q: tree.add(q.grad, q.system.apply(p)), problem, change)
-    return tree.scale(factor, inverse(problem.system, shift, derivative))
+    return tree.scale(factor, inverse(problem.system, directional(lambda q: q.residual(p), problem, change)))
 
 
-_solution = implicit(_solve, _tangent)
+_solution = implicit(solve, _tangent)

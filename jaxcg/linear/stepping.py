@@ -9,14 +9,13 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import takes_host_values
-from jaxcg.core.compilation import compiled
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status, first
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear import recurrence, verdict
-from jaxcg.linear._solve.system import System
-from jaxcg.linear.inputs import Inner, Inputs, promoted
-from jaxcg.linear.variants import LAZY
+from jaxcg.linear._solve.recurrence import Start
+from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
+from jaxcg.linear.cg import CG, Memory, blank, breakdown_status
 
 
 @pytree
@@ -61,7 +60,7 @@ def init(
     """
     inputs = Inputs(A, b)
     system = inputs.system(M, inner, axis_name)
-    return _init(system, inputs.b, None if x0 is None else inputs.vector(x0, "x0"))
+    return _init(system, inputs.b, inputs.start(x0))
 
 
 @takes_host_values
@@ -85,28 +84,30 @@ def _init(system: System, b: PyTree, x0: PyTree) -> LinearState:
     x = tree.zeros_like(b) if x0 is None else tree.cast(x0, b)
     r = tree.sub(b, system.apply(x))
     norm = system.space.norm(r)
-    status = first((~jnp.isfinite(norm), Status.NON_FINITE))
+    status = select_status((~jnp.isfinite(norm), Status.NON_FINITE))
     x = tree.nan_where(status == Status.NON_FINITE, x)
     return LinearState(x, r, norm, tree.zeros_like(r), jnp.int32(0), status, jnp.full_like(norm, jnp.inf))
 
 
 @compiled
 def _step(system: System, state: LinearState) -> LinearState:
-    unit = power_of_two(state.residual_norm)
-    r, p = tree.scale(1 / unit, (state.residual, state.direction))
-    core, _ = LAZY.step(system, recurrence.blank(system, r)._replace(p=p, rz=state._rz), None, 0.0)
-    norm = unit * jnp.sqrt(core.rr)
+    scale = power_of_two(state.residual_norm)
+    r, p = tree.scale(1 / scale, (state.residual, state.direction))
+    core = CG(lazy=True).step(
+        system, Start(None, scale, Memory(0.0)), blank(system, r)._replace(p=p, rz=state._rz)
+    )
+    norm = scale * jnp.sqrt(core.rr)
     moved = LinearState(
-        x=tree.axpy(unit, core.x, state.x),
-        residual=tree.scale(unit, core.r),
+        x=tree.axpy(scale, core.x, state.x),
+        residual=tree.scale(scale, core.r),
         residual_norm=norm,
-        direction=tree.scale(unit, core.p),
+        direction=tree.scale(scale, core.p),
         iterations=state.iterations + 1,
         status=state.status,
-        _rz=core.rz * (unit / power_of_two(norm)) ** 2,
+        _rz=core.rz * (scale / power_of_two(norm)) ** 2,
     )
     # Steps taken long past the solution shrink the residual until it underflows.
     limits = jnp.finfo(norm.dtype)
     spent = state.residual_norm < limits.tiny / limits.eps
-    status = first((spent, state.status), otherwise=verdict.breakdown(core))
-    return tree.where(core.sound & ~spent, moved, dataclasses.replace(state, status=status))
+    status = select_status((spent, state.status), otherwise=breakdown_status(core))
+    return tree.where(core.broken_down | spent, dataclasses.replace(state, status=status), moved)

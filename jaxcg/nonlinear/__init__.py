@@ -1,14 +1,13 @@
 """Minimisers: `minimize`, `least_squares` and one file per method."""
 
 from jaxcg.nonlinear import _stored_names
-from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.info import LeastSquaresInfo, MinimizeInfo
 from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
 from jaxcg.nonlinear.baselines.newton import Newton
 from jaxcg.nonlinear.baselines.sr1 import SR1
 from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
-from jaxcg.nonlinear.fitting import LeastSquaresInfo
 from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.least_squares import least_squares
 from jaxcg.nonlinear.minimize import minimize

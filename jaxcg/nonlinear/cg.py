@@ -1,4 +1,7 @@
-"""Nonlinear conjugate gradients (Nocedal and Wright, *Numerical Optimization*, section 5.2)."""
+"""Nonlinear conjugate gradients (Nocedal and Wright, *Numerical Optimization*, section 5.2).
+
+This is the classic method. With `memory`, as in the default `"cg"`, the step is that of `cg_memory.py`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,22 +11,45 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import choose, count
+from jaxcg.core.arguments import LARGEST_COUNT, choose, count
+from jaxcg.core.info import Status
 from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import Staged, stage
-from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, Probing
-from jaxcg.nonlinear import cg_memory, restarts
+from jaxcg.nonlinear import cg_memory
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.betas import BETAS, Products
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
-from jaxcg.nonlinear.baselines._flatten import dimension
+from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.method import Method, Move
-from jaxcg.nonlinear.restarts import Cycle
+
+Rule = str | int | None
+_RULES = ("auto", "periodic", "powell", "beale")
+
+# Dai and Kou's restart: a line within this deviation is quadratic, this many in a row mark a quadratic
+# region, and elsewhere a cycle lasts this many times the number of unknowns.
+_QUADRATIC, _LINES_IN_A_ROW, _CYCLE = 1e-4, 3, 6
+# Rounding stretches the n steps of an ill-conditioned quadratic many times over, and a restart loses them
+# all.
+_QUADRATIC_CYCLE = 50
+# Powell's tests (1977): the most that successive gradients may be aligned, and by which the slope of a
+# three-term direction may differ from that of steepest descent.
+_ALIGNED, _SLOPE_CHANGE = 0.1, 0.2
 
 
-class _Inner(NamedTuple):
+class Cycle(NamedTuple):
+    """The steps since the last restart, and how many of the latest were along quadratic lines."""
+
+    length: jax.Array
+    quadratic: jax.Array
+
+    def extended(self, restarted: jax.Array, deviation: jax.Array) -> "Cycle":
+        """Count one step."""
+        length, quadratic = (jnp.where(restarted, 1, count + 1) for count in self)
+        return Cycle(length, jnp.where(deviation < _QUADRATIC, quadratic, 0))
+
+
+class CGState(NamedTuple):
     """The last step. Gradients and directions are divided by `unit`, so that their squares stay in range."""
 
     d: PyTree
@@ -36,7 +62,7 @@ class _Inner(NamedTuple):
     anchor: Any  # For Beale: the `d` and `y/⟨d, y⟩` of the last restart.
     fresh: jax.Array  # Whether there is no last step to go on.
     cycle: Cycle
-    trail: Trail
+    trail: SearchState
 
 
 @pytree
@@ -67,7 +93,7 @@ class NonlinearCG(SearchingMethod):
 
     beta: str | Callable[[PyTree, PyTree, PyTree], jax.Array] = static(default="dk")
     line_search: LineSearch = Probing()
-    restart: restarts.Rule = static(default="auto")
+    restart: Rule = static(default="auto")
     memory: int | str | None = static(default=0)
     # A function given as `beta`, once traced.
     _formula: Staged | None = dataclasses.field(default=None, repr=False)
@@ -75,7 +101,13 @@ class NonlinearCG(SearchingMethod):
     def __post_init__(self) -> None:
         if not callable(self.beta):
             choose(self.beta, BETAS, "beta")
-        restarts.check_rule(self.restart)
+        if not (
+            self.restart is None or self.restart in _RULES or (type(self.restart) is int and self.restart > 0)
+        ):
+            names = ", ".join(map(repr, _RULES))
+            raise ValueError(
+                f"`restart` must be None, a number of steps or one of {names}, but is {self.restart!r}."
+            )
         if self.memory != "auto":
             count(self.memory, "memory")
         if self.memory and (callable(self.beta) or self.restart in ("powell", "beale")):
@@ -93,101 +125,128 @@ class NonlinearCG(SearchingMethod):
             raise TypeError(f"`beta(g, g_old, d_old)` must return a scalar, but returns {formula.output}.")
         return dataclasses.replace(self, beta="dk", _formula=formula)
 
-    def _start(self, objective: Objective, x: PyTree) -> Any:
+    def _init(self, objective: Objective, x: PyTree) -> Any:
         if self.memory:
-            return cg_memory.start(x, self.memory, _unknowns(objective, x))
+            return cg_memory.init(x, self.memory, objective.space.dimension(x))
         zeros, one = tree.zeros_like(x), jnp.ones((), tree.scalar_dtype(x))
         anchor = (zeros, zeros) if self.restart == "beale" else None
-        return _Inner(
-            zeros, zeros, one, one, one, one, one, anchor, jnp.array(True), Cycle.start(), Trail.start(x)
+        return CGState(
+            zeros,
+            zeros,
+            one,
+            one,
+            one,
+            one,
+            one,
+            anchor,
+            jnp.array(True),
+            Cycle(jnp.int32(0), jnp.int32(0)),
+            SearchState.start(x),
         )
 
-    def _move(self, objective: Objective, point: Point, inner: Any) -> Move:
-        name = str(self.beta).lower()
+    def _step(self, objective: Objective, point: Point, last: Any) -> Move:
         if self.memory:
-            return cg_memory.move(name, self.line_search, self.restart, objective, point, inner)
-        dot, precondition, g = objective.space.dot, objective.precondition, point.grad
-        unit = power_of_two(objective.space.max_abs(g))
-        # XLA merges successive divisions, and the product of two units may overflow. So multiply.
-        r, scaled = inner.unit * (1 / unit), tree.scale(1 / unit, g)
-        z, My, gd = precondition(scaled), precondition(inner.y), dot(scaled, inner.d)
-        p = Products(
-            gg=dot(scaled, z),
-            gy=r * dot(z, inner.y),
-            yy=r * r * dot(inner.y, My),
-            gd=r * gd,
-            dy=r * r * inner.dy,
-            dd=r * r * inner.dd,
-            old=r * r * inner.gg,
-        )
-        beta = BETAS[name](p) if self._formula is None else _own_beta(self._formula, g, inner)
-        restart = restarts.is_due(self.restart, inner.cycle, p, _unknowns(objective, g))
-
-        # The direction is -z plus these terms: a factor, a vector, and its product with the gradient.
-        terms = [(beta * r, inner.d, gd)]
-        if name == "memoryless-bfgs":
-            terms.append((p.gd / p.dy * r, My, p.gy / r))
-        anchor = inner.anchor
+            return cg_memory.step(
+                str(self.beta).lower(), self.line_search, self.restart, objective, point, last
+            )
+        g = _Gradient.of(objective, point.grad, last)
+        beta = self._beta(point.grad, g, last)
+        restart = _restart_is_due(self.restart, last.cycle, g.products, objective.space.dimension(point.x))
+        terms, anchor = [_Term(beta * g.ratio, last.d, g.gd)], last.anchor
+        if str(self.beta).lower() == "memoryless-bfgs":
+            terms.append(_Term(g.products.gd / g.products.dy * g.ratio, g.My, g.products.gy / g.ratio))
         if anchor is not None:
-            term, anchor, restart = _beale(objective, z, scaled, inner, restart, beta * p.gd / p.gg, p.gg)
+            term, anchor, restart = _beale_term(objective, g, last, beta, restart)
             terms.append(term)
-        slope = sum((factor * product for factor, _, product in terms), -p.gg)
-        downhill = (slope < -(tree.epsilon(g) ** 0.5) * p.gg) & jnp.isfinite(slope)
-        steepest = inner.fresh | ~downhill | (restart if anchor is None else False)
-        d = tree.negate(z)
-        for factor, vector, _ in terms:
-            d = tree.axpy(jnp.where(steepest, 0, factor), vector, d)
-        if anchor is not None:
-            anchor = tree.where(steepest, tree.zeros_like(anchor), anchor)
-        slope = jnp.where(steepest, -p.gg, slope)
-        dd = jnp.where(steepest, p.gg, p.gg + beta * (beta * p.dd - 2 * p.gd))
+        d, slope, steepest = _direction(g, terms, last.fresh | (restart if anchor is None else False))
 
         # The first guess supposes the curvature of the last line.
-        guess = jnp.where(inner.fresh, 0, (-slope / dd) * (inner.dd / inner.dy) * inner.step / r)
-        found = descend(objective, self.line_search, point, d, inner.trail, guess, unit * slope)
-        after = _Inner(
+        p = g.products
+        dd = jnp.where(steepest, p.gg, p.gg + beta * (beta * p.dd - 2 * p.gd))
+        guess = jnp.where(last.fresh, 0, (-slope / dd) * (last.dd / last.dy) * last.step / g.ratio)
+        found = descend(objective, self.line_search, point, d, last.trail, guess, g.unit * slope)
+        state = CGState(
             d=d,
-            y=tree.scale(1 / unit, tree.sub(found.point.grad, g)),
-            unit=unit,
+            y=tree.scale(1 / g.unit, tree.sub(found.point.grad, point.grad)),
+            unit=g.unit,
             gg=p.gg,
-            dy=(found.slopes[1] - found.slopes[0]) / unit,
+            dy=(found.slopes[1] - found.slopes[0]) / g.unit,
             dd=dd,
             step=found.step,
-            anchor=anchor,
+            anchor=tree.where(steepest, tree.zeros_like(anchor), anchor),
             fresh=found.status != Status.CONVERGED,
-            cycle=inner.cycle.extended(steepest | restart, found.trail.bend),
-            trail=found.trail,
+            cycle=last.cycle.extended(steepest | restart, found.search.deviation),
+            trail=found.search,
         )
         # The last line may have misled the first guess, so only a fresh start can fail for good.
-        return Move(found.point, after, found.counts, found.failure(last_resort=inner.fresh))
+        return Move(found.point, state, found.counts, found.failure(last_resort=last.fresh))
+
+    def _beta(self, grad: PyTree, g: "_Gradient", last: CGState) -> jax.Array:
+        if self._formula is None:
+            return BETAS[str(self.beta).lower()](g.products)
+        beta = self._formula(grad, tree.axpy(-last.unit, last.y, grad), tree.scale(last.unit, last.d))
+        return jnp.real(beta).astype(last.unit.dtype)
 
 
-def _unknowns(objective: Objective, x: PyTree) -> int:
-    shards = objective.space.size(x) / max(tree.size(x), 1)
-    return int(dimension(x) * shards)
+class _Gradient(NamedTuple):
+    """The gradient over its `unit`, and its products with the last step, whose unit was `ratio` as large."""
+
+    g: PyTree
+    z: PyTree  # M g
+    My: PyTree
+    gd: jax.Array  # with `d` in its own unit
+    products: Products
+    unit: jax.Array
+    ratio: jax.Array
+
+    @classmethod
+    def of(cls, objective: Objective, grad: PyTree, last: CGState) -> "_Gradient":
+        dot, unit = objective.space.dot, power_of_two(objective.space.max_abs(grad))
+        # XLA merges successive divisions, and the product of two units may overflow. So multiply.
+        r, g = last.unit * (1 / unit), tree.scale(1 / unit, grad)
+        z, My, gd = objective.precondition(g), objective.precondition(last.y), dot(g, last.d)
+        old = dict(yy=r * r * dot(last.y, My), dy=r * r * last.dy, dd=r * r * last.dd, old=r * r * last.gg)
+        return cls(g, z, My, gd, Products(gg=dot(g, z), gy=r * dot(z, last.y), gd=r * gd, **old), unit, r)
 
 
-def _own_beta(formula: Staged, g: PyTree, inner: _Inner) -> jax.Array:
-    beta = formula(g, tree.axpy(-inner.unit, inner.y, g), tree.scale(inner.unit, inner.d))
-    return jnp.real(beta).astype(inner.unit.dtype)
+class _Term(NamedTuple):
+    """A part `factor * vector` of the direction. `slope` is the vector's product with the gradient."""
+
+    factor: jax.Array
+    vector: PyTree
+    slope: jax.Array
 
 
-def _beale(
-    objective: Objective,
-    z: PyTree,
-    g: PyTree,
-    inner: _Inner,
-    due: jax.Array,
-    second: jax.Array,
-    gg: jax.Array,
-) -> tuple[tuple[jax.Array, PyTree, jax.Array], Any, jax.Array]:
-    """Return the term for conjugacy to the last restart's direction, the anchor, and whether that is new.
+def _direction(g: _Gradient, terms: list[_Term], restart: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
+    """Return `-M g + Σ terms`, its slope, and whether the terms were left out: also if they lead uphill."""
+    d, gg = tree.negate(g.z), g.products.gg
+    slope = sum((term.factor * term.slope for term in terms), -gg)
+    steepest = restart | ~((slope < -(tree.epsilon(d) ** 0.5) * gg) & jnp.isfinite(slope))
+    for term in terms:
+        d = tree.axpy(jnp.where(steepest, 0, term.factor), term.vector, d)
+    return d, jnp.where(steepest, -gg, slope), steepest
 
-    `second` is the slope of the second term, over `gg`.
-    """
-    d, w = inner.anchor
-    gamma, gd = objective.space.dot(z, w), objective.space.dot(g, d)
-    # Powell's test (1977): the slope must stay within a fifth of that of steepest descent.
-    restart = due | ~(jnp.abs(second + gamma * gd / gg) <= 0.2)
-    latest = inner.d, tree.scale(jnp.where(inner.dy > 0, 1 / inner.dy, 0), inner.y)
-    return (jnp.where(restart, 0, gamma), d, gd), tree.where(restart, latest, inner.anchor), restart
+
+def _beale_term(
+    objective: Objective, g: _Gradient, last: CGState, beta: jax.Array, due: jax.Array
+) -> tuple[_Term, Any, jax.Array]:
+    """Return the term for conjugacy to the last restart's direction, the anchor, and whether that is new."""
+    (d, w), p = last.anchor, g.products
+    gamma, gd = objective.space.dot(g.z, w), objective.space.dot(g.g, d)
+    restart = due | ~(jnp.abs(beta * p.gd / p.gg + gamma * gd / p.gg) <= _SLOPE_CHANGE)
+    latest = last.d, tree.scale(jnp.where(last.dy > 0, 1 / last.dy, 0), last.y)
+    return _Term(jnp.where(restart, 0, gamma), d, gd), tree.where(restart, latest, last.anchor), restart
+
+
+def _restart_is_due(rule: Rule, cycle: Cycle, p: Products, n: int) -> jax.Array:
+    after = lambda steps: cycle.length >= min(steps, LARGEST_COUNT)
+    if rule is None:
+        return jnp.array(False)
+    if rule == "auto":
+        # CG ends in n steps on a quadratic only if it starts there downhill, so restart on entering one.
+        entered = (cycle.quadratic >= _LINES_IN_A_ROW) | after(_CYCLE * n)
+        return jnp.where(cycle.quadratic < cycle.length, entered, after(_QUADRATIC_CYCLE * n))
+    if isinstance(rule, int):
+        return after(rule)
+    aligned = jnp.abs(p.gg - p.gy) >= _ALIGNED * p.gg
+    return {"periodic": after(n), "powell": aligned, "beale": aligned | after(n)}[rule]

@@ -14,62 +14,58 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.betas import BETAS, Products
-from jaxcg.nonlinear._steps.descent import Trail, descend
-from jaxcg.nonlinear.baselines._flatten import dimension
+from jaxcg.nonlinear._steps.descent import SearchState
+from jaxcg.nonlinear.lbfgs import Pairs, search_and_update
 from jaxcg.nonlinear.method import Move
-from jaxcg.nonlinear.pairs import Pairs
-from jaxcg.nonlinear.restarts import Rule
 
-# The unit step is trusted after a line whose `bend` is below this,
-_NEARLY_QUADRATIC = 0.1
-# unless it was refused within this many steps.
-_PROBATION = 3
+# The unit step is trusted after a line whose deviation from a quadratic is below this, at which it would
+# still meet the Wolfe conditions; unless it was refused within this many steps, each of which would waste a
+# gradient.
+_NEARLY_QUADRATIC, _PROBATION = 0.1, 3
+# The steps kept by default: five, and as many more as fit in 500 numbers, up to the 11 of CG_DESCENT.
+_FEWEST_STEPS, _SPARE_NUMBERS, _MOST_STEPS = 5, 500, 11
 
 
-class _Inner(NamedTuple):
+class MemoryState(NamedTuple):
     pairs: Pairs
     probation: jax.Array
     age: jax.Array  # Steps since the last restart.
-    trail: Trail
+    trail: SearchState
 
 
-def start(x: PyTree, memory: Any, n: int) -> _Inner:
+def init(x: PyTree, memory: Any, n: int) -> MemoryState:
     """Return the state before the first step, for `n` unknowns."""
     if memory == "auto":
-        # Five steps, and as many more as fit in 500 numbers.
-        memory = min(5 + 250 // max(n, 1), 11, 2 * max(n, 1))
-    return _Inner(Pairs.empty(x, int(memory)), jnp.int32(0), jnp.int32(0), Trail.start(x))
+        memory = min(_FEWEST_STEPS + _SPARE_NUMBERS // (2 * n), _MOST_STEPS, 2 * n)
+    return MemoryState(Pairs.empty(x, int(memory)), jnp.int32(0), jnp.int32(0), SearchState.start(x))
 
 
-def move(
-    beta: str, search: LineSearch, restart: Rule, objective: Objective, point: Point, inner: _Inner
+def step(
+    beta: str, search: LineSearch, restart: Any, objective: Objective, point: Point, inner: MemoryState
 ) -> Move:
     """Take one step."""
     g, n = point.grad, objective.space.size(point.x)
-    period = dimension(g) if restart == "periodic" else restart
+    period = objective.space.dimension(g) if restart == "periodic" else restart
     pairs = inner.pairs.forget(inner.age >= period) if isinstance(period, int) else inner.pairs
-    d = tree.negate(pairs.apply(objective, g, 1 / power_of_two(objective.space.max_abs(g))))
+    d = pairs.direction(objective, g)
     # With room for every direction, exact steps pay: they end a quadratic in n iterations, however stiff.
     lazy = beta == "dk" and n > pairs.size
-    trusted = lazy & ~pairs.blank & (inner.trail.bend < _NEARLY_QUADRATIC) & (inner.probation <= 0)
+    trusted = lazy & ~pairs.blank & (inner.trail.deviation < _NEARLY_QUADRATIC) & (inner.probation <= 0)
     if beta != "dk":
         d = _with_beta(beta, objective, g, d, pairs)
 
-    found = descend(objective, search, point, d, inner.trail, jnp.where(pairs.blank, 0, 1), trusted=trusted)
-    y = tree.sub(found.point.grad, g)
-    after = _Inner(
-        pairs.remember(objective, found.step, d, y, conjugate=lazy).forget(found.status != Status.CONVERGED),
+    found, remembered = search_and_update(objective, search, point, d, pairs, inner.trail, trusted, lazy)
+    after = MemoryState(
+        remembered,
         probation=jnp.where(
             trusted & (found.counts.gradients > 1), _PROBATION, jnp.maximum(inner.probation - 1, 0)
         ),
         age=jnp.where(pairs.blank, 1, inner.age + 1),
-        trail=found.trail,
+        trail=found.search,
     )
     return Move(found.point, after, found.counts, found.failure(last_resort=pairs.blank))
 

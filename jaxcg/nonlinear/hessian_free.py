@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.space import Space
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, select_status
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.line_search._line import Counts
+from jaxcg.line_search._line import Counts, Sample, armijo, too_short_to_tell
 from jaxcg.linear._solve.system import Map, System
-from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.truncated import Step, TruncatedCG
+from jaxcg.linear.steihaug_cg import Step, truncated_cg
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.acceptance import GOOD, POOR, gain_ratio
 from jaxcg.nonlinear._steps.truncated_newton import narrowed
 from jaxcg.operators.curvature import gauss_newton_product
 from jaxcg.operators.jacobian import probe
@@ -28,7 +28,17 @@ _FACTOR, _POWER = 1.5, 0.75
 _FACTOR_AFTER_HARM = 1.8
 # Beyond this multiple of the curvature the step is one of steepest descent already, and would only vanish.
 _MOST_DAMPING = 1e3
+# Halvings before a step is given up. Each doubles the damping too, so the next try is 4,000 times as
+# cautious.
 _MOST_HALVINGS = 12
+# Martens's constant for sufficient decrease.
+_C1 = 0.01
+# The first damping, over the curvature along the gradient: it shortens a gradient step by a tenth.
+_FIRST_DAMPING = 0.1
+# Two directions are mixed only if this share of the curvature is independent, lest rounding be magnified.
+_INDEPENDENCE = 1e-3
+# The diagonal is the mean of about ten probes. Their seeds repeat, since a large one loses digits in `probe`.
+_FADING, _SEEDS = 0.1, 64
 
 
 class Memory(NamedTuple):
@@ -48,7 +58,7 @@ class Outcome(NamedTuple):
     status: jax.Array
 
 
-class _Guard(NamedTuple):
+class _Backtracking(NamedTuple):
     fraction: jax.Array
     value: jax.Array
     first_value: jax.Array
@@ -77,69 +87,60 @@ class HessianFree:
         scalar = lambda a: jnp.asarray(a).astype(memory.damping.dtype)
 
         # A step that fits its own batch may harm all others. This batch is the first that can tell.
-        noise = 4 * objective.epsilon(x) * jnp.abs(point.value)
-        harmed = objective.value(tree.sub(x, memory.step)) < point.value - noise
-        uphill = tree.scale(1 / space.norm(grad), grad)
-        typical = space.norm(B(uphill))
-        typical = jnp.where(typical > 0, typical, space.norm(grad))
-        damping = jnp.where(memory.damping > 0, memory.damping, typical / 10)
-        damping = jnp.where(harmed, _FACTOR * _FACTOR_AFTER_HARM * damping, damping)
-        least = jnp.maximum(scalar(self.min_damping), tree.epsilon(grad) * typical)
-        damping = jnp.maximum(
-            jnp.where(count > 0, jnp.minimum(damping, _MOST_DAMPING * typical), damping), least
-        )
+        harmed = objective.value(tree.sub(x, memory.step)) < point.value - objective.rounding(point).likely
+        damping = self._bound_damping(System(B, None, space), grad, memory.damping, harmed, count)
         damped = lambda v: tree.axpy(damping, v, B(v))
         M, diagonal = self._precondition(B, x, memory.diagonal, damping, count)
 
         found, p, predicted = self._solve(System(damped, M, space), grad, previous, damping)
-        curved = found.status == Status.NEGATIVE_CURVATURE
-
-        guard = _guard(objective, point, p, noise)
-        agreement = ratio(scalar(point.value - guard.first_value), predicted)
-        factor = jnp.where(agreement > 0.75, 1 / _FACTOR, jnp.where(agreement > 0.25, 1, _FACTOR))
-        damping = damping * scalar(factor) * scalar(2 ** (guard.trials - 1))
-        damping = jnp.where(curved, damping + _bent(space, found), damping)
-        status = first(
+        search = _backtrack(objective, point, p)
+        rho = gain_ratio(scalar(point.value - search.first_value), predicted).ratio
+        damping = _updated_damping(space, damping, rho, search.trials - 1, found)
+        status = select_status(
             ((found.status == Status.NON_FINITE) | ~jnp.isfinite(damping), Status.NON_FINITE),
             (found.status == Status.BAD_PRECONDITIONER, Status.BAD_PRECONDITIONER),
-            (guard.fraction == 0, Status.LINE_SEARCH_FAILED),
+            (search.fraction == 0, Status.LINE_SEARCH_FAILED),
         )
         taken = status == Status.RUNNING
-        step = tree.where(taken, tree.cast(tree.scale(guard.fraction, p), x), tree.zeros_like(x))
-        counts = Counts(values=guard.trials + 1, hvps=found.iterations + 2 + int(diagonal is not None))
+        step = tree.where(taken, tree.cast(tree.scale(search.fraction, p), x), tree.zeros_like(x))
+        counts = Counts(values=search.trials + 1, hvps=found.iterations + 2 + int(diagonal is not None))
         return Outcome(
-            Memory(step, damping, diagonal), jnp.where(taken, guard.value, point.value), counts, status
+            Memory(step, damping, diagonal), jnp.where(taken, search.value, point.value), counts, status
         )
+
+    def _bound_damping(
+        self, B: System, grad: PyTree, damping: jax.Array, harmed: Any, count: Any
+    ) -> jax.Array:
+        """Return the damping for this batch, within bounds that its curvature along the gradient sets."""
+        size = B.space.norm(grad)
+        typical = B.space.norm(B.apply(tree.scale(1 / size, grad)))
+        typical = jnp.where(typical > 0, typical, size)
+        damping = jnp.where(damping > 0, damping, _FIRST_DAMPING * typical)
+        damping = jnp.where(harmed, _FACTOR * _FACTOR_AFTER_HARM * damping, damping)
+        damping = jnp.where(count > 0, jnp.minimum(damping, _MOST_DAMPING * typical), damping)
+        least = jnp.maximum(jnp.asarray(self.min_damping).astype(damping.dtype), tree.epsilon(grad) * typical)
+        return jnp.maximum(damping, least)
 
     def _solve(
         self, system: System, grad: PyTree, previous: PyTree, damping: jax.Array
     ) -> tuple[Step, PyTree, jax.Array]:
         """Run CG from the last step. Return its report, the new step, and the model's decrease."""
         space, size, pushed = system.space, system.space.norm(grad), system.apply(previous)
-        slope, bend = space.dot(grad, previous), space.dot(previous, pushed)
+        slope, curvature = space.dot(grad, previous), space.dot(previous, pushed)
         # A start that swamps the gradient would spend the whole solve on being undone.
         share = jnp.minimum(jnp.asarray(self.warm_start, size.dtype), ratio(2 * size, space.norm(pushed)))
-        share = jnp.where(bend > 0, share, 0)
+        share = jnp.where(curvature > 0, share, 0)
         b = tree.axpy(-share, pushed, tree.negate(grad))
-        found = TruncatedCG(system, b).solve(
-            jnp.asarray(self.inner_rtol, size.dtype) * size, self.inner_maxiter
-        )
-
-        # Follow negative curvature as far as if it were positive and damped once more.
-        curved, bent = found.status == Status.NEGATIVE_CURVATURE, _bent(space, found)
-        distance = ratio(found.slope, -found.curvature) * ratio(bent, bent + damping)
-        found = found.extended(jnp.where(curved, distance, 0))
-        plain = share, jnp.ones_like(share), found.decrease - share * (slope + share * bend / 2)
+        found = truncated_cg(system, b, jnp.asarray(self.inner_rtol, size.dtype) * size, self.inner_maxiter)
+        found = _follow_negative_curvature(space, found, damping)
+        plain = share, jnp.ones_like(share), found.decrease - share * (slope + share * curvature / 2)
 
         # A short solve may not make up for its start. The best mixture of the two always lowers the model.
         c = found.x
-        gc, cBc, coupling = space.dot(grad, c), 2 * (space.dot(b, c) - found.decrease), space.dot(pushed, c)
-        overlap = ratio(coupling, cBc)
-        own_slope, own_bend = slope - overlap * gc, bend - overlap * coupling
-        s, t = ratio(-own_slope, own_bend), ratio(-gc, cBc)
-        mixed = s, t - s * overlap, -(s * own_slope + t * gc) / 2
+        cBc = 2 * (space.dot(b, c) - found.decrease)
+        mixed, posed = _minimise_in_plane((slope, space.dot(grad, c)), (curvature, cBc), space.dot(pushed, c))
         s, t, decrease = tree.where(
-            (share > 0) & (cBc > 0) & (own_bend > bend / 1000) & ~curved, mixed, plain
+            (share > 0) & posed & (found.status != Status.NEGATIVE_CURVATURE), mixed, plain
         )
         return found, tree.axpy(s, previous, tree.scale(t, c)), decrease
 
@@ -149,35 +150,62 @@ class HessianFree:
         """Return `M` and the new diagonal, which is found as by Dauphin, de Vries and Bengio (2015)."""
         if diagonal is None:
             return None if self.preconditioner is None else self.preconditioner(x), None
-        weight = jnp.maximum(1 / (count.astype(jnp.float32) + 1), 0.1)
-        sizes = jax.tree.map(jnp.abs, B(probe(tree.widen(x), count % 64)))
+        weight = jnp.maximum(1 / (count.astype(jnp.float32) + 1), _FADING)
+        sizes = jax.tree.map(jnp.abs, B(probe(tree.widen(x), count % _SEEDS)))
         diagonal = tree.axpy(weight, tree.sub(sizes, diagonal), diagonal)
         weights = jax.tree.map(lambda d: (1 + d / damping.astype(d.dtype)) ** -_POWER, diagonal)
         return lambda r: tree.multiply(weights, r), diagonal
 
 
-def _bent(space: Space, found: Step) -> jax.Array:
+def _follow_negative_curvature(space: Space, found: Step, damping: jax.Array) -> Step:
+    """Go as far as if the curvature were positive, and damped once more."""
+    size = _negative_curvature(space, found)
+    distance = ratio(found.slope, -found.curvature) * ratio(size, size + damping)
+    return found.extended(jnp.where(found.status == Status.NEGATIVE_CURVATURE, distance, 0))
+
+
+def _minimise_in_plane(slopes: Any, curvatures: Any, coupling: jax.Array) -> tuple[Any, jax.Array]:
+    """Return the weights of two directions and the decrease at the model's minimum, and if it has one."""
+    overlap = ratio(coupling, curvatures[1])
+    slope, curvature = slopes[0] - overlap * slopes[1], curvatures[0] - overlap * coupling
+    s, t = ratio(-slope, curvature), ratio(-slopes[1], curvatures[1])
+    posed = (curvatures[1] > 0) & (curvature > _INDEPENDENCE * curvatures[0])
+    return (s, t - s * overlap, -(s * slope + t * slopes[1]) / 2), posed
+
+
+def _updated_damping(
+    space: Space, damping: jax.Array, rho: jax.Array, halvings: jax.Array, found: Step
+) -> jax.Array:
+    """Apply Levenberg and Marquardt's rule, and make up for any halvings and negative curvature."""
+    factor = jnp.where(rho > GOOD, 1 / _FACTOR, jnp.where(rho > POOR, 1, _FACTOR)).astype(damping.dtype)
+    damping = damping * factor * (2**halvings).astype(damping.dtype)
+    return jnp.where(
+        found.status == Status.NEGATIVE_CURVATURE, damping + _negative_curvature(space, found), damping
+    )
+
+
+def _negative_curvature(space: Space, found: Step) -> jax.Array:
     """Return the negated curvature of the last direction, per Euclidean length."""
     return ratio(-found.curvature, space.dot(found.direction, found.direction))
 
 
-def _guard(objective: Objective, point: Point, p: PyTree, noise: jax.Array) -> _Guard:
+def _backtrack(objective: Objective, point: Point, p: PyTree) -> _Backtracking:
     """Halve the step until it lowers this batch's value by Armijo's rule. The fraction is 0 if none does."""
-    slope = objective.space.dot(point.grad, p).astype(point.value.dtype)
+    slope = jnp.minimum(objective.space.dot(point.grad, p), 0).astype(point.value.dtype)
+    origin = Sample(jnp.zeros_like(slope), point.value, slope)
 
-    def refused(guard: _Guard) -> jax.Array:
-        blurred = (-slope <= noise) & (guard.value <= point.value + noise)
-        enough = guard.value <= point.value + 0.01 * guard.fraction * jnp.minimum(slope, 0)
-        return ~(jnp.isfinite(guard.value) & (enough | blurred))
+    def refused(search: _Backtracking) -> jax.Array:
+        untold = too_short_to_tell(origin, origin.step + 1, search.value, objective.rounding(point))
+        return ~(armijo(origin, search.fraction, search.value, _C1) | untold)
 
-    def halve(guard: _Guard) -> _Guard:
-        value = objective.value(tree.axpy(guard.fraction / 2, p, point.x))
-        first_value = jnp.where(guard.trials == 0, value, guard.first_value)
-        return _Guard(guard.fraction / 2, value, first_value, guard.trials + 1)
+    def halve(search: _Backtracking) -> _Backtracking:
+        value = objective.value(tree.axpy(search.fraction / 2, p, point.x))
+        first_value = jnp.where(search.trials == 0, value, search.first_value)
+        return _Backtracking(search.fraction / 2, value, first_value, search.trials + 1)
 
     nothing = jnp.full_like(point.value, jnp.inf)
-    start = _Guard(jnp.full_like(point.value, 2), nothing, nothing, jnp.int32(0))
-    guard = control_flow.while_loop(
-        lambda guard: refused(guard) & (guard.trials < _MOST_HALVINGS), halve, start
+    start = _Backtracking(jnp.full_like(point.value, 2), nothing, nothing, jnp.int32(0))
+    search = control_flow.while_loop(
+        lambda search: refused(search) & (search.trials < _MOST_HALVINGS), halve, start
     )
-    return guard._replace(fraction=jnp.where(refused(guard), 0, guard.fraction))
+    return search._replace(fraction=jnp.where(refused(search), 0, search.fraction))

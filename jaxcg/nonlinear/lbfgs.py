@@ -1,24 +1,152 @@
-"""Limited-memory BFGS (Nocedal and Wright, *Numerical Optimization*, section 7.2)."""
+"""Limited-memory BFGS (Nocedal and Wright, *Numerical Optimization*, section 7.2).
 
-from typing import NamedTuple
+The update is in the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and
+their use in limited memory methods" (1994). It takes two reductions where the two-loop recursion takes two
+for each step.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import basis, tree
 from jaxcg.core.arguments import positive_count
+from jaxcg.core.info import Status
 from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear._steps.descent import Descent, SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.method import Move
-from jaxcg.nonlinear.pairs import Pairs
+
+# A pair is made conjugate to the last only if the squared mismatch of their cross products is below this (a
+# tenth, in cosines),
+_ASYMMETRY = 1e-2
+# and at least this fraction of its curvature remains, so that float32 keeps three digits of it.
+_INDEPENDENCE = 1e-4
 
 
-class _Inner(NamedTuple):
+class Pairs(NamedTuple):
+    """A ring of steps `s` and changes `y` of the gradient. Each vector is scaled to entries near 1."""
+
+    S: PyTree
+    Y: PyTree
+    # The inverse of the matrix of ⟨s_i, y_j⟩ for i no newer than j. An empty slot has a zero row and column.
+    inverse: jax.Array
+    sy: jax.Array  # ⟨s_i, y_i⟩
+    s_unit: jax.Array  # The scale that was taken out of each `s`,
+    y_unit: jax.Array  # and of each `y`.
+    gamma: jax.Array  # The multiple of `M` that stands for the inverse Hessian elsewhere.
+    last: jax.Array  # The newest slot.
+
+    @classmethod
+    def empty(cls, x: PyTree, memory: int) -> "Pairs":
+        """Return room for `memory` steps."""
+        zeros = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (memory,)), x)
+        square, ones = (
+            jnp.zeros((memory, memory), tree.scalar_dtype(x)),
+            jnp.ones(memory, tree.scalar_dtype(x)),
+        )
+        return cls(zeros, zeros, square, ones, ones, ones, jnp.zeros((), square.dtype), jnp.int32(0))
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return self.sy.size
+
+    @property
+    def blank(self) -> jax.Array:
+        """Whether nothing is remembered."""
+        return self.gamma == 0
+
+    def last_step(self) -> tuple[PyTree, jax.Array]:
+        """Return the newest `s` and its `⟨s, y⟩`, at their true scales."""
+        sy, s_unit, y_unit = self._newest((self.sy, self.s_unit, self.y_unit))
+        return tree.scale(s_unit, self._newest_vector(self.S)), s_unit * y_unit * sy
+
+    def forget(self, condition: jax.Array) -> "Pairs":
+        """Drop every step if `condition` holds."""
+        inverse, gamma = (jnp.where(condition, 0, a) for a in (self.inverse, self.gamma))
+        return self._replace(inverse=inverse, gamma=gamma)
+
+    def direction(self, objective: Objective, grad: PyTree) -> PyTree:
+        """Return `-H grad`; with nothing remembered, a multiple of `-M grad` with entries near 1."""
+        return tree.negate(self.apply(objective, grad, 1 / power_of_two(objective.space.max_abs(grad))))
+
+    def apply(self, objective: Objective, v: PyTree, gamma: jax.Array) -> PyTree:
+        """Return `H v`. With nothing remembered, that is `gamma M v`."""
+        space, gamma = objective.space, jnp.where(self.blank, gamma, self.gamma)
+        u = _product(self.inverse, basis.dots(space, self.S, v))
+        z = tree.scale(gamma, objective.precondition(tree.sub(v, basis.combine(self.Y, u))))
+        w = _product(self.inverse.T, u / self.y_unit * self.s_unit * self.sy - basis.dots(space, self.Y, z))
+        return tree.add(z, basis.combine(self.S, w))
+
+    def remember(
+        self, objective: Objective, step: jax.Array, d: PyTree, y: PyTree, conjugate: bool = False
+    ) -> "Pairs":
+        """Replace the oldest step by `step * d`. One without positive curvature leaves its slot empty."""
+        space, slot = objective.space, jnp.where(self.last + 1 < self.size, self.last + 1, 0)
+        d_unit, y_unit = power_of_two(space.max_abs(d)), power_of_two(space.max_abs(y))
+        s, y, s_unit = tree.scale(1 / d_unit, d), tree.scale(1 / y_unit, y), step * d_unit
+        if conjugate:
+            s, y = self._conjugated(objective, s, y, s_unit / y_unit)
+        S, Y = basis.put((self.S, self.Y), slot, (s, y))
+
+        new = jnp.arange(self.size, dtype=jnp.int32) == slot
+        products = basis.dots(space, S, y)
+        sy = jnp.sum(jnp.where(new, products, 0))
+        gamma = s_unit / y_unit * (sy / space.dot(y, objective.precondition(y)))
+        # Bordering a triangular matrix borders its inverse, and the oldest row and column just drop out.
+        kept = jnp.where(new[:, None] | new[None, :], 0, self.inverse)
+        column = jnp.where(new, 1, -_product(kept, products)) / sy
+        usable = (sy > 0) & (gamma > 0) & (gamma < jnp.inf)
+        return Pairs(
+            S,
+            Y,
+            inverse=jnp.where(new[None, :] & usable, column[:, None], kept),
+            sy=jnp.where(new & usable, sy, self.sy),
+            s_unit=jnp.where(new & usable, s_unit, self.s_unit),
+            y_unit=jnp.where(new & usable, y_unit, self.y_unit),
+            gamma=jnp.where(usable, gamma, self.gamma),
+            last=jnp.where(usable, slot, self.last),
+        )
+
+    def _newest(self, stacks: PyTree) -> PyTree:
+        pick = lambda a: lax.dynamic_index_in_dim(a, self.last, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(pick, stacks)
+
+    def _newest_vector(self, stack: PyTree) -> PyTree:
+        # XLA would fuse a slice of the ring into the update that overwrites it, and then copy the whole ring.
+        return basis.combine(stack, jnp.arange(self.size, dtype=jnp.int32) == self.last)
+
+    def _conjugated(
+        self, objective: Objective, s: PyTree, y: PyTree, ratio: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        """Take the newest pair's share out of `(s, y)`, if one symmetric matrix fits both."""
+        dot = objective.space.dot
+        s_old, y_old = self._newest_vector(self.S), self._newest_vector(self.Y)
+        sy_old, s_unit, y_unit = self._newest((self.sy, self.s_unit, self.y_unit))
+        rho, sy = ratio / (s_unit / y_unit), dot(s, y)
+        u, v = dot(s, y_old), dot(s_old, y) / rho
+        symmetric = rho * (u - v) ** 2 < _ASYMMETRY * sy * sy_old
+        independent = rho * u * v < (1 - _INDEPENDENCE) * sy * sy_old
+        fits = ~self.blank & symmetric & independent
+        return (
+            tree.axpy(jnp.where(fits, -u / sy_old, 0), s_old, s),
+            tree.axpy(jnp.where(fits, -rho * u / sy_old, 0), y_old, y),
+        )
+
+
+def _product(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    # At this size a sum fuses with its neighbours, and a matmul does not.
+    return jnp.sum(matrix * v[None, :], axis=1)
+
+
+class LBFGSState(NamedTuple):
     pairs: Pairs
-    trail: Trail
+    trail: SearchState
 
 
 @pytree
@@ -44,13 +172,28 @@ class LBFGS(SearchingMethod):
     def __post_init__(self) -> None:
         positive_count(self.memory, "memory")
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        return _Inner(Pairs.empty(x, int(self.memory)), Trail.start(x))
+    def _init(self, objective: Objective, x: PyTree) -> LBFGSState:
+        return LBFGSState(Pairs.empty(x, int(self.memory)), SearchState.start(x))
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
-        pairs, unit = inner.pairs, power_of_two(objective.space.max_abs(point.grad))
-        d = tree.negate(pairs.apply(objective, point.grad, 1 / unit))
-        found = descend(objective, self.line_search, point, d, inner.trail, jnp.where(pairs.blank, 0, 1))
-        remembered = pairs.remember(objective, found.step, d, tree.sub(found.point.grad, point.grad))
-        inner = _Inner(remembered.forget(found.status != Status.CONVERGED), found.trail)
-        return Move(found.point, inner, found.counts, found.failure(last_resort=pairs.blank))
+    def _step(self, objective: Objective, point: Point, inner: LBFGSState) -> Move:
+        d = inner.pairs.direction(objective, point.grad)
+        found, pairs = search_and_update(objective, self.line_search, point, d, inner.pairs, inner.trail)
+        return Move(
+            found.point, LBFGSState(pairs, found.search), found.counts, found.failure(inner.pairs.blank)
+        )
+
+
+def search_and_update(
+    objective: Objective,
+    search: LineSearch,
+    point: Point,
+    d: PyTree,
+    pairs: Pairs,
+    last: SearchState,
+    trusted: Any = False,
+    conjugate: bool = False,
+) -> tuple[Descent, Pairs]:
+    """Search along `d` from the unit step, and remember that step; or forget all, if the search fails."""
+    found = descend(objective, search, point, d, last, jnp.where(pairs.blank, 0, 1), trusted=trusted)
+    pairs = pairs.remember(objective, found.step, d, tree.sub(found.point.grad, point.grad), conjugate)
+    return found, pairs.forget(found.status != Status.CONVERGED)

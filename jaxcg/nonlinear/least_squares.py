@@ -1,21 +1,33 @@
 """`least_squares`: the fit of a nonlinear model."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, nonnegative, public_solver
+from jaxcg.core.controls import controls, launch
+from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.info import Status, as_status
 from jaxcg.core.loop import Callback, HistoryOption
-from jaxcg.core.space import Space
-from jaxcg.core.struct import PyTree, Scalar
-from jaxcg.nonlinear import fitting
-from jaxcg.nonlinear._run.driver import controls, drive
+from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.implicit import Inverse
+from jaxcg.linear._solve.system import System
+from jaxcg.linear.cg import cg_for
+from jaxcg.nonlinear._run.driver import Run, Solution, aux_tangent, derivative_rtol_for, drive, to_the_end
+from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit
+from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.objective import Bound
-from jaxcg.nonlinear._run.residuals import Residual, check_residuals
+from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, in_scaled_unknowns, reciprocal
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
-from jaxcg.nonlinear.fitting import LeastSquaresInfo
-from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt
+from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt, Scales
 from jaxcg.preconditioners._resolve import fitted
 
 # From a poor start, a fit of three unknowns can take thousands of steps along one valley.
@@ -88,10 +100,116 @@ def least_squares(
     bound = Bound.of(residual, x0, args, has_aux, "residual")
     check_residuals(bound.output, has_aux)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    problem = fitting.Problem(
-        Residual(bound, Space(axis_name=axis_name), fitted(M, x0, "x0")),
+    options = controls(
+        0,
+        derivative_rtol_for(x0),
+        None,
+        maxiter,
+        history,
+        progress,
+        callback,
+        derivative_rtol,
+        derivative_maxiter,
+    )
+    problem = _Problem(
+        x0,
+        Residual(bound, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0")),
         LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter)),
         nonnegative(gtol, "gtol"),
-        **controls(x0, maxiter, (history, progress, callback), (derivative_rtol, derivative_maxiter)),
+        **options,
     )
-    return drive(fitting.solution, problem, check)
+    return launch(drive, problem, check=check, solution=_solution)
+
+
+# μ² is then a thousandth of the diagonal of Jᴴ J, which is Madsen, Nielsen and Tingleff's advice.
+_FIRST_DAMPING = 0.03
+
+
+@pytree
+class _Problem(Run):
+    """The arguments of `least_squares`, checked."""
+
+    residual: Residual
+    method: LevenbergMarquardt
+    gtol: Any
+
+
+def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
+    residual, problem = problem.residual, dataclasses.replace(problem, x0=tree.widen(problem.x0))
+    fit, none = residual.evaluate(problem.x0), jnp.int32(0)
+    zero, counts = jnp.zeros_like(fit.norm), Counts().plus(Counts(gradients=2, hvps=PROBES // 2))
+    scales = Scales.start(residual, fit.x)
+    start = FitState(
+        fit,
+        scales,
+        zero + _FIRST_DAMPING,
+        zero,
+        zero,
+        zero + jnp.inf,
+        none,
+        zero,
+        none,
+        counts,
+        as_status(Status.RUNNING),
+    )
+
+    judge = functools.partial(judge_fit, residual, problem.gtol, problem.x0)
+
+    def step(state: FitState) -> FitState:
+        trial = problem.method.step(residual, state.fit, state.scales, state.damping, state.noise)
+        # A step that promises far more than the last shows that damping, not rounding, held that one back.
+        predicted = state.fit.unit * jnp.sqrt(jnp.abs(trial.predicted))
+        waking = (trial.tries == 1) & (predicted > 2 * state.predicted)
+        after = state._replace(
+            fit=trial.fit,
+            scales=state.scales.at(residual, trial.fit.x),
+            damping=trial.damping,
+            predicted=predicted,
+            idle=jnp.where(trial.below_rounding, state.idle + (~waking).astype(jnp.int32), 0),
+            iterations=state.iterations + 1,
+            counts=state.counts.plus(trial.counts),
+        )
+        return judge(after, tree.sub(trial.fit.x, state.fit.x), trial.status != Status.CONVERGED)
+
+    def report(state: FitState) -> tuple[PyTree, LeastSquaresInfo]:
+        return state.fit.x, LeastSquaresInfo._of(
+            state.status,
+            iterations=state.iterations,
+            tolerance=state.tolerance,
+            value=state.fit.norm**2 / 2,
+            grad_norm=state.fit.unit * residual.space.max_abs(state.fit.grad),
+            aux=state.fit.aux,
+            value_evaluations=state.counts.values,
+            gradient_evaluations=state.counts.gradients,
+            hvp_evaluations=state.counts.hvps,
+        )
+
+    return to_the_end(problem, step, judge(start, None, False), report)
+
+
+def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: LeastSquaresInfo) -> Solution:
+    """Differentiate `Jᴴ r = 0`. That takes the full Hessian: `Jᴴ J` is right only if the residuals vanish."""
+    residual, (x, value, _) = problem.residual, solution
+    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
+    if perturbed(change.residual.fun):
+        fixed, at = lax.stop_gradient((residual, x))
+        columns, space = fixed.columns(at), residual.space
+        unit = power_of_two(
+            space.norm(fixed(at)).astype(value.dtype) + space.norm(tree.multiply(columns, at))
+        )
+        rows = reciprocal(columns)
+        steps = tree.scale(unit, rows)
+        hessian = jax.linearize(lambda x: residual.pull_back(x, unit), x)[1]
+        M = None if fixed.M is None else jax.tree_util.Partial(in_scaled_unknowns, fixed.M, reciprocal(rows))
+        system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
+        shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, change.residual))
+        dx = tree.negate(tree.multiply(steps, Inverse.of(problem, cg_for(system))(system, shift)))
+        dvalue = directional(lambda f: f.value(x), residual, change.residual)
+    return Solution(dx, dvalue, aux_tangent(residual, change.residual, solution, dx))
+
+
+def _scaled(product: Any, rows: PyTree, columns: PyTree, v: PyTree) -> PyTree:
+    return tree.multiply(rows, product(tree.multiply(columns, v)))
+
+
+_solution = implicit(_solve, _tangent)

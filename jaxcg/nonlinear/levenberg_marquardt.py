@@ -11,22 +11,35 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.status import Status, first
+from jaxcg.core.controls import default_maxiter
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.truncated import TruncatedCG
-from jaxcg.linear.verdict import default_maxiter
+from jaxcg.linear.steihaug_cg import truncated_cg
 from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
+from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, Gain, gain_ratio
 from jaxcg.operators.jacobian import jacobian
 
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
-_FEW = 100
-_LOOSE_RTOL = 1e-2
-# The fraction of the step at which its curvature is sampled, and the most bending that is trusted.
-_SAMPLE, _MOST_BENDING = 0.1, 0.75
+_FEW, _LOOSE_RTOL = 100, 1e-2
+# Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the
+# velocity.
+_SAMPLE, _MOST_ACCELERATION = 0.1, 0.75
+# That difference magnifies noise by 2 / _SAMPLE², and is used only if a tenth of the step's effect exceeds
+# it.
+_RESOLVED = 10 * 2 / _SAMPLE**2
+# A decrease multiplies two residuals, each of norm up to 2 in its unit, and each with its own noise.
+_NOISE_IN_DECREASE = 8
+# With these trials the damping can rise by 25 decades.
 _MOST_TRIALS = 30
+# The most by which one step changes μ: μ² falls tenfold after an exact model, and μ rises tenfold at most. A
+# step that cannot even change `x` says nothing of the model, and cuts μ by three digits.
+_MOST_FALL, _MOST_RISE, _OVERDAMPED_CUT = 0.1, 10, 1000
+# The metric may lag behind a shrinking column by this factor; and weighs a change of an unknown by its own
+# size as at least this many times `‖r‖`.
+_MOST_LAG, _WEIGHT_OF_SIZE = 100, 3
 
 
 class Scales(NamedTuple):
@@ -45,7 +58,7 @@ class Scales(NamedTuple):
     def at(self, residual: Residual, x: PyTree) -> "Scales":
         """Return the scales after a step to `x`."""
         columns = residual.columns(x)
-        recent = jax.tree.map(lambda old, new: jnp.clip(old / 2, new, 100 * new), self.recent, columns)
+        recent = jax.tree.map(lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new), self.recent, columns)
         return Scales(columns, recent, jax.tree.map(lambda s, a: jnp.maximum(s, jnp.abs(a)), self.sizes, x))
 
     def metric(self, norm: jax.Array) -> PyTree:
@@ -54,7 +67,9 @@ class Scales(NamedTuple):
         Columns alone let an unknown of little effect, such as the rate of a decay that is already over, run
         off to where it has none. So a change by its own size is made to weigh a few times `‖r‖` at least.
         """
-        relative = lambda size: jnp.minimum(3 * norm.astype(size.dtype) / size, jnp.finfo(size.dtype).max / 8)
+        relative = lambda size: jnp.minimum(
+            _WEIGHT_OF_SIZE * norm.astype(size.dtype) / size, jnp.finfo(size.dtype).max / 8
+        )
         return jax.tree.map(lambda recent, size: jnp.maximum(recent, relative(size)), self.recent, self.sizes)
 
 
@@ -64,8 +79,8 @@ class Trial(NamedTuple):
     fit: Fit
     damping: jax.Array  # μ, for the next step
     predicted: jax.Array
-    blurred: jax.Array  # Whether the change in `‖r‖` was lost in rounding.
-    bending: jax.Array
+    below_rounding: jax.Array  # Whether the change in `‖r‖` was lost in rounding.
+    acceleration: jax.Array  # ‖D a‖ / ‖D v‖
     tries: jax.Array
     products: jax.Array
     status: jax.Array
@@ -93,52 +108,62 @@ class LevenbergMarquardt:
         D, r, noise = scales.metric(fit.norm), tree.scale(1 / unit, fit.r), noise / unit
         storage = tuple(leaf.dtype for leaf in jax.tree.leaves(residual.fun.fun.inputs[0]))
 
-        def attempt(last: Trial) -> Trial:
-            solve = functools.partial(self._solve, residual, J, adjoint, scales.columns, D, last.damping)
-            v, products = solve(fit.slope, True)
-            Jv = J(v)
-            predicted = -dot(fit.slope, v) - dot(Jv, Jv) / 2
-
+        def acceleration(solve: Any, v: PyTree, Jv: PyTree) -> tuple[PyTree, jax.Array]:
             ahead = tree.scale(1 / unit, residual(tree.axpy(_SAMPLE * unit, v, fit.x)))
             second = tree.scale(2 / _SAMPLE**2, tree.axpy(-_SAMPLE, Jv, tree.sub(ahead, r)))
-            resolved = norm(Jv) > 20 / _SAMPLE**2 * noise
-            a, more = solve(adjoint(second), resolved)
-            length = norm(tree.multiply(D, v))
-            bending = ratio(norm(tree.multiply(D, a)), length)
+            return solve(adjoint(second), norm(Jv) > _RESOLVED * noise)
+
+        def gain(new: Fit, p: PyTree, predicted: jax.Array) -> Gain:
+            after, slopes = (
+                tree.scale(1 / unit, new.r),
+                (dot(fit.grad, p), new.unit / unit * dot(new.grad, p)),
+            )
+            decrease = dot(tree.sub(r, after), tree.add(r, after)) / 2
+            return gain_ratio(decrease, predicted, slopes, _NOISE_IN_DECREASE * noise)
+
+        def attempt(last: Trial) -> Trial:
+            solve = functools.partial(self._solve, residual, J, adjoint, scales.columns, D, last.damping)
+            v, products = solve(fit.grad, True)
+            Jv, length = J(v), norm(tree.multiply(D, v))
+            predicted = -dot(fit.grad, v) - dot(Jv, Jv) / 2
+            a, more = acceleration(solve, v, Jv)
+            relative = ratio(norm(tree.multiply(D, a)), length)
             # Curvature bends a shorter step less. What bends it more is noise in the residuals.
-            a = tree.scale(believed := (bending <= 2 * last.bending) | (bending <= _MOST_BENDING), a)
+            believed = (relative <= 2 * last.acceleration) | (relative <= _MOST_ACCELERATION)
+            step = tree.axpy(0.5, tree.scale(believed, a), v)
 
-            new = residual.evaluate(tree.rounded(tree.axpy(unit, tree.axpy(0.5, a, v), fit.x), storage))
-            p, after = tree.scale(1 / unit, tree.sub(new.x, fit.x)), tree.scale(1 / unit, new.r)
-            fall = dot(tree.sub(r, after), tree.add(r, after)) / 2
-            blurred = jnp.maximum(jnp.abs(fall), predicted) <= 8 * noise
-            by_slopes = -(dot(fit.slope, p) + new.unit / unit * dot(new.slope, p)) / 2
-            agreement = ratio(jnp.where(blurred, by_slopes, fall), predicted)
-            finite = jnp.isfinite(new.norm) & jnp.isfinite(space.max_abs(new.slope))
-            taken = finite & (agreement > 1e-4) & (~believed | (bending <= _MOST_BENDING))
+            new = residual.evaluate(tree.rounded(tree.axpy(unit, step, fit.x), storage))
+            p = tree.scale(1 / unit, tree.sub(new.x, fit.x))
+            rho, below_rounding = gain(new, p, predicted)
+            finite = jnp.isfinite(new.norm) & jnp.isfinite(space.max_abs(new.grad))
             unmoved = space.max_abs(p) == 0
+            overdamped = unmoved & (last.tries == 0)
+            taken = overdamped | (
+                finite & (rho > ACCEPTABLE) & (~believed | (relative <= _MOST_ACCELERATION))
+            )
             hopeless = unmoved | (last.tries + 1 >= _MOST_TRIALS)
-            # A first try that cannot even change `x` is no failure: it calls for far less damping.
-            taken |= (smothered := unmoved & (last.tries == 0))
-
-            # Nielsen's rule (1999). A rise begins at the μ that starts to shorten this step.
-            lowered = last.damping * jnp.sqrt(jnp.maximum(1 - (2 * agreement - 1) ** 3, 0.1))
-            lowered = jnp.where(smothered, last.damping / 1000, lowered)
-            rise = jnp.minimum(2 ** ((last.tries + 1).astype(dtype) / 2), 10)
-            raised = jnp.fmax(last.damping * rise, ratio(norm(Jv), length) / 2)
             return Trial(
                 fit=new,
-                damping=jnp.maximum(jnp.where(taken, lowered, raised), jnp.finfo(dtype).tiny),
+                damping=_updated_damping(last, rho, taken, overdamped, ratio(norm(Jv), length)),
                 predicted=predicted,
-                blurred=blurred,
-                bending=jnp.where(believed, bending, last.bending),
+                below_rounding=below_rounding,
+                acceleration=jnp.where(believed, relative, last.acceleration),
                 tries=last.tries + 1,
                 products=last.products + products + more + 1,
-                status=first((hopeless & ~taken, Status.STAGNATED), (taken, Status.CONVERGED)),
+                status=select_status((taken, Status.CONVERGED), (hopeless, Status.STAGNATED)),
             )
 
         none = jnp.int32(0)
-        start = Trial(fit, damping, 0 * damping, jnp.array(False), damping + jnp.inf, none, none, first())
+        start = Trial(
+            fit,
+            damping,
+            0 * damping,
+            jnp.array(False),
+            damping + jnp.inf,
+            none,
+            none,
+            as_status(Status.RUNNING),
+        )
         trial = control_flow.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
         return trial._replace(fit=tree.where(trial.status == Status.CONVERGED, trial.fit, fit))
 
@@ -165,12 +190,28 @@ class LevenbergMarquardt:
             )
 
         M = None if residual.M is None else functools.partial(in_scaled_unknowns, residual.M, scales)
-        solver = TruncatedCG(System(normal, M, residual.space), tree.negate(tree.multiply(inverse, gradient)))
-        size = residual.space.size(gradient)
+        b = tree.negate(tree.multiply(inverse, gradient))
+        size, b_norm = residual.space.size(b), residual.space.norm(b)
         rtol = (0.0 if size <= _FEW else _LOOSE_RTOL) if self.inner_rtol is None else self.inner_rtol
         maxiter = default_maxiter(size + 1) if self.inner_maxiter is None else self.inner_maxiter
         # The gradient's own rounding need not lie in the range of a singular `Jᴴ J`, and would be blown up.
-        floor = jnp.minimum(residual.epsilon, solver.b_norm / 100)
-        tolerance = jnp.maximum(jnp.asarray(rtol, floor.dtype) * solver.b_norm, floor)
-        step = solver.solve(tolerance, jnp.where(wanted, jnp.asarray(maxiter).astype(jnp.int32), 0))
+        floor = jnp.minimum(residual.epsilon, _LOOSE_RTOL * b_norm)
+        tolerance = jnp.maximum(jnp.asarray(rtol, floor.dtype) * b_norm, floor)
+        step = truncated_cg(
+            System(normal, M, residual.space),
+            b,
+            tolerance,
+            jnp.where(wanted, jnp.asarray(maxiter).astype(jnp.int32), 0),
+        )
         return tree.multiply(inverse, step.x), step.iterations
+
+
+def _updated_damping(
+    last: Trial, rho: jax.Array, taken: Any, overdamped: Any, stiffness: jax.Array
+) -> jax.Array:
+    """Apply Nielsen's rule (1999). A rise begins at half the step's `stiffness`, where μ starts to tell."""
+    lowered = last.damping * jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
+    lowered = jnp.where(overdamped, last.damping / _OVERDAMPED_CUT, lowered)
+    rise = jnp.minimum(2 ** ((last.tries + 1).astype(rho.dtype) / 2), _MOST_RISE)
+    raised = jnp.fmax(last.damping * rise, stiffness / 2)
+    return jnp.maximum(jnp.where(taken, lowered, raised), jnp.finfo(rho.dtype).tiny)

@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxcg.core import control_flow
 from jaxcg.core.arguments import as_vector, takes_host_values
-from jaxcg.core.compilation import compiled
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
@@ -59,7 +59,7 @@ class Move(NamedTuple):
 
 
 class Method:
-    """The base of all methods. Each is a pytree of its options, and defines `_start` and `_move`."""
+    """The base of all methods. Each is a pytree of its options, and defines `_init` and `_step`."""
 
     _takes_M: ClassVar[bool] = True
 
@@ -75,11 +75,11 @@ class Method:
         """Return the Hessian at `x` with its preconditioner, for the solve of a derivative."""
         return System(objective.hessian(x), objective.M, objective.space)
 
-    def _start(self, objective: Objective, x: PyTree) -> Any:
+    def _init(self, objective: Objective, x: PyTree) -> Any:
         """Return what the method remembers before its first step, without evaluating the objective."""
         raise NotImplementedError
 
-    def _move(self, objective: Objective, point: Point, inner: Any) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: Any) -> Move:
         """Take one step from `point`, or stay there. `inner` may stem from another batch's objective."""
         raise NotImplementedError
 
@@ -111,7 +111,7 @@ class Method:
         """
         x0 = as_vector(x0, "x0")
         objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
-        return _init(
+        return _first_state(
             prepare(self._bind(as_arguments(args)), objective, x0),
             objective,
             Stopping.of(gtol, None, objective, x0),
@@ -136,7 +136,7 @@ class Method:
         if not isinstance(state, State):
             raise TypeError(f"`state` must come from `init` or `step`, but is a {type(state).__name__}.")
         objective = Objective.of(fun, state.x, args, state.aux is not None, axis_name, M)
-        return _step(prepare(self._bind(as_arguments(args)), objective, state.x), objective, state)
+        return _next_state(prepare(self._bind(as_arguments(args)), objective, state.x), objective, state)
 
 
 def prepare(method: Method, objective: Objective, x: PyTree) -> Method:
@@ -151,14 +151,14 @@ def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -
     point = objective.evaluate(x)
     progress, status = stopping.start(objective.space, point)
     counts = Counts().plus(Counts(gradients=1))
-    state = State(*point, status, jnp.int32(0), counts, progress, method._start(objective, x))
+    state = State(*point, status, jnp.int32(0), counts, progress, method._init(objective, x))
     return method._review(objective, state)
 
 
 def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
     """Take one iteration and judge it."""
-    move, k = method._move(objective, state.point, state.inner), state.iterations + 1
-    failure = first(otherwise=move.failure)
+    move, k = method._step(objective, state.point, state.inner), state.iterations + 1
+    failure = as_status(move.failure)
     progress, status = stopping.judge(objective.space, state.point, move.point, state.progress, failure, k)
     return method._review(
         objective, State(*move.point, status, k, state.counts.plus(move.counts), progress, move.inner)
@@ -175,19 +175,19 @@ def settle(objective: Objective, stopping: Stopping, state: State) -> State:
         stuck, lambda: rounding_floor(objective, state.point), lambda: (tolerance, jnp.array(False))
     )
     return state._replace(
-        status=first((holds, Status.CONVERGED), otherwise=state.status),
+        status=select_status((holds, Status.CONVERGED), otherwise=state.status),
         counts=state.counts.plus(Counts(gradients=jnp.where(stuck, 2, 0))),
         progress=state.progress._replace(tolerance=jnp.where(holds, floor, tolerance)),
     )
 
 
 @compiled
-def _init(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
+def _first_state(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
     return begin(*lax.stop_gradient((method, objective, stopping, x)))
 
 
 @compiled
-def _step(method: Method, objective: Objective, state: State) -> State:
+def _next_state(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
     stepped = lambda: settle(objective, stopping, advance(method, objective, stopping, state))

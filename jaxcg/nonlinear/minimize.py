@@ -1,16 +1,23 @@
 """`minimize`: the smallest value of a smooth function of any pytree."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, choose, public_solver
+from jaxcg.core.controls import controls, launch
+from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.info import Status
 from jaxcg.core.loop import Callback, HistoryOption
-from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
-from jaxcg.nonlinear import minimising
-from jaxcg.nonlinear._run.driver import controls, drive
+from jaxcg.linear._solve.implicit import Inverse
+from jaxcg.linear.cg import cg_for
+from jaxcg.nonlinear._run.driver import Run, Solution, aux_tangent, derivative_rtol_for, drive, to_the_end
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.objective import Objective, as_arguments
 from jaxcg.nonlinear._run.stopping import Stopping
@@ -21,7 +28,7 @@ from jaxcg.nonlinear.baselines.sr1 import SR1
 from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
 from jaxcg.nonlinear.lbfgs import LBFGS
-from jaxcg.nonlinear.method import Method, prepare
+from jaxcg.nonlinear.method import Method, State, advance, begin, prepare, settle
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
@@ -104,10 +111,70 @@ def minimize(
     x0 = as_vector(x0, "x0")
     objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    problem = minimising.Problem(
+    options = controls(
+        0,
+        derivative_rtol_for(x0),
+        None,
+        maxiter,
+        history,
+        progress,
+        callback,
+        derivative_rtol,
+        derivative_maxiter,
+    )
+    problem = _Problem(
+        x0,
         objective,
         prepare(method._bind(as_arguments(args)), objective, x0),
         Stopping.of(gtol, stop, objective, x0),
-        **controls(x0, maxiter, (history, progress, callback), (derivative_rtol, derivative_maxiter)),
+        **options,
     )
-    return drive(minimising.solution, problem, check)
+    return launch(drive, problem, check=check, solution=_solution)
+
+
+@pytree
+class _Problem(Run):
+    """The arguments of `minimize`, checked."""
+
+    objective: Objective
+    method: Method
+    stopping: Stopping
+
+
+def _report(state: State) -> tuple[PyTree, MinimizeInfo]:
+    return state.x, MinimizeInfo._of(
+        state.status,
+        iterations=state.iterations,
+        tolerance=state.progress.tolerance,
+        value=state.value,
+        grad_norm=state.progress.grad_norm,
+        aux=state.aux,
+        value_evaluations=state.counts.values,
+        gradient_evaluations=state.counts.gradients,
+        hvp_evaluations=state.counts.hvps,
+    )
+
+
+def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
+    method, objective, stopping = problem.method, problem.objective, problem.stopping
+    step, start = (
+        functools.partial(advance, method, objective, stopping),
+        begin(method, objective, stopping, problem.x0),
+    )
+    return to_the_end(problem, step, start, _report, functools.partial(settle, objective, stopping))
+
+
+def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: MinimizeInfo) -> Solution:
+    """Differentiate `grad = 0`. The value needs no solve, since it is stationary in `x`."""
+    objective, (x, value, _) = problem.objective, solution
+    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
+    if perturbed(change.objective.fun):
+        finite = jnp.where((info.status == Status.UNBOUNDED) | (info.status == Status.NON_FINITE), jnp.nan, 1)
+        shift = directional(lambda o: o.gradient(x), objective, change.objective)
+        system = problem.method._system(objective, x)
+        dx = tree.scale(-finite, Inverse.of(problem, cg_for(system))(system, shift))
+        dvalue = tree.scale(finite, directional(lambda o: o.value(x), objective, change.objective))
+    return Solution(dx, dvalue, aux_tangent(objective, change.objective, solution, dx))
+
+
+_solution = implicit(_solve, _tangent)

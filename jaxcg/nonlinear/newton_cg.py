@@ -8,14 +8,14 @@ from jaxcg.core import tree
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, Wolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import Trail, check_search, descend
+from jaxcg.nonlinear._steps.descent import SearchState, check_search, descend
 from jaxcg.nonlinear._steps.truncated_newton import Memory, TruncatedNewton
 from jaxcg.nonlinear.method import Method, Move
 
 
-class _Inner(NamedTuple):
+class NewtonCGState(NamedTuple):
     memory: Memory
-    trail: Trail
+    trail: SearchState
 
 
 @pytree
@@ -51,18 +51,16 @@ class NewtonCG(TruncatedNewton):
         check_search(self.line_search)
         return super()._prepare(objective, x)
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        return _Inner(Memory.start(x), Trail.start(x))
+    def _init(self, objective: Objective, x: PyTree) -> NewtonCGState:
+        return NewtonCGState(Memory.start(x), SearchState.start(x))
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: NewtonCGState) -> Move:
         step, memory = self._propose(objective, point, inner.memory, jnp.inf)
         slope = objective.space.dot(point.grad, step.x)
         # The slope at a saddle is 0. The search is given a share of the model's decrease instead.
         slope = slope - jnp.where(memory.saddle, tree.epsilon(point.x) ** 0.5 * step.decrease, 0)
         # After a failure, suppose the worst about the rounding of values, so that slopes decide.
-        trail = inner.trail._replace(
-            magnitude=jnp.where(memory.careful, 8 * memory.magnitude, inner.trail.magnitude)
-        )
-        found = descend(objective, self.line_search, point, step.x, trail, slope=slope)
-        move = Move(found.point, _Inner(memory, found.trail), found.counts, found.failure())
+        last = tree.where(memory.careful, inner.trail.supposing(memory.magnitude), inner.trail)
+        found = descend(objective, self.line_search, point, step.x, last, slope=slope)
+        move = Move(found.point, NewtonCGState(memory, found.search), found.counts, found.failure())
         return self._conclude(objective, point, move, step)

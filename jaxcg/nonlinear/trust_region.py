@@ -8,20 +8,27 @@ import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.line_search import interpolation
-from jaxcg.line_search._line import Counts, Sample
-from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.truncated import Step
+from jaxcg.line_search._line import Counts, Sample, safeguarded_cubic, secant, within
+from jaxcg.linear.steihaug_cg import Step
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.acceptance import gain_ratio
 from jaxcg.nonlinear._steps.truncated_newton import Memory, TruncatedNewton
 from jaxcg.nonlinear.method import Method, Move
 
+# As in the line searches. Each trial at least halves the step.
 _MOST_TRIALS = 40
+# A model's relative error grows with the length, so the next radius aims at this error,
+_ERROR_AIMED_AT = 0.5
+# or, beyond a fourfold radius, at this one. Below the last, an error is rounding.
+_MOST_USUAL_GROWTH, _ERROR_AIMED_AT_BEYOND, _LEAST_ERROR = 4, 0.01, 1e-5
+# Slopes that are this close to the model's bear it out.
+_BORNE_OUT = 0.05
 
 
-class _Inner(NamedTuple):
+class TrustRegionState(NamedTuple):
     memory: Memory
     radius: jax.Array
 
@@ -29,7 +36,7 @@ class _Inner(NamedTuple):
 class _Trial(NamedTuple):
     point: Point
     fraction: jax.Array  # Of the step: the accepted one, or the next to try.
-    agreement: jax.Array  # Actual over predicted decrease.
+    rho: jax.Array  # The gain ratio.
     contrary: jax.Array  # The value rose although both slopes fall.
     tries: jax.Array
     status: jax.Array
@@ -76,29 +83,31 @@ class TrustRegionCG(TruncatedNewton):
             radii[name] = float("inf") if radius is None else radius
         return TruncatedNewton._prepare(dataclasses.replace(self, **radii), objective, x)
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        return _Inner(Memory.start(x), jnp.asarray(self.initial_radius).astype(tree.scalar_dtype(x)))
+    def _init(self, objective: Objective, x: PyTree) -> TrustRegionState:
+        return TrustRegionState(
+            Memory.start(x), jnp.asarray(self.initial_radius).astype(tree.scalar_dtype(x))
+        )
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: TrustRegionState) -> Move:
         largest = jnp.asarray(self.max_radius).astype(inner.radius.dtype)
         step, memory = self._propose(objective, point, inner.memory, jnp.minimum(inner.radius, largest))
         trial = _shorten(
             objective, point, step, jnp.minimum(ratio(largest, step.length), 1), self.eta, memory.magnitude
         )
-        taken, agreement = trial.status == Status.CONVERGED, trial.agreement.astype(largest.dtype)
+        taken, rho = trial.status == Status.CONVERGED, trial.rho.astype(largest.dtype)
 
-        # The model's relative error grows with the length, so aim at the length where it would be a half.
-        # Only a nearly exact model earns more than a fourfold radius.
-        error = jnp.maximum(jnp.abs(1 - agreement), 1e-5)
-        growth = jnp.minimum(0.5 / error, jnp.maximum(4, 0.01 / error))
-        growth = jnp.where(agreement > 1, jnp.maximum(growth, 2), growth)
+        error = jnp.maximum(jnp.abs(1 - rho), _LEAST_ERROR)
+        growth = jnp.minimum(
+            _ERROR_AIMED_AT / error, jnp.maximum(_MOST_USUAL_GROWTH, _ERROR_AIMED_AT_BEYOND / error)
+        )
+        growth = jnp.where(rho > 1, jnp.maximum(growth, 2), growth)
         growth = jnp.where(trial.tries > 1, jnp.minimum(growth, 2), growth)
         radius = growth * trial.fraction.astype(largest.dtype) * step.length
         untested = ~step.cut_short & (trial.tries == 1) & (growth >= 1)
         radius = jnp.where(untested, jnp.maximum(radius, inner.radius), radius)
 
-        after = _Inner(memory, jnp.where(taken, radius, jnp.inf))
-        failure = first((~taken, trial.status))
+        after = TrustRegionState(memory, jnp.where(taken, radius, jnp.inf))
+        failure = select_status((~taken, trial.status))
         move = Move(tree.where(taken, trial.point, point), after, Counts(gradients=trial.tries), failure)
         return self._conclude(objective, point, move, step)
 
@@ -110,44 +119,35 @@ def _shorten(
     dtype = point.value.dtype
     slope_at = lambda point: objective.space.dot(point.grad, step.x).astype(dtype)
     origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
-    bend = -step.decrease.astype(dtype) - origin.slope
-    # Generous, since a value may be a small difference of terms as large as `magnitude`.
-    epsilon = objective.epsilon(point.x)
-    likely_noise, worst_noise = (
-        epsilon ** (2 / 3) * jnp.abs(point.value),
-        100 * epsilon * magnitude.astype(dtype),
-    )
+    curvature = -step.decrease.astype(dtype) - origin.slope
+    usual_noise, most_noise = objective.rounding(point).worst, objective.rounding(point, magnitude).likely
 
     def attempt(last: _Trial) -> _Trial:
         t = last.fraction
         trial = objective.evaluate(tree.axpy(t, step.x, point.x))
-        sample, fall = Sample(t, trial.value, slope_at(trial)), point.value - trial.value
-        predicted, by_slopes = -t * (origin.slope + t * bend), -t * (origin.slope + sample.slope) / 2
+        sample, decrease = Sample(t, trial.value, slope_at(trial)), point.value - trial.value
+        predicted, slopes = -t * (origin.slope + t * curvature), (t * origin.slope, t * sample.slope)
         finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
         # Where the slopes bear the model out, a value that does not is the more likely to be rounding.
-        borne_out = jnp.abs(by_slopes - predicted) <= 0.05 * predicted
-        noise = jnp.maximum(likely_noise, jnp.where(borne_out & (last.tries == 0), worst_noise, 0))
-        blurred = (jnp.abs(fall) <= noise) & (predicted <= noise)
-        agreement = ratio(jnp.where(blurred, by_slopes, fall), predicted)
-        status = first(
-            (~(predicted > 0) | ((fall == 0) & (sample.slope == origin.slope)), Status.STAGNATED),
+        borne_out = (jnp.abs(sum(slopes) / 2 + predicted) <= _BORNE_OUT * predicted) & (last.tries == 0)
+        noise = jnp.maximum(usual_noise, jnp.where(borne_out, most_noise, 0))
+        rho, below_rounding = gain_ratio(decrease, predicted, slopes, noise)
+        status = select_status(
+            (~(predicted > 0) | ((decrease == 0) & (sample.slope == origin.slope)), Status.STAGNATED),
             # Slopes that the values have just belied cannot stand in for them.
-            (blurred & last.contrary & (fall <= 0), Status.LINE_SEARCH_FAILED),
-            (finite & (agreement > jnp.asarray(eta, dtype)), Status.CONVERGED),
+            (below_rounding & last.contrary & (decrease <= 0), Status.LINE_SEARCH_FAILED),
+            (finite & (rho > jnp.asarray(eta, dtype)), Status.CONVERGED),
             (last.tries + 1 >= _MOST_TRIALS, Status.LINE_SEARCH_FAILED),
         )
+        # A step shrinks at most tenfold, and a hundredfold once three trials have failed.
         shortest = t * jnp.where(last.tries < 3, 0.1, 0.01).astype(dtype)
-        # Against a steep wall a cubic retreats too little, and a quadratic too far.
-        cubic, quadratic = (
-            interpolation.cubic(origin, sample),
-            interpolation.quadratic(origin, t, sample.value),
-        )
-        guess = jnp.where(quadratic < cubic, jnp.sqrt(cubic) * jnp.sqrt(quadratic), cubic)
-        guess = jnp.where(blurred, interpolation.secant(origin, sample), guess)
-        shorter = interpolation.within(guess, shortest, t / 2, shortest)
-        contrary = (fall < 0) & (sample.slope < 0)
+        guess = jnp.where(below_rounding, secant(origin, sample), safeguarded_cubic(origin, sample))
+        shorter = within(guess, shortest, t / 2, shortest)
+        contrary = (decrease < 0) & (sample.slope < 0)
         t = jnp.where(status == Status.RUNNING, shorter, t)
-        return _Trial(trial, t, agreement, contrary, last.tries + 1, status)
+        return _Trial(trial, t, rho, contrary, last.tries + 1, status)
 
-    start = _Trial(point, fraction.astype(dtype), origin.step, jnp.array(False), jnp.int32(0), first())
+    start = _Trial(
+        point, fraction.astype(dtype), origin.step, jnp.array(False), jnp.int32(0), as_status(Status.RUNNING)
+    )
     return control_flow.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)

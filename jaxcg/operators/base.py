@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 
-from jaxcg.core.compilation import compiled
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 
 
@@ -25,7 +25,7 @@ class Operator:
     # True for a diagonal one, which CG applies twice rather than store the result.
     _entrywise: ClassVar[bool] = False
 
-    # False for a subclass of the caller's, whose `__call__` may read anything: see `core/compilation.py`.
+    # False for a subclass of the caller's, whose `__call__` may read anything: see `staging.jit_for`.
     _reusable: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector
-from jaxcg.core.compilation import Opaque
+from jaxcg.core.staging import Opaque
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function

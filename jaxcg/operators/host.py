@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.compilation import Opaque, compiled
+from jaxcg.core.staging import Opaque, compiled
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.base import Operator
 from jaxcg.operators.sparse.build import value_type
@@ -74,13 +74,13 @@ def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.nda
     # PyAMG accepts only the precision of its own matrix.
     precision = np.float64 if linear is source else np.finfo(linear.dtype).dtype
     result = np.zeros_like(parts)
-    for lane in np.ndindex(parts.shape[:-2]):
-        x = parts[lane][:, :columns].astype(precision)
+    for element in np.ndindex(parts.shape[:-2]):
+        x = parts[element][:, :columns].astype(precision)
         if np.dtype(linear.dtype).kind == "c":
             y = apply(x[0] + 1j * x[1])
-            result[lane][:, :rows] = y.real, y.imag
+            result[element][:, :rows] = y.real, y.imag
         elif np.iscomplexobj(y := [apply(part) for part in x]):
             raise TypeError("A real `LinearOperator` returned complex values. Give it `dtype=complex`.")
         else:
-            result[lane][:, :rows] = y
+            result[element][:, :rows] = y
     return result[..., None].view(np.uint8)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.compilation import compiled
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
@@ -67,11 +68,19 @@ def trained_part(params: PyTree, mask: Any) -> Trained:
     return Trained(params, mask)
 
 
+def require_state_of(stored: PyTree, params: PyTree) -> None:
+    """Require a vector in the state to fit `params`, leaf by leaf: Flax NNX wraps the leaves of one only."""
+    cure = "`state` was made for other parameters. Call `init` on these."
+    chex.assert_trees_all_equal_shapes(
+        jax.tree.leaves(stored), jax.tree.leaves(params), custom_message=cure, exception_type=ValueError
+    )
+
+
 def common_fields(trained: Trained) -> dict[str, Any]:
     """Return the first fields of a new state. An infinite `value` tells optax that none is stored."""
     fields = ("count", "value_evaluations", "gradient_evaluations", "hvp_evaluations")
     return {name: jnp.zeros((), jnp.int32) for name in fields} | {
-        "status": first(),
+        "status": as_status(Status.RUNNING),
         "value": jnp.full((), jnp.inf, tree.scalar_dtype(trained.x)),
         "grad": trained.embed(tree.zeros_like(trained.x)),
     }
@@ -97,7 +106,7 @@ def guarded(
     counts = Counts().plus(Counts(values=int(value is None)))
     value = objective.value(x) if value is None else jnp.asarray(value).reshape(()).astype(dtype)
     largest = space.max_abs(grad)
-    status = first(
+    status = select_status(
         (~(jnp.isfinite(value) & jnp.isfinite(largest)), Status.NON_FINITE), (largest == 0, Status.CONVERGED)
     )
     zero = tree.zeros_like(x)
@@ -106,7 +115,7 @@ def guarded(
     def attempt() -> Result:
         result = take(Point(x, value, grad, None))
         finite = jnp.isfinite(result.value) & jnp.isfinite(space.max_abs((result.step, result.grad)))
-        status = first(
+        status = select_status(
             (result.status == Status.UNBOUNDED, result.status),
             (~finite, Status.NON_FINITE),
             otherwise=result.status,
@@ -125,8 +134,8 @@ def step_of(method: Method, objective: Objective, x: PyTree, value: Any, grad: P
     """Take the step that `minimize` would take."""
 
     def take(point: Point) -> Result:
-        move = method._move(objective, point, inner)
-        new, status = move.point, first(otherwise=move.failure)
+        move = method._step(objective, point, inner)
+        new, status = move.point, as_status(move.failure)
         return Result(tree.sub(new.x, x), new.value, tree.conj(new.grad), move.inner, move.counts, status)
 
     return guarded(objective, x, value, grad, inner, take)

@@ -9,11 +9,10 @@ import optax
 
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search import LineSearch
-from jaxcg.nonlinear._steps.descent import Trail
-from jaxcg.nonlinear.cg import NonlinearCG
+from jaxcg.nonlinear._steps.descent import SearchState
+from jaxcg.nonlinear.cg import Cycle, NonlinearCG
 from jaxcg.nonlinear.method import prepare
-from jaxcg.nonlinear.restarts import Cycle
-from jaxcg.optax._update import Call, common_fields, finish, step_of, trained_part
+from jaxcg.optax._update import Call, common_fields, finish, require_state_of, step_of, trained_part
 
 
 class LastStep(NamedTuple):
@@ -105,7 +104,7 @@ def nonlinear_cg(
     def init(params: PyTree) -> NonlinearCGState:
         trained = trained_part(params, mask)
         # Copies, since a state with one buffer in two fields cannot be donated.
-        stored = jax.tree.map(jnp.copy, _stored(method._start(None, trained.x)))  # type: ignore[arg-type]
+        stored = jax.tree.map(jnp.copy, _stored(method._init(None, trained.x)))  # type: ignore[arg-type]
         return NonlinearCGState(**common_fields(trained), **stored)
 
     def update(
@@ -119,8 +118,9 @@ def nonlinear_cg(
         **extra: Any,
     ) -> tuple[PyTree, NonlinearCGState]:
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
+        require_state_of(state.grad, call.trained.params(call.trained.x))
         objective, x = call.objective, call.trained.x
-        inner = _restored(method._start(objective, x), state)
+        inner = _restored(method._init(objective, x), state)
         result = step_of(prepare(method, objective, x), objective, x, call.value, call.grad, inner)
         return finish(call, state._replace(**_stored(result.inner)), result)
 
@@ -149,5 +149,5 @@ def _restored(blank: Any, state: NonlinearCGState) -> Any:
         step=last.size,
         fresh=last.fresh,
         cycle=Cycle(length=last.since_restart, quadratic=last.quadratic_lines),
-        trail=Trail(fall=last.decrease, bend=last.bend, magnitude=last.magnitude, reach=last.reach),
+        trail=SearchState(fall=last.decrease, bend=last.bend, magnitude=last.magnitude, reach=last.reach),
     )

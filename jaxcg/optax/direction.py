@@ -8,11 +8,12 @@ import optax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import choose
+from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.space import Space, power_of_two
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
 from jaxcg.nonlinear._steps.betas import BETAS, Products
 from jaxcg.optax._parameters import Trained
+from jaxcg.optax._update import require_state_of
 
 # Shanno and Phua's direction has a third term, and so is no matter of β alone.
 _TWO_TERMS = {name: formula for name, formula in BETAS.items() if name != "memoryless-bfgs"}
@@ -65,13 +66,16 @@ def scale_by_conjugate_direction(
     def init(params: PyTree) -> ScaleByConjugateDirectionState:
         x = Trained(params, mask).x
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), tree.scalar_dtype(x))
-        return ScaleByConjugateDirectionState(count, first(), zero, tree.zeros_like(x), tree.zeros_like(x))
+        return ScaleByConjugateDirectionState(
+            count, as_status(Status.RUNNING), zero, tree.zeros_like(x), tree.zeros_like(x)
+        )
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ScaleByConjugateDirectionState]:
         trained, space = Trained(updates if params is None else params, mask), Space()
         grad = trained.restrict(updates, "updates")
+        require_state_of(state.direction, grad)
         largest, dot = space.max_abs(grad), space.dot
         g, old, d = tree.scale(
             1 / power_of_two(largest), (grad, state.last_grad, tree.negate(state.direction))
@@ -87,7 +91,7 @@ def scale_by_conjugate_direction(
             (grad, tree.axpy(factor, state.direction, grad)),
             tree.zeros_like((grad, grad)),
         )
-        count, status = optax.safe_increment(state.count), first((~finite, Status.NON_FINITE))
+        count, status = optax.safe_increment(state.count), select_status((~finite, Status.NON_FINITE))
         return trained.embed(direction), ScaleByConjugateDirectionState(
             count, status, factor, grad, direction
         )

@@ -9,14 +9,22 @@ import optax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
-from jaxcg.core.compilation import compiled
-from jaxcg.core.staging import stage
+from jaxcg.core.staging import compiled, stage
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.truncated_newton import check_inner, stage_preconditioner
 from jaxcg.nonlinear.hessian_free import HessianFree, Memory
 from jaxcg.optax._parameters import with_keywords
-from jaxcg.optax._update import Call, Result, common_fields, finish, guarded, real, trained_part
+from jaxcg.optax._update import (
+    Call,
+    Result,
+    common_fields,
+    finish,
+    guarded,
+    real,
+    require_state_of,
+    trained_part,
+)
 
 
 class HessianFreeState(NamedTuple):
@@ -147,6 +155,7 @@ def hessian_free(
             )
             value_fn = value_fn or (lambda params: outer(whole(params)))
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
+        require_state_of(state.grad, call.trained.params(call.trained.x))
         trained, x = call.trained, call.trained.x
         if model_fn is not None:
             model = stage(lambda x: whole(trained.params(x)), x, name="model_fn")

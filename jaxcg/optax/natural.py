@@ -9,7 +9,7 @@ import optax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.linear import cg
 from jaxcg.operators import as_operator
@@ -73,7 +73,9 @@ def scale_by_inverse_curvature(
 
     def init(params: PyTree) -> ScaleByInverseCurvatureState:
         norm = jnp.zeros((), tree.scalar_dtype(trained_part(params, mask).x))
-        return ScaleByInverseCurvatureState(jnp.zeros((), jnp.int32), first(), jnp.zeros((), jnp.int32), norm)
+        return ScaleByInverseCurvatureState(
+            jnp.zeros((), jnp.int32), as_status(Status.RUNNING), jnp.zeros((), jnp.int32), norm
+        )
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, *, curvature_fn: Any = curvature_fn, **extra: Any

@@ -12,7 +12,7 @@ from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._steps.truncated_newton import Memory
 from jaxcg.nonlinear.method import prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.optax._update import Call, common_fields, finish, real, step_of, trained_part
+from jaxcg.optax._update import Call, common_fields, finish, real, require_state_of, step_of, trained_part
 
 
 class NewtonCGState(NamedTuple):
@@ -94,6 +94,7 @@ def newton_cg(
         **extra: Any,
     ) -> tuple[PyTree, NewtonCGState]:
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
+        require_state_of(state.grad, call.trained.params(call.trained.x))
         build = (
             None if preconditioner is None else call.trained.operator(preconditioner, extra, "preconditioner")
         )
@@ -101,7 +102,7 @@ def newton_cg(
             search, inner_rtol=real(inner_rtol), inner_maxiter=inner_maxiter, preconditioner=build
         )
         x = call.trained.x
-        inner = method._start(call.objective, x)
+        inner = method._init(call.objective, x)
         memory = inner.memory._replace(
             grad_norm=state.last_grad_norm, magnitude=state.magnitude, careful=state.careful
         )

@@ -40,10 +40,8 @@ _FROM_ENTRIES: dict[str, Callable[..., Operator]] = {
 }
 
 
-def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator | None:
-    """Return `M` checked against vectors such as `like`, and ready to enter `jit`. None passes."""
-    if M is None:
-        return None
+def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator:
+    """Return `M` checked against vectors such as `like`, and ready to enter `jit`."""
     if isinstance(M, str):
         raise TypeError(f"Here `{name}` is an approximate inverse as a matrix or a function, not a name.")
     M = _as_operator(M, name)
@@ -61,8 +59,6 @@ def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator | 
 
 def as_preconditioner(M: Any, A: Operator, like: PyTree) -> Operator | None:
     """Return `M` as an operator. A name builds that preconditioner for `A`, acting on vectors like `like`."""
-    if M is None:
-        return None
     if not isinstance(M, str):
         return _as_operator(M, "M")
     name = M.lower().replace("-", "_")

@@ -31,6 +31,7 @@ from jaxcg.preconditioners.jacobi import jacobi, of_operator
 from jaxcg.preconditioners.multigrid import multigrid
 from jaxcg.preconditioners.nystrom import nystrom
 
+# The default of `incomplete_cholesky`.
 _FILL_FACTOR = 3.0
 # The most entries to order, the most unknowns to order where multigrid would do, and to factorise densely.
 _ORDERED, _ORDERED_DIFFUSION, _DENSE = 5_000_000, 40_000, 2048
@@ -38,7 +39,13 @@ _ORDERED, _ORDERED_DIFFUSION, _DENSE = 5_000_000, 40_000, 2048
 _CYCLE_COST, _CYCLES = 6, 11
 # Costs are estimates, so Jacobi, which needs no set-up and no memory, wins a close race.
 _MARGIN = 1.25
+# A trial on the host should cost no more than the set-up that it judges.
 _LONGEST_TRIAL = 200
+# Row sums over the diagonal: 0 inside a Laplacian, and 2 in absolute value. The boundary adds a little to
+# each.
+_ROW_SUM, _ABSOLUTE_ROW_SUM = 0.15, 2.3
+# A matrix that is fuller than this is quicker to apply as a dense one.
+_DENSITY = 0.25
 
 
 class _Candidate(NamedTuple):
@@ -89,7 +96,7 @@ def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> P
 
 
 def _choose(A: Any, on_cpu: bool) -> Preconditioner:
-    if isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > 0.25 * dense.size:
+    if isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > _DENSITY * dense.size:
         return _for_dense(A, dense.astype(tree.promote(dense.dtype, np.float32), copy=False))
     matrix = read(A, "auto")
     csr = matrix.csr
@@ -97,8 +104,8 @@ def _choose(A: Any, on_cpu: bool) -> Preconditioner:
         return _jacobi(csr, matrix.dtype)
     diagonal = csr.diagonal().real
     # A constant is nearly a null vector of diffusion and elasticity, and diffusion is also nearly dominant.
-    smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < 0.15
-    diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < 2.3
+    smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < _ROW_SUM
+    diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < _ABSOLUTE_ROW_SUM
     if on_cpu:
         rival = _for_cpu(matrix, smooth, diffusion)
     elif smooth and matrix.size > _ORDERED_DIFFUSION:

@@ -16,12 +16,13 @@ from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
-    Source,
     at_once,
     look_up,
     read,
     to_device,
 )
+from jaxcg.preconditioners._shared.pattern import Source
+from jaxcg.preconditioners._shared.per_device import PerDevice, own_blocks
 
 # Up to this size a product written out by columns fuses into one loop, and beats a batched matmul.
 _UNROLLED = 8
@@ -77,9 +78,7 @@ def block_jacobi(A: Any, block_size: int = 4) -> Preconditioner:
     """
     block_size = positive_count(block_size, "block_size")
     if isinstance(A, Partitioned):
-        from jaxcg.preconditioners._shared import per_device
-
-        return per_device.block_jacobi(A, block_size)
+        return _per_device(A, block_size)
     matrix = read(A, "block_jacobi")
     sources = block_sources(matrix, block_size)
     M = BlockJacobi(matrix.source(), sources, np.zeros(0, matrix.dtype))  # type: ignore[arg-type]
@@ -93,3 +92,12 @@ def block_sources(matrix: HostMatrix, block_size: int) -> np.ndarray:
     numbered.resize((padded, padded))
     members = np.arange(padded).reshape(-1, size)
     return look_up(numbered, members[:, :, None], members[:, None, :])
+
+
+def _per_device(op: Partitioned, block_size: int) -> PerDevice:
+    """Return block Jacobi with blocks that start anew on each device."""
+    parts = [
+        BlockJacobi(source, block_sources(matrix, block_size), np.zeros(0, matrix.dtype))  # type: ignore[arg-type]
+        for matrix, source in own_blocks(op)
+    ]
+    return PerDevice(op.rows.stack(parts), op.rows).refresh(op)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, count, takes_host_values
-from jaxcg.core.compilation import compiled
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced

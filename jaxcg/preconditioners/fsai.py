@@ -1,6 +1,7 @@
 """The factorised sparse approximate inverse."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,20 +13,22 @@ from jaxcg.core.arguments import positive_count
 from jaxcg.core.struct import pytree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.distributed import Partitioned
+from jaxcg.operators.distributed.partition import Block, alike
 from jaxcg.operators.sparse import Pattern
-from jaxcg.preconditioners._shared.barrier import stored
+from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.base import Preconditioner
 from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
-    Source,
     at_once,
     look_up,
     read,
     scaled,
     to_device,
 )
+from jaxcg.preconditioners._shared.pattern import Source
+from jaxcg.preconditioners._shared.per_device import PerDevice, own_blocks
 
 # Each group of rows is compiled apart, which takes as long as factorising about this many entries.
 _GROUP_COST = 2e6
@@ -57,7 +60,7 @@ class FSAI(MatrixPreconditioner):
         return _refresh(self, self._values(A))
 
     def _apply(self, v: jax.Array) -> jax.Array:
-        return self.upper(stored(self.lower(v)))
+        return self.upper(fusion_barrier(self.lower(v)))
 
 
 @jax.jit
@@ -92,9 +95,7 @@ def fsai(A: Any, *, max_row_length: int = 64) -> Preconditioner:
     """
     max_row_length = positive_count(max_row_length, "max_row_length")
     if isinstance(A, Partitioned):
-        from jaxcg.preconditioners._shared import per_device
-
-        return per_device.fsai(A, max_row_length)
+        return _per_device(A, max_row_length)
     matrix = read(A, "fsai")
     pattern = lower_pattern(matrix, max_row_length)
     sources, picks = group_sources(pattern, matrix.numbered(), group_widths(np.diff(pattern.indptr)))
@@ -145,3 +146,38 @@ def group_sources(
         picks[entries[real]] = done + np.flatnonzero(real)
         done += real.size
     return tuple(sources), picks
+
+
+def _per_device(op: Partitioned, max_row_length: int) -> PerDevice:
+    """Return FSAI without the entries that join two devices."""
+    rows, (matrices, sources) = op.rows, zip(*own_blocks(op), strict=True)
+    patterns = [lower_pattern(matrix, max_row_length) for matrix in matrices]
+    lengths = [np.diff(pattern.indptr) for pattern in patterns]
+    longest, entries = rows.largest([(row.max(), row.sum()) for row in lengths])
+    tally = rows.largest([np.bincount(row, minlength=longest + 1) for row in lengths])
+    widths = group_widths(np.repeat(np.arange(1, longest + 1), tally[1:]))
+    groups = [group_sources(p, m.numbered(), widths) for p, m in zip(patterns, matrices, strict=True)]
+    counts = rows.largest([[len(group) for group in small] for small, _ in groups])
+    padded = functools.partial(_padded, length=entries)
+
+    def factor(pattern: Pattern) -> Block:
+        used = padded(np.ones(len(pattern.indices), bool))
+        return Block(np.zeros(entries, matrices[0].dtype), used, pattern.rows, pattern.indices)
+
+    blocks, shape = list(map(factor, patterns)), patterns[0].shape
+    lowers = alike(rows, blocks, shape)
+    uppers = alike(rows, [b._replace(rows=b.columns, columns=b.rows) for b in blocks], shape)
+    parts = []
+    for source, lower, upper, (small, picks) in zip(sources, lowers, uppers, groups, strict=True):
+        # Padding a group moves the results of all later ones.
+        sizes, room = np.multiply([[len(group) for group in small], counts], widths)
+        gaps = np.cumsum(room - sizes) - (room - sizes)
+        picks = picks + gaps[np.searchsorted(np.cumsum(sizes), picks, side="right")]
+        small = tuple(map(_padded, small, counts))
+        picks, same_order = padded(picks).astype(np.int32), np.arange(entries, dtype=np.int32)
+        parts.append(FSAI(source, lower, upper, small, picks, same_order))  # type: ignore[arg-type]
+    return PerDevice(rows.stack(parts), rows).refresh(op)
+
+
+def _padded(a: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(a, [(0, length - len(a))] + [(0, 0)] * (a.ndim - 1))

@@ -13,13 +13,14 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import as_vector, count, same_shape, takes_host_values
-from jaxcg.core.compilation import compiled
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
 from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     example_vector,
+    invert,
     is_function,
     require_positive,
     require_square,
@@ -27,6 +28,7 @@ from jaxcg.preconditioners._shared.base import (
 )
 from jaxcg.preconditioners._shared.matrix import at_once, check_if_concrete
 
+# Three periods of about 30, each longer than a 27-point stencil.
 _PROBES = 100
 
 
@@ -122,17 +124,6 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
 def _read(op: Operator) -> tuple[jax.Array, jax.Array]:
     diagonal = op.diagonal()
     return diagonal, invert(diagonal)
-
-
-@jax.jit
-def invert(diagonal: PyTree) -> PyTree:
-    """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
-
-    def leaf(d: jax.Array) -> jax.Array:
-        d = jnp.abs(jnp.real(d))
-        return 1 / jnp.where((d >= jnp.finfo(d.dtype).tiny) & (d < jnp.inf), d, 1)
-
-    return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))
 
 
 class _Estimates(NamedTuple):

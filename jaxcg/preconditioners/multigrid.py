@@ -13,31 +13,37 @@ from jaxcg.core.arguments import count
 from jaxcg.core.devices import tensordot
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
-from jaxcg.preconditioners._multigrid import coarsening
-from jaxcg.preconditioners._multigrid.coarsening import SMOOTHING, Grid, regularisation
-from jaxcg.preconditioners._shared.barrier import stored
-from jaxcg.preconditioners._shared.base import scale_rows
+from jaxcg.preconditioners._multigrid.aggregation import Grid, aggregate, unknowns_per_node
+from jaxcg.preconditioners._multigrid.galerkin import (
+    SMOOTHING,
+    colouring,
+    galerkin,
+    largest_eigenvalue,
+    regularisation,
+)
+from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._shared.base import invert, scale_rows
 from jaxcg.preconditioners._shared.lanczos import extremes
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
-    Source,
     UnsolvableError,
     at_once,
     read,
     scaled,
     to_device,
 )
-from jaxcg.preconditioners.jacobi import invert
+from jaxcg.preconditioners._shared.pattern import Source
 
 # With `SMOOTHING`, this weight damps every eigenvalue up to 1.37 times the estimated largest.
 _OUTER = 1.6
+# A dense inverse of this order costs less than a level. At threefold coarsening, these reach 10⁸ unknowns.
 _COARSEST, _MOST_LEVELS = 200, 12
 
 
 @pytree
 class Transfer:
-    """The tentative prolongation `T`, its adjoint, and what `coarsening.colouring` returns."""
+    """The tentative prolongation `T`, its adjoint, and what `galerkin.colouring` returns."""
 
     prolong: Operator
     restrict: Operator
@@ -57,7 +63,7 @@ class Level:
     transfer: Transfer | None
 
     def relax(self, omega: float, x: jax.Array, b: jax.Array) -> jax.Array:
-        x = stored(x)
+        x = fusion_barrier(x)
         return x + omega * scale_rows(self.weights, b - self.matrix(x))
 
     def coarse_entries(self, transfer: Transfer) -> jax.Array:
@@ -66,10 +72,10 @@ class Level:
         weights, shifts = SMOOTHING * self.weights, regularisation(dtype) * A.diagonal()
 
         def product(colour: jax.Array) -> jax.Array:
-            x = stored(transfer.prolong(stored((transfer.colours == colour).astype(dtype))))
-            x = stored(x - scale_rows(weights, A(x))) if transfer.smoothed else x
-            y = stored(A(x) + shifts * x)
-            y = stored(y - A(stored(scale_rows(weights, y)))) if transfer.smoothed else y
+            x = fusion_barrier(transfer.prolong(fusion_barrier((transfer.colours == colour).astype(dtype))))
+            x = fusion_barrier(x - scale_rows(weights, A(x))) if transfer.smoothed else x
+            y = fusion_barrier(A(x) + shifts * x)
+            y = fusion_barrier(y - A(fusion_barrier(scale_rows(weights, y)))) if transfer.smoothed else y
             return transfer.restrict(y)
 
         entries = lax.map(product, jnp.arange(transfer.colour_count, dtype=np.int32)).ravel()[transfer.places]
@@ -104,9 +110,9 @@ class Multigrid(MatrixPreconditioner):
         level = self.levels[depth]
         x = level.relax(SMOOTHING, _OUTER * scale_rows(level.weights, v), v)
         if level.transfer is not None:
-            x = stored(x)
-            residual = stored(level.transfer.restrict(stored(v - level.matrix(x))))
-            x = x + level.transfer.prolong(stored(self._apply(residual, depth + 1)))
+            x = fusion_barrier(x)
+            residual = fusion_barrier(level.transfer.restrict(fusion_barrier(v - level.matrix(x))))
+            x = x + level.transfer.prolong(fusion_barrier(self._apply(residual, depth + 1)))
         return level.relax(_OUTER, level.relax(SMOOTHING, x, v), v)
 
 
@@ -128,7 +134,7 @@ def _refresh(M: Multigrid, values: jax.Array) -> Multigrid:
 
 
 def _product(matrix: Operator, v: jax.Array) -> jax.Array:
-    return stored(matrix(stored(v)))
+    return fusion_barrier(matrix(fusion_barrier(v)))
 
 
 def _inverse_root(dense: Any, xp: Any) -> Any:
@@ -171,20 +177,20 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
         op = operator(grid.csr)
         unit, root = scaled(grid.csr)
         unit = unit.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32)
-        weights = 1 / (coarsening.largest_eigenvalue(unit) * root**2)
-        found = coarsening.aggregate(grid, unit) if len(levels) < _MOST_LEVELS else None
+        weights = 1 / (largest_eigenvalue(unit) * root**2)
+        found = aggregate(grid, unit) if len(levels) < _MOST_LEVELS else None
         del unit
         if found is None:
             levels.append(Level(op, weights, None))
             grid = grid._replace(csr=grid.csr[:0, :0])
             break
         T, shift = found[0], regularisation(matrix.dtype)
-        coarse, smoothed = coarsening.galerkin(grid.csr, T, weights, shift, 3 * matrix.csr.nnz)
+        coarse, smoothed = galerkin(grid.csr, T, weights, shift, 3 * matrix.csr.nnz)
         if not np.all(coarse.diagonal().real > 0):
             raise UnsolvableError(
                 "`A` is not positive definite: `xᴴ A x <= 0` for a smooth `x`. Check its entries."
             )
-        colours, places, mirrored = coarsening.colouring(coarse)
+        colours, places, mirrored = colouring(coarse)
         arrays: Any = operator(T), operator(T.conj().T.tocsr()), colours, places, mirrored
         transfer = Transfer(*arrays, colour_count=int(colours.max()) + 1, smoothed=smoothed)  # type: ignore[misc]
         levels.append(to_device(Level(op, weights, transfer), matrix.dtype))
@@ -207,7 +213,7 @@ def _finest(matrix: HostMatrix, near_null: Any, block_size: int | None) -> Grid:
         if not np.isfinite(near_null).all() or (near_null.dtype.kind == "c" and matrix.dtype.kind != "c"):
             raise ValueError("`near_null` must be finite, and real if `A` is.")
     if block_size is None:
-        block_size = coarsening.unknowns_per_node(matrix.csr, 6 if near_null is None else near_null.shape[1])
+        block_size = unknowns_per_node(matrix.csr, None if near_null is None else near_null.shape[1])
     block_size = count(block_size, "block_size")
     if not block_size or matrix.size % block_size:
         raise ValueError(f"`block_size` must divide the {matrix.size} unknowns, but is {block_size}.")

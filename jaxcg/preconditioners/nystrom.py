@@ -11,8 +11,8 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, positive_count, takes_host_values
-from jaxcg.core.compilation import compiled
 from jaxcg.core.devices import matmul, replicated, sharded_like
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.preconditioners._shared.base import (

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.struct import pytree
+from jaxcg.preconditioners._shared.base import invert
 from jaxcg.preconditioners._shared.matrix import at_once, read, to_device
 from jaxcg.preconditioners._triangular.factor import SWEEPS, Factor, Factorised
-from jaxcg.preconditioners.jacobi import invert
 
 
 @pytree

@@ -19,7 +19,7 @@ def test_iterates_match_the_originals_for_either_sign():
     for s, t in [(1, 1), (-1, 1), (-1, -1)]:
         x, info = cg(s * A, b, b, M=t * M, maxiter=3)
         assert info is None
-        assert_allclose(x, original(s * A, b, b, M=t * M, maxiter=3)[0], rtol=1e-10)
+        assert_allclose(x, original(A, s * b, b, M=M, maxiter=3)[0], rtol=1e-10)
 
 
 @pytest.mark.float32

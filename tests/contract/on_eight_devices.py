@@ -80,6 +80,18 @@ def test_manual_axes(solve):
     assert_allclose(slope, -3 * sum_of_cubes(d, b), rtol=1e-4)
 
 
+def test_manual_axes_restart_as_one_device_does():
+    mesh, (d, b) = sharded_problem(AxisType.Explicit)
+    method, d, b = jaxcg.NonlinearCG(memory=3, restart="periodic"), d["v"], b["v"]
+
+    def steps(d, b, axis_name=None):
+        fun = lambda x: jnp.sum(d * jnp.cosh(d * x - b))
+        return jaxcg.minimize(fun, jnp.zeros_like(b), method=method, maxiter=5, axis_name=axis_name)[0]
+
+    sharded = jax.shard_map(lambda d, b: steps(d, b, "rows"), mesh=mesh, in_specs=ROWS, out_specs=ROWS)
+    assert_allclose(jax.jit(sharded)(d, b), steps(*jax.device_get((d, b))), rtol=1e-8)
+
+
 @pytest.mark.parametrize("check_vma", [True, False])
 def test_manual_axes_span_one_solve_only_when_named(check_vma):
     mesh, (d, b) = sharded_problem(AxisType.Explicit)

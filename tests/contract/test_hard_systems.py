@@ -177,7 +177,7 @@ def test_a_consistent_singular_system_needs_no_help(solve):
 
 def inconsistent(n, dtype):
     A, b = path_laplacian(n), (np.arange(n) - (n - 1) / 2) * 8 / n + 1e-3
-    return A.astype(dtype), b.astype(dtype), np.linalg.pinv(A) @ b
+    return A.astype(dtype), b.astype(dtype), np.linalg.pinv(A, 1e-12) @ b
 
 
 # To a trust region, a flat direction is one to follow.
@@ -196,7 +196,7 @@ def test_no_inconsistent_system_makes_x_run_away(solve):
     for _ in range(200):
         A, b = path_laplacian(8) * rng.uniform(0.5, 2), rng.standard_normal(8)
         x, _ = run(A, b := b - b.mean() + 10 ** rng.uniform(-3, 0))
-        assert np.abs(x).max() < 100 * np.abs(np.linalg.pinv(A) @ b).max()
+        assert np.abs(x).max() < 100 * np.abs(np.linalg.pinv(A, 1e-12) @ b).max()
 
 
 def test_mixed_precision_drops_a_direction_that_rounding_has_spoilt():

@@ -12,7 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.core import compilation, jaxprs
+from jaxcg.core import jaxprs, staging
 from jaxcg.core.staging import stage
 from tests.support import A2, B2, X2, reuses_programs
 
@@ -49,7 +49,7 @@ FORMS = {
 }
 
 
-@compilation.compiled
+@staging.compiled
 def reciprocal(product):
     """The least that stands for a solver: it goes through the same two caches, and compiles in no time."""
     return 1 / product(1.0)
@@ -187,6 +187,7 @@ def test_a_closed_over_tracer_does_not_leak(wrap):
     assert_allclose(x, 1 / B2)
 
 
+@reuses_programs
 def test_a_ref_is_read_at_each_call_and_under_jit():
     ref = jax.new_ref(jnp.array([2.0, 4.0]))
     solve = lambda: jaxcg.cg(jax.jit(lambda v: ref[...] * v + ref[0] * v), jnp.ones(2))[0]
@@ -204,12 +205,12 @@ def test_a_ref_is_read_at_each_call_and_under_jit():
 
 
 def test_the_cache_is_bounded():
-    call = compilation.compiled(lambda v, key: key)
+    call = staging.compiled(lambda v, key: key)
     first = stage(jnp.cos, np.ones(17))
     alive = weakref.ref(first.program)
     call(first, key=0)
     del first
-    for key in range(compilation._PROGRAMS_KEPT):
+    for key in range(staging._PROGRAMS_KEPT):
         call(None, key=key)
     gc.collect(), gc.collect()
     assert alive() is None
@@ -220,5 +221,5 @@ def test_a_failed_check_whose_exception_is_lost_leaves_nan(monkeypatch):
         jax, "pure_callback", lambda _, answer, *args, **options: jnp.zeros(answer.shape, bool)
     )
     x, info = jax.jit(lambda b: jaxcg.cg(np.diag([1.0, 2, 3, 4, 5]), b, maxiter=1, check=True))(np.ones(5))
-    compilation._kept.cache_clear()
+    staging._kept.cache_clear()
     assert np.isnan(x).all() and info.status == jaxcg.Status.MAX_ITERATIONS and not info.converged

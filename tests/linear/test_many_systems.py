@@ -59,7 +59,7 @@ def test_more_complex_columns_than_unknowns_in_a_pytree_from_a_warm_start():
 def test_a_block_with_a_null_space():
     X, info = jaxcg.block_cg(path_laplacian(N), B, null_space=[np.ones(N)], rtol=1e-10)
     assert info.converged.all()
-    assert_allclose(X, np.linalg.pinv(path_laplacian(N)) @ B, atol=1e-7)
+    assert_allclose(X, np.linalg.pinv(path_laplacian(N), 1e-12) @ B, atol=1e-7)
 
 
 def test_a_single_vector_is_refused():

@@ -8,24 +8,18 @@ import jaxcg
 from jaxcg.line_search import Backtracking, Goldstein, HagerZhang, StrongWolfe, Wolfe
 from jaxcg.nonlinear._steps.betas import BETAS
 from jaxcg.nonlinear.minimize import METHODS
+from tests.support import negated_gradient
 
 
 def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-@jax.custom_jvp
-def wrong_sign(x):
-    return jnp.sum((x - 3) ** 2)
-
-
-wrong_sign.defjvp(lambda x, dx: (wrong_sign(*x), jnp.sum(-2 * (x[0] - 3) * dx[0])))
-
 CASES = {
     "rosenbrock": rosenbrock,
     "barrier": lambda x: jnp.sum(100 * x - jnp.log(x)),
     "kink": lambda x: jnp.sum(jnp.abs(x - 2)),
-    "wrong sign": wrong_sign,
+    "wrong sign": lambda x: negated_gradient(jnp.sum((x - 3) ** 2)),
     "concave": lambda x: -jnp.sum(x**2),
     "linear": lambda x: x[0] + 2 * x[1],
     "cosines": lambda x: jnp.sum(jnp.cos(x)),

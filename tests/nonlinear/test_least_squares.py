@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from benchmarks import nist_problems
 from jaxcg import Status
-from tests.support import needs_data
+from tests.support import needs_data, negated_gradient
 
 T = np.linspace(0, 4, 12)
 Y = 3 * np.exp(-0.7 * T) + 0.3 * np.random.default_rng(0).standard_normal(12)
@@ -79,13 +79,6 @@ def test_poor_starts():
         assert_allclose(x, expected, rtol=1e-7, err_msg=str(x0))
 
 
-@jax.custom_jvp
-def wrong_sign(x):
-    return x
-
-
-wrong_sign.defjvp(lambda primals, tangents: (primals[0], -tangents[0]))
-
 AWKWARD = {
     "outside the domain": (lambda x: jnp.log(100 * jnp.append(x, x[0])), (5, 5), (0.01, 0.01)),
     "an unknown without effect": (lambda x: x[0] - np.arange(3.0), (5, 7), (1, 7)),
@@ -101,7 +94,7 @@ AWKWARD = {
 
 
 def solve_awkward(which, x0):
-    functions = [case[0] for case in AWKWARD.values()] + [lambda x: jnp.append(wrong_sign(x), 1)]
+    functions = [case[0] for case in AWKWARD.values()] + [lambda x: jnp.append(negated_gradient(x), 1)]
     return jaxcg.least_squares(
         lambda x, k: jax.lax.switch(k, functions, x), np.array(x0, float), jnp.int32(which)
     )

@@ -8,17 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import NewtonCG, Status, TrustRegionCG
-from tests.support import with_spectrum
+from tests.support import negated_gradient, with_spectrum
 
 each_method = pytest.mark.parametrize("method", [NewtonCG, TrustRegionCG])
 
-
-@jax.custom_jvp
-def wrong_sign(x):
-    return jnp.sum(x**2)
-
-
-wrong_sign.defjvp(lambda primals, tangents: (wrong_sign(*primals), -2 * primals[0] @ tangents[0]))
 
 # One program serves them all.
 FUNCTIONS = {
@@ -32,7 +25,7 @@ FUNCTIONS = {
     "stiff": lambda x: 1e9 * x[0] ** 2 + x[1] ** 2,
     "concave": lambda x: -x @ x,
     "linear": lambda x: jnp.sum(x),
-    "wrong sign": wrong_sign,
+    "wrong sign": lambda x: negated_gradient(jnp.sum(x**2)),
 }
 
 

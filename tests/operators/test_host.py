@@ -34,7 +34,7 @@ def test_solve_and_gradient_with_pyamg():
     A, b = poisson(12, 12), np.ones(144)
     linear = LinearOperator(A.shape, lambda v: A @ v)
     M = pyamg.smoothed_aggregation_solver(sp.csr_matrix(A, dtype=np.float32))
-    solve = lambda b: jaxcg.cg(linear, b, M=M, rtol=1e-10)
+    solve = jax.jit(lambda b: jaxcg.cg(linear, b, M=M, rtol=1e-10))
     x, info = solve(b)
     assert relative_residual(A, x, b) <= 1e-10 and info.iterations < 15
     with compilations() as seen:

@@ -110,3 +110,12 @@ def test_hessian_free_does_not_chase_the_noise_of_small_batches():
     assert np.sum((w - 1) ** 2) < 0.1
     # So that `optax.value_and_grad_from_state` never serves another batch's value.
     assert np.all(states.value == np.inf)
+
+
+@pytest.mark.parametrize(
+    "name", ["nonlinear_cg", "newton_cg", "hessian_free", "scale_by_conjugate_direction"]
+)
+def test_a_state_of_other_parameters_is_refused(name):
+    opt, params = getattr(jaxcg.optax, name)(), jnp.ones(3)
+    with pytest.raises(ValueError, match="Call `init`"):
+        opt.update(params, opt.init(jnp.ones(1)), params, value_fn=jnp.sum)

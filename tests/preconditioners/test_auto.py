@@ -74,7 +74,7 @@ def test_a_singular_laplacian_with_its_null_space(dense):
         A = np.diag(weights.sum(axis=1)) - weights
     b = np.cos(np.arange(144.0))
     x, info = jaxcg.cg(A, b, M="auto", null_space=[np.ones(144)])
-    expected = np.linalg.pinv(sp.csr_array(A).toarray()) @ b
+    expected = np.linalg.pinv(sp.csr_array(A).toarray(), 1e-12) @ b
     assert info.converged and info.iterations <= 3
     np.testing.assert_allclose(x, expected, atol=1e-3 * abs(expected).max())
 

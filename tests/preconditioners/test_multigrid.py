@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import jaxcg
 from benchmarks.systems import poisson
 from jaxcg import preconditioners as P
-from jaxcg.preconditioners._multigrid import coarsening
+from jaxcg.preconditioners._multigrid import aggregation, galerkin
 from tests.preconditioners.support import apply, diffusion, iterations, random_definite, with_phases
 
 
@@ -41,7 +41,7 @@ def test_anisotropy():
 def test_rigid_body_modes_help_elasticity():
     A, modes = pyamg.gallery.linear_elasticity((48, 48))
     A = sp.csr_array(A)
-    assert (coarsening.unknowns_per_node(A), coarsening.unknowns_per_node(poisson(48, 48))) == (2, 1)
+    assert (aggregation.unknowns_per_node(A), aggregation.unknowns_per_node(poisson(48, 48))) == (2, 1)
     assert cycles(A, near_null=modes) <= 14
     assert cycles(A, near_null=modes) < cycles(A, near_null=np.ones(A.shape[0]))
 
@@ -51,7 +51,7 @@ def test_refresh_gives_the_galerkin_matrix():
     other = with_phases(diffusion(10 ** np.random.default_rng(0).random((45, 45))))
     fine, coarse = P.multigrid(A).refresh(other).levels
     T = fine.transfer.prolong.to_scipy()
-    prolongation = T - coarsening.SMOOTHING * sp.diags_array(np.asarray(fine.weights)) @ other @ T
+    prolongation = T - galerkin.SMOOTHING * sp.diags_array(np.asarray(fine.weights)) @ other @ T
     assert abs(coarse.matrix.to_scipy() - prolongation.conj().T @ other @ prolongation).max() < 1e-10
 
 
@@ -59,7 +59,7 @@ def test_colours_reveal_a_matrix_with_a_dense_row():
     A = random_definite(300, 0.005, 0, complex).tolil()
     A[5, :], A[:, 5], A[5, 5] = 1j, -1j, 400
     A = sp.csr_array(A)
-    colours, places, mirrored = coarsening.colouring(A)
+    colours, places, mirrored = galerkin.colouring(A)
     found = (A @ np.eye(colours.max() + 1)[colours]).T.ravel()[places]
     np.testing.assert_allclose(np.where(mirrored, found.conj(), found), A.data)
     assert colours.max() < 40

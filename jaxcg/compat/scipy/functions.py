@@ -12,7 +12,7 @@ from scipy.optimize import HessianUpdateStrategy
 from jaxcg.compat import relay
 from jaxcg.compat.scipy.differences import SCHEMES, Differences
 from jaxcg.core.arguments import require_function
-from jaxcg.core.compilation import compiled
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import pytree, static
 from jaxcg.nonlinear._run.objective import Objective, Point
 
@@ -80,7 +80,7 @@ class Functions:
         relative_step = options.get("finite_diff_rel_step")
         if name == "newton-cg" and hess is None and hessp is None:
             hess, relative_step = "2-point", step
-        self._jac = jac or "2-point"
+        self._jac: Any = jac or "2-point"
         self._hess, self._hessp, self.has_hessian = hess, hessp if hess is None else None, callable(hess)
         self._differences = Differences(self._jac, self.precision, None if jac else step, relative_step)
         self._value, self._gradient = _Remembered(self._new_value), _Remembered(self._new_gradient)
@@ -173,7 +173,7 @@ class _WithArguments(NamedTuple):
 class _Remembered:
     """A function that keeps its last result: a refused step returns to the same point."""
 
-    def __init__(self, fun: Callable[[np.ndarray], Any]) -> None:
+    def __init__(self, fun: Any) -> None:
         self.fun = fun
         self._x: Any = None
 
@@ -215,13 +215,13 @@ class _Traced:
 
 
 @compiled
-def _evaluate(objective: Objective, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _evaluate(objective: Objective, x: Any) -> tuple[jax.Array, jax.Array]:
     point = objective.evaluate(x)
     return point.value, point.grad
 
 
 @compiled
-def _product(objective: Objective, x: jax.Array, v: jax.Array) -> jax.Array:
+def _product(objective: Objective, x: Any, v: Any) -> jax.Array:
     return objective.hessian(x)(v)
 
 

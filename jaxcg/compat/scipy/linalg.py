@@ -11,14 +11,15 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxcg.compat import relay
 from jaxcg.compat.signs import made_positive
-from jaxcg.core.compilation import Opaque
+from jaxcg.core.controls import DEFAULT_RTOL, Budget
+from jaxcg.core.info import Status
 from jaxcg.core.loop import Watch
-from jaxcg.core.status import Status
+from jaxcg.core.staging import Opaque
 from jaxcg.core.struct import pytree, static
-from jaxcg.linear._solve import refinement
 from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.refinement import Problem, refine
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.verdict import DEFAULT_RTOL, Budget
+from jaxcg.linear.cg import cg_for
 from jaxcg.operators import Operator, as_operator
 from jaxcg.preconditioners._resolve import as_preconditioner
 
@@ -110,7 +111,9 @@ class _Relayed:
 def _solve(
     system: System, b: jax.Array, x0: Any, budget: Budget, watch: Watch
 ) -> tuple[jax.Array, LinearInfo]:
-    x, outcome = refinement.solve(system, b, budget, x0, watch=watch)
+    x, outcome = refine(
+        Problem(cg_for(system), system, b, x0, budget=budget, watch=watch), batched_in_turn=False
+    )
     return x, outcome.info
 
 

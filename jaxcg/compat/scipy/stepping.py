@@ -10,8 +10,8 @@ import numpy as np
 from jaxcg.compat import relay
 from jaxcg.compat.scipy.functions import Functions, Relayed
 from jaxcg.compat.scipy.options import Settings
+from jaxcg.core.info import Status
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status
 from jaxcg.nonlinear._run.stopping import Stopping, rounding_floor
 from jaxcg.nonlinear.method import State, advance, begin, prepare
 

@@ -6,7 +6,7 @@ iterations have passed, those consist mostly of the eigenvectors that slow CG do
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxcg.core import basis, tree
 from jaxcg.core.arguments import as_vector, count
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.recurrence import State
 
+# Candidates for each vector kept. More give better Ritz vectors, at one stored vector each.
 _STRETCHES_PER_VECTOR = 3
 
 
@@ -74,7 +74,7 @@ def deflated(system: System, vectors: PyTree, like: PyTree) -> System:
 
 
 class Stretches(NamedTuple):
-    """Notes on a solve: how far the iterate moved in each run of `length` iterations."""
+    """A monitor: how far the iterate moved in each run of `length` iterations."""
 
     moves: PyTree
     length: jax.Array
@@ -86,8 +86,8 @@ class Stretches(NamedTuple):
         expected = jnp.where(recycler.iterations > 0, recycler.iterations, int(3 * size**0.5))
         return cls(Recycler.empty(like, slots).vectors, expected // slots + 1)
 
-    def noted(self, state: State, iteration: jax.Array, unit: jax.Array) -> "Stretches":
-        """Note the step that led to `state`."""
+    def updated(self, state: Any, iteration: jax.Array, scale: jax.Array) -> "Stretches":
+        """Follow the step that led to a `state` of CG."""
         slot = iteration // self.length % basis.count(self.moves)
 
         def add(moves: jax.Array, p: jax.Array) -> jax.Array:

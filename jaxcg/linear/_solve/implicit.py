@@ -1,4 +1,4 @@
-"""The linear solves behind derivatives, on `lax.custom_linear_solve`."""
+"""One linear solve as a differentiable function of all that defines it, on `lax.custom_linear_solve`."""
 
 import contextlib
 import dataclasses
@@ -10,70 +10,157 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.arguments import count, nonnegative
-from jaxcg.core.check import enforce
+from jaxcg.core.controls import Budget
+from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.space import Space, power_of_two
-from jaxcg.core.status import Status, first
-from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear._solve import refinement
-from jaxcg.linear._solve.refinement import Options, Outcome
+from jaxcg.core.struct import PyTree, pytree, static
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.recurrence import Recurrence
+from jaxcg.linear._solve.refinement import Outcome, Problem, refine
 from jaxcg.linear._solve.system import Map, System
-from jaxcg.linear.verdict import DEFAULT_RTOL, Budget
+
+# A solve with the matrix of `inner` must add nothing to a derivative's error, so it runs to rounding.
+_ROUNDINGS_FOR_INNER = 100
+
+
+def solve(problem: Problem) -> tuple[PyTree, Outcome]:
+    """Solve and check, without derivatives."""
+    # Inside `shard_map`, `custom_linear_solve` refuses a replicated outcome beside a sharded solution.
+    if problem.transposable and not control_flow.inside_shard_map():
+        frozen = lax.stop_gradient(dataclasses.replace(problem, b=None, transposable=False))
+        forward = lambda system, b: solve(dataclasses.replace(frozen, system=system, b=b))
+        return _linear_solve(problem.system, problem.b, forward, Inverse.of(frozen))
+    x, outcome = problem.finish(*refine(problem))
+    x, info = enforce(x, outcome.info) if problem.check else (x, outcome.info)
+    return x, outcome._replace(info=info)
+
+
+def _tangent(problem: Problem, change: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
+    """Differentiate `b - A x = 0`."""
+    system, inverse = problem.system, Inverse.of(problem)
+    if not perturbed((change.system.A, change.system.null)):
+        db = directional(lambda b: b, problem.b, change.b)
+        return inverse(system, system.project(db)) if perturbed(change.b) else tree.zeros_like(x)
+    x = completed(problem, x, accurate)
+    singular = lambda p: tree.sub(p.system.project(p.b), _regularised(p.system, x)(x))
+    residual = singular if system.null is not None else lambda p: p.residual(x)
+    return inverse(system, directional(residual, problem, change))
+
+
+# Solves a problem, with the derivatives of its exact solution. Under a derivative it need not be transposed.
+solution = implicit(
+    lambda problem: solve(dataclasses.replace(problem, transposable=False)),
+    lambda problem, change, x, outcome: _tangent(problem, change, x, outcome.accurate),
+    undifferentiated=solve,
+)
+_attached: Callable[[Any], Any] = implicit(
+    lambda pair: (pair[0].x0, pair[1]),
+    lambda pair, change, x, accurate: _tangent(pair[0], change[0], x, accurate),
+)
+
+
+def as_solution(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
+    """Give `x`, which was found by other means, the derivatives of the solution of `problem`."""
+    return _attached((dataclasses.replace(problem, x0=x), accurate))[0]
+
+
+def completed(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
+    """Return the `x` that a derivative in `A` needs: solved in full whatever `atol` and `maxiter`, or NaN."""
+    if not problem.may_stop_short:
+        return tree.scale(tree.nan_where(~accurate, jnp.float32(1)), x)
+    frozen, start = lax.stop_gradient((problem, x))
+    x, outcome = Inverse.of(frozen).solve(frozen.system, frozen.b, start)
+    return as_solution(dataclasses.replace(problem, may_stop_short=False), x, outcome.accurate)
+
+
+@pytree
+class Inverse:
+    """How the solves of a derivative are done."""
+
+    recurrence: Recurrence
+    budget: Budget
+    check: bool = static(default=False)
+
+    @classmethod
+    def of(cls, problem: Any, recurrence: Recurrence | None = None) -> "Inverse":
+        """Take the options of a `Controlled`, and by default the recurrence of a `Problem`."""
+        return lax.stop_gradient(cls(recurrence or problem.recurrence, problem.derivative, problem.check))
+
+    def __call__(self, system: System, c: PyTree) -> PyTree:
+        """Return `A⁻¹ c`: linear in `c`, transposable, and differentiable in `A` to any order."""
+        fill = None if system.null is None else _fill(system, c)
+
+        def forward(system: System, c: PyTree) -> tuple[PyTree, None]:
+            x, _ = self.solve(system, c)
+            return x if fill is None else tree.axpy(1 / fill, tree.sub(c, system.project(c)), x), None
+
+        return _linear_solve(system, c, forward, self, forward)[0]
+
+    def solve(self, system: System, b: PyTree, x0: PyTree = None) -> tuple[PyTree, Outcome]:
+        """Solve within the budget, without derivatives. A failure gives NaN, or raises under `check`."""
+        # A cotangent may be so small that its solution underflows. That is a zero, and no failure.
+        scale = power_of_two(system.space.max_abs(b))
+        b, x0 = tree.scale(1 / scale, (b, x0))
+        x, outcome = refine(Problem(self.recurrence, system, b, x0, budget=self.budget))
+        x, accepted = tree.scale(scale, x), outcome.accurate | self.is_capped(outcome.info)
+        if self.check:
+            status = select_status((accepted, Status.CONVERGED), otherwise=outcome.info.status)
+            x, _ = enforce(x, dataclasses.replace(outcome.info, status=status), "The solve for a derivative")
+        return tree.nan_where(~accepted, x), outcome._replace(accurate=accepted)
+
+    def is_capped(self, info: LinearInfo) -> jax.Array:
+        """Tell whether a solve ended at a `derivative_maxiter` of the caller's, which is no failure."""
+        return (info.status == Status.MAX_ITERATIONS) & (self.budget.maxiter is not None)
+
 
 Solver = Callable[[System, PyTree], tuple[PyTree, Any]]
 
 
-@pytree
-class DerivativeBudget:
-    """The options `derivative_rtol`, `derivative_maxiter` and `check`."""
+def _linear_solve(
+    system: System, b: PyTree, solve: Solver, inverse: Inverse, solve_again: Solver | None = None
+) -> tuple[PyTree, Any]:
+    """Return `solve(system, b)` as a linear function of `b`, transposed by `solve_again` or `inverse`."""
+    # `custom_linear_solve` refuses derivatives that reach it through the solver alone.
+    frozen, apply = lax.stop_gradient(system), _regularised(system, b)
+    # Where JAX cannot transpose `A` (a callback, a loop), the conjugated system serves: it is its own
+    # transpose. Otherwise `symmetric` is off, since second derivatives involve changes in `A` that are not.
+    symmetric = not _is_transposable(apply, b)
+    if symmetric and system.space.inner is not None:
+        return solve(frozen, b)
+    flip = tree.conj if symmetric else lambda v: v
 
-    rtol: Scalar | None = None
-    maxiter: jax.Array | int | None = None
-    check: bool = static(default=False)
-    options: Options = Options()
+    def transposed(c: PyTree) -> PyTree:
+        # The transpose of a Hermitian operator is its conjugate.
+        return flip(tree.conj(_solve_adjoint(frozen, tree.conj(c), solve_again or inverse.solve, inverse)))
 
-    @classmethod
-    def of(
-        cls, derivative_rtol: Any, derivative_maxiter: Any, rtol: Any = None, options: Options = Options()
-    ) -> "DerivativeBudget":
-        """Check the public options. `rtol` is that of the solve itself, already checked."""
-        own = nonnegative(derivative_rtol, "derivative_rtol")
-        if own is None and rtol is not None:
-            own = jnp.where(rtol > 0, rtol, DEFAULT_RTOL) if tree.is_traced(rtol) else rtol or None
-        return cls(own, count(derivative_maxiter, "derivative_maxiter"), options=options)
-
-    def solve(self, system: System, b: PyTree, x0: PyTree = None) -> tuple[PyTree, Outcome]:
-        """Solve within this budget, without derivatives. A failure gives NaN, or raises under `check`."""
-        budget = Budget(self.rtol, None, self.maxiter, lenient=True)
-        # A cotangent may be so small that its solution underflows. That is a zero, and no failure.
-        unit = power_of_two(system.space.max_abs(b))
-        b, x0 = tree.scale(1 / unit, (b, x0))
-        x, outcome = refinement.solve(system, b, budget, x0, options=self.options)
-        x = tree.scale(unit, x)
-        capped = (outcome.info.status == Status.MAX_ITERATIONS) & (self.maxiter is not None)
-        accepted = outcome.accurate | capped
-        if self.check:
-            status = first((accepted, Status.CONVERGED), otherwise=outcome.info.status)
-            x, _ = enforce(x, dataclasses.replace(outcome.info, status=status), "The solve for a derivative")
-        return tree.nan_where(~accepted, x), outcome._replace(accurate=accepted)
+    return _custom_linear_solve(
+        lambda v: flip(apply(v)), flip(b), lambda c: solve(frozen, flip(c)), transposed, symmetric
+    )
 
 
-def inverse(system: System, c: PyTree, budget: DerivativeBudget) -> PyTree:
-    """Return `A⁻¹ c`: linear in `c`, transposable, and differentiable in `A` to any order.
+def _custom_linear_solve(
+    apply: Map, b: PyTree, solve: Any, transposed: Map, symmetric: bool
+) -> tuple[PyTree, Any]:
+    """Call `lax.custom_linear_solve` with aux, around its limits on pytrees and inside `shard_map`."""
+    embed, extract = control_flow.embedding(b)
+    aux_types = []
 
-    With a null space, this inverts `regularised(system, c)`.
-    """
-    budget = lax.stop_gradient(budget)
-    fill = None if system.null is None else _fill(system, c)
+    def forward(c: PyTree) -> tuple[PyTree, Any]:
+        x, aux = solve(extract(c))
+        aux_types.append(jax.tree.map(jax.typeof, aux))
+        return embed(x), aux
 
-    def solve(system: System, c: PyTree) -> tuple[PyTree, None]:
-        x, _ = budget.solve(system, c)
-        return x if fill is None else tree.axpy(1 / fill, tree.sub(c, system.project(c)), x), None
+    backward = lambda c: (embed(transposed(extract(c))), control_flow.zeros_of_type(aux_types[0]))
+    product, b = lambda v: _entangled(embed(apply(extract(v)))), _entangled(embed(b))
+    matvec, there, back = (control_flow.with_varying_constants(f, b) for f in (product, forward, backward))
+    x, aux = lax.custom_linear_solve(
+        matvec, b, lambda _, c: there(c), lambda _, c: back(c), symmetric, has_aux=True
+    )
+    return extract(x), aux
 
-    return linear_solve(system, c, solve, solve)[0]
 
-
-def regularised(system: System, like: PyTree) -> Map:
+def _regularised(system: System, like: PyTree) -> Map:
     """Return `A` with a typical eigenvalue in place of zero on its null space.
 
     Unlike those of the pseudo-inverse, this operator's derivatives obey the rule for an inverse, also when
@@ -90,41 +177,6 @@ def regularised(system: System, like: PyTree) -> Map:
     return apply
 
 
-def linear_solve(system: System, b: PyTree, solve: Solver, solve_again: Solver) -> tuple[PyTree, Any]:
-    """Return `solve(system, b)` as a linear function of `b`, whose transpose uses `solve_again`."""
-    # `custom_linear_solve` refuses derivatives that reach it through the solver alone.
-    frozen, apply = lax.stop_gradient(system), regularised(system, b)
-    # Where JAX cannot transpose `A` (a callback, a loop), the conjugated system serves: it is its own
-    # transpose. Otherwise `symmetric` is off, since second derivatives involve changes in `A` that are not.
-    symmetric = not _can_transpose(apply, b)
-    if symmetric and system.space.inner is not None:
-        return solve(frozen, b)
-    flip = tree.conj if symmetric else lambda v: v
-    embed, extract = control_flow.embedding(b)
-    outcome_types = []
-
-    def forward(c: PyTree) -> tuple[PyTree, Any]:
-        x, outcome = solve(frozen, flip(extract(c)))
-        outcome_types.append(jax.tree.map(jax.typeof, outcome))
-        return embed(x), outcome
-
-    def backward(c: PyTree) -> tuple[PyTree, Any]:
-        # The transpose of a Hermitian operator is its conjugate. Nobody reads this solve's outcome.
-        y = tree.conj(_solve_adjoint(frozen, tree.conj(extract(c)), solve_again))
-        return embed(flip(y)), control_flow.zeros_of_type(outcome_types[0])
-
-    image = lambda v: _entangled(embed(flip(v)))
-    rhs = image(b)
-    matvec, there, back = (
-        control_flow.with_varying_constants(f, rhs)
-        for f in (lambda v: image(apply(extract(v))), forward, backward)
-    )
-    x, outcome = lax.custom_linear_solve(
-        matvec, rhs, lambda _, c: there(c), lambda _, c: back(c), symmetric=symmetric, has_aux=True
-    )
-    return extract(x), outcome
-
-
 def _entangled(v: PyTree) -> PyTree:
     """Add to each leaf an empty sum over all leaves, which XLA then removes.
 
@@ -137,7 +189,7 @@ def _entangled(v: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a + jnp.asarray(nothing).astype(a.dtype), v)
 
 
-def _solve_adjoint(system: System, c: PyTree, solve: Solver) -> PyTree:
+def _solve_adjoint(system: System, c: PyTree, solve: Solver, inverse: Inverse) -> PyTree:
     """Solve with the Euclidean adjoint. For `inner(u, v) = uᴴ W v` that is `W A W⁻¹`."""
     inner, plain = system.space.inner, Space(axis_name=system.space.axis_name)
     if inner is None:
@@ -148,7 +200,9 @@ def _solve_adjoint(system: System, c: PyTree, solve: Solver) -> PyTree:
     negative = jax.tree.map(lambda a: (a <= 0).astype(a.dtype), sums)
     weights = tree.where(plain.max_abs(negative) > 0, jax.tree.map(jnp.ones_like, sums), sums)
     weighting = System(W, lambda r: tree.multiply(jax.tree.map(jnp.reciprocal, weights), r), plain)
-    u, _ = DerivativeBudget(rtol=100 * tree.epsilon(c)).solve(weighting, c)
+    u, _ = Inverse(inverse.recurrence, Budget(_ROUNDINGS_FOR_INNER * tree.epsilon(c), lenient=True)).solve(
+        weighting, c
+    )
     return W(solve(system, u)[0])
 
 
@@ -158,7 +212,7 @@ def _fill(system: System, like: PyTree) -> jax.Array:
     return jnp.where(typical > 0, typical, 1)
 
 
-def _can_transpose(matvec: Map, like: PyTree) -> bool:
+def _is_transposable(matvec: Map, like: PyTree) -> bool:
     transposed = []
 
     def attempt(v: PyTree) -> None:

@@ -5,8 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.core.info import Info, at_lane
-from jaxcg.core.status import Status
+from jaxcg.core.info import Info, Status, at_element
 from jaxcg.core.struct import PyTree, pytree
 
 _SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
@@ -64,14 +63,14 @@ class LinearInfo(Info):
     def _record(self, x: PyTree) -> LinearHistory:
         return LinearHistory(self.residual_norm, x)
 
-    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+    def _advice(self, status: Status, element: tuple[int, ...]) -> str:
         single = self.residual_norm.dtype == np.float32
         precision = ", or use float64 with `jax.config.update('jax_enable_x64', True)`" if single else ""
         parts = [self._advice_by_status.get(status, "").format(precision=precision)]
         if self.null_space_norm is not None:
             parts.append(
-                f"`null_space` removed a part of `b` of norm {at_lane(self.null_space_norm, lane):.4g}."
+                f"`null_space` removed a part of `b` of norm {at_element(self.null_space_norm, element):.4g}."
             )
         if self.spectrum is not None:
-            parts.append(self.spectrum._advice(status, lane))
+            parts.append(self.spectrum._advice(status, element))
         return " ".join(filter(None, parts))

@@ -1,7 +1,7 @@
 """Several systems that share one sequence of products, and are then each checked alone.
 
 The shared iterations are a short cut and no more. Whatever they leave unfinished, through rounding or a
-breakdown, plain CG takes over from there, so each system's status and derivative are those of `cg`.
+breakdown, the problem's own recurrence takes over, and gives each system its status and derivative.
 """
 
 import dataclasses
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import basis, control_flow, tree
-from jaxcg.core.check import enforce
+from jaxcg.core.info import Status, enforce
 from jaxcg.core.loop import Observer, Watch
-from jaxcg.core.status import Status
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.refinement import ROUNDINGS_OF_START, Problem, refine
 from jaxcg.linear._solve.system import Map, System
-from jaxcg.linear.problem import Problem, as_solution
 
 
 @pytree
@@ -41,10 +41,10 @@ def shifted(system: System, shift: jax.Array | None) -> System:
 class Shared(NamedTuple):
     """A recurrence that solves for the corrections of all systems, from their residuals.
 
-    Its state has `X` and `norms` (stacked, in the caller's scale), `sound` and `iterations`.
+    Its state has `X` and `norms` (stacked, in the caller's scale), `broken_down` and `iterations`.
     """
 
-    start: Callable[[System, PyTree, Any], Any]
+    init: Callable[[System, PyTree, Any], Any]
     step: Callable[[System, Any], Any]
 
 
@@ -63,7 +63,7 @@ def solve_together(
         return as_solution(_member(family, shift, b, None), x, accurate)
 
     X, accurate, info = _solve(*lax.stop_gradient((family, shifts)), shared, present)
-    X, info = enforce(X, info) if family.derivative.check else (X, info)
+    X, info = enforce(X, info) if family.check else (X, info)
     return present(jax.vmap(differentiable)(shifts, family.b, X, accurate)), info
 
 
@@ -93,17 +93,17 @@ def _solve(
     R0 = B if family.x0 is None else residuals(X0)
     first_norms = norms(R0)
     # One NaN would spread to every system.
-    state = shared.start(
+    state = shared.init(
         system, jax.vmap(tree.where)(jnp.isfinite(first_norms), R0, tree.zeros_like(R0)), shifts
     )
-    targets = jnp.maximum(tolerance, 8 * tree.epsilon(B) * first_norms)
-    going = lambda s: s.sound & jnp.any(s.norms > targets) & (s.iterations < maxiter)
+    targets = jnp.maximum(tolerance, ROUNDINGS_OF_START * tree.epsilon(B) * first_norms)
+    condition = lambda s: ~s.broken_down & jnp.any(s.norms > targets) & (s.iterations < maxiter)
     report = lambda s: (present(tree.add(X0, s.X)), describe(Status.RUNNING, s.iterations, s.norms))
     observer = Observer(family.watch, B)
     history = observer.start(*report(state))
-    state, history = observer.iterate(going, lambda s: shared.step(system, s), state, report, history)
+    state, history, _ = observer.iterate(condition, lambda s: shared.step(system, s), state, report, history)
 
-    ran_away = ~state.sound & ~(state.norms <= first_norms)
+    ran_away = state.broken_down & ~(state.norms <= first_norms)
     X = tree.rounded(jax.vmap(tree.where)(ran_away, X0, tree.add(X0, state.X)), family.storage)
     true_norms = norms(residuals(X))
     met = (true_norms <= tolerance) & jnp.isfinite(true_norms)
@@ -112,7 +112,7 @@ def _solve(
         rest = dataclasses.replace(
             family, budget=dataclasses.replace(family.budget, maxiter=maxiter - state.iterations)
         )
-        solved, outcome = jax.vmap(lambda *member: _member(rest, *member).solve())(shifts, family.b, X)
+        solved, outcome = jax.vmap(lambda *member: refine(_member(rest, *member)))(shifts, family.b, X)
         longest = jnp.max(outcome.info.iterations, initial=0)
         return solved, outcome.accurate, dataclasses.replace(outcome.info, iterations=longest)
 

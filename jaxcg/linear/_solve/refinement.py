@@ -1,42 +1,46 @@
-"""CG that tells the truth: the recurrence, run in rounds that each end in a recomputed residual.
+"""Iterative refinement around a recurrence, so that every status rests on a recomputed residual.
 
-The recurrence's own residual drifts away from `b - A x`. So when it meets the tolerance the true one is
-computed, and if that falls short another round solves for the correction, as in iterative refinement. Most
-solves take one round. Each works on a residual scaled to unit size, which keeps inner products in range,
-and the hot loop holds no branch, which `vmap` would turn into a second product.
+A recurrence's own residual drifts away from `b - A x`. So when it meets the tolerance the true one is
+computed, and if that falls short another cycle solves for the correction. Most solves take one cycle. Each
+works on a residual scaled by a power of two, which keeps inner products in range, and the hot loop holds no
+branch, which `vmap` would turn into a second product.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcg.core import packing, tree
+from jaxcg.core import control_flow, tree
+from jaxcg.core.controls import Controlled
 from jaxcg.core.devices import on_one_cpu
-from jaxcg.core.loop import Observer, Watch, running
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree, static
-from jaxcg.linear import recurrence, verdict
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.system import Map, System, lower
-from jaxcg.linear.recurrence import State
-from jaxcg.linear.variants import choose_variant
-from jaxcg.linear.verdict import Budget
+from jaxcg.linear._solve.recurrence import Recurrence, RoundingError, Start
+from jaxcg.linear._solve.system import System, lower, promoted
 
-# In low precision the residual is recomputed after each fall by this factor, while the drift is still small
-# enough for the search direction to be kept.
+# The default tolerance gives way to rounding, but two digits of `b` must remain.
+_LOOSEST_DEFAULT_RTOL = 1e-2
+# The attainable residual counts one rounding of `x`. The product adds about as much again,
+_ROUNDINGS = 2
+# and a long row or a function of many stages more: k roundings add up to √k, so this allows 256 of them.
+_MOST_ROUNDINGS = 16
+# A recurrence's residual means nothing once it has fallen to a few roundings of its start.
+ROUNDINGS_OF_START = 8
+# A cycle that does not halve the true residual has stalled. One that restarts aims lower, to leave room.
+_STALL = 2
+_AIM_NEAR_LIMIT, _AIM_ABOVE_LIMIT = 2.5, 4
+# Near the limit a cycle may double the iterations so far, and add these for a solve that had very few.
+_SPARE_ITERATIONS = 10
+# In low precision the residual is recomputed after each fall by this factor. The drift of κ ε then stays
+# below a tenth of the residual, so that the direction can be kept, up to a condition number of 25,000.
 _FALL_IN_LOW_PRECISION = 0.03
-_MOST_DRIFT = 0.1
-
-
-@pytree
-class Options:
-    """How the iterations are carried out."""
-
-    single_reduction: bool = static(default=False)
-    working_dtype: Any = static(default=None)
 
 
 class Outcome(NamedTuple):
@@ -44,245 +48,255 @@ class Outcome(NamedTuple):
 
     info: LinearInfo
     accurate: jax.Array  # converged, or as close as rounding allows
-    notes: Any
+    monitors: dict[str, Any]
 
 
-class _Round(NamedTuple):
-    """The state between rounds."""
+@pytree
+class Problem(Controlled):
+    """`A x = b`, and the recurrence to solve it with.
+
+    Attributes:
+        monitors: Pytrees that follow the iterations, by `updated(state, iteration, scale)`.
+        storage: The dtypes that the leaves of `x` will be rounded to, if not those of `b`.
+        transposable: Whether the solve must be one linear operation on `b`.
+    """
+
+    recurrence: Recurrence
+    system: System
+    b: PyTree
+    x0: PyTree = None
+    monitors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    storage: tuple[np.dtype, ...] = static(default=())
+    transposable: bool = static(default=False)
+
+    def typed(self) -> tuple[Self, PyTree]:
+        """Return the problem in the dtypes to compute in, and a vector in those of the solution."""
+        like = promoted(self.system.A, self.b)
+        b = control_flow.vary_like(tree.widen(like), like)
+        x0 = None if self.x0 is None else tree.cast(self.x0, b)
+        return dataclasses.replace(self, b=b, x0=x0, storage=tree.dtypes(like)), like
+
+    def residual(self, x: PyTree) -> PyTree:
+        """Return `b - A x`."""
+        return self.system.project(tree.sub(self.b, self.system.apply(x)))
+
+    def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
+        """Amend the result of `refine`, before it is checked."""
+        return x, outcome
+
+
+class _Cycle(NamedTuple):
+    """The state between cycles."""
 
     x: PyTree
     r: PyTree
     residual_norm: jax.Array
     tolerance: jax.Array
-    floor: jax.Array  # the residual that rounding `x` causes, where it was measured
-    flat: jax.Array  # the relative curvature below which a direction is examined
+    attainable: jax.Array  # the residual that rounding `x` causes, where it was measured
     iterations: jax.Array
     status: jax.Array
     accurate: jax.Array
     unchecked: jax.Array  # the warm start has no residual yet
-    suspended: State | None  # the recurrence to take up again, in low precision
+    memory: Any
     history: Any
-    notes: Any
+    monitors: dict[str, Any]
+
+    @property
+    def near_limit(self) -> jax.Array:
+        """Whether the residual is so near the attainable one that a cycle is worth only a limited effort."""
+        return (self.iterations > 0) & (self.residual_norm <= _MOST_ROUNDINGS * self.attainable)
 
 
-class _Inner(NamedTuple):
-    state: State
-    extra: Any
-    notes: Any
+def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outcome]:
+    """Solve the problem, without derivatives or `check`."""
+    system, watch = problem.system, problem.watch
+    # On one CPU a costly `M` gains nothing from a batch in lock step. Alone, each system stays in the cache
+    # and stops at its own count.
+    costly = getattr(system.M, "_single_device", False) and system.space.axis_name is None
+    if batched_in_turn and costly and on_one_cpu() and not (watch.progress or watch.callback):
+        return jax.custom_batching.sequential_vmap(functools.partial(refine, batched_in_turn=False))(problem)
+    refinement = _Refinement(problem)
+    end = control_flow.packed_while_loop(running, refinement.cycle, refinement.start())
+    info = refinement.observer.finish(end.history, end.x, refinement.info(end))
+    return end.x, Outcome(info, end.accurate, end.monitors)
 
 
-def solve(
-    system: System,
-    b: PyTree,
-    budget: Budget,
-    x0: PyTree = None,
-    *,
-    options: Options = Options(),
-    watch: Watch = Watch(),
-    notes: dict[str, Any] | None = None,
-    storage: tuple[Any, ...] = (),
-    residual: Map | None = None,
-    describe: Callable[[LinearInfo], LinearInfo] | None = None,
-) -> tuple[PyTree, Outcome]:
-    """Solve `A x = b`, without derivatives.
-
-    Each of `notes` is a pytree that follows the iterations by `noted(state, iteration, unit)`.
-    `storage` lists the dtypes that the leaves of `x` will be rounded to, if not those of `b`. A solver
-    that has a better way to compute `b - A x` gives it as `residual`, and rewords reports by `describe`.
-    """
-
-    def run(system: System, b: PyTree, budget: Budget, x0: PyTree, notes: Any) -> tuple[PyTree, Outcome]:
-        return _Solver(system, b, budget, options, watch, storage, residual, describe).run(x0, notes)
-
-    # On one CPU a costly `M` gains nothing from lanes in lock step. Alone, each stays in the cache and stops
-    # at its own count.
-    in_turn = (
-        on_one_cpu()
-        and system.space.axis_name is None
-        and getattr(system.M, "_single_device", False)
-        and not (watch.progress or watch.callback or residual or describe)
-    )
-    return (jax.custom_batching.sequential_vmap(run) if in_turn else run)(system, b, budget, x0, notes or {})
-
-
-class _Solver:
+class _Refinement:
     """What stays fixed during one solve."""
 
-    def __init__(
-        self,
-        system: System,
-        b: PyTree,
-        budget: Budget,
-        options: Options,
-        watch: Watch,
-        storage: tuple[Any, ...],
-        residual: Map | None,
-        describe: Callable[[LinearInfo], LinearInfo] | None,
-    ) -> None:
-        self.residual = residual or (lambda x: system.project(tree.sub(self.b, system.apply(x))))
-        self.describe = describe or (lambda info: info)
-        self.system, self.budget, self.options, self.storage = system, budget, options, storage
-        self.inner_system = system.for_iterating(options.working_dtype)
-        self.variant = choose_variant(system, options.single_reduction)
-        self.observer = Observer(watch, b)
+    def __init__(self, problem: Problem) -> None:
+        system, space = problem.system, problem.system.space
         # What one projection leaves of a large null component may still dwarf the rest.
-        self.b = system.project(system.project(b))
-        self.b_norm = system.space.norm(self.b)
-        self.removed = None if system.null is None else system.space.norm(tree.sub(b, self.b))
-        self.requested = budget.requested(self.b_norm)
-        self.maxiter = budget.limit(system.space.size(b))
-        self.epsilon = tree.epsilon(lower(b, options.working_dtype))
-        self.storage_epsilon = max((float(jnp.finfo(t).eps) for t in storage), default=tree.epsilon(b))
-        self.resumes = options.working_dtype is not None and not options.single_reduction
+        b = system.project(system.project(problem.b))
+        self.problem, self.system, self.recurrence = (
+            dataclasses.replace(problem, b=b),
+            system,
+            problem.recurrence,
+        )
+        self.inner_system, self.observer = system.for_iterating(), Observer(problem.watch, b)
+        self.b_norm = space.norm(b)
+        self.removed = None if system.null is None else space.norm(tree.sub(problem.b, b))
+        self.requested, self.maxiter = (
+            problem.budget.requested(self.b_norm),
+            problem.budget.limit(space.size(b)),
+        )
+        self.epsilon = tree.epsilon(lower(b, system.working_dtype))
+        self.storage_epsilon = max(
+            (float(jnp.finfo(t).eps) for t in problem.storage), default=tree.epsilon(b)
+        )
+        self.resumes = self.recurrence.resumes and system.coarse is not None
 
-    def run(self, x0: PyTree, notes: dict[str, Any]) -> tuple[PyTree, Outcome]:
-        # A zero `b` has the solution zero, which no relative tolerance would reach from elsewhere.
-        x = tree.zeros_like(self.b) if x0 is None else tree.scale(self.b_norm != 0, self.system.project(x0))
-        zero, low = jnp.zeros_like(self.b_norm), lower(self.b, self.options.working_dtype)
-        suspended = recurrence.blank(self.inner_system, low) if self.resumes else None
-        now = _Round(
-            x=x,
-            r=self.b,
+    def start(self) -> _Cycle:
+        b, x0 = self.problem.b, self.problem.x0
+        start = _Cycle(
+            # A zero `b` has the solution zero, which no relative tolerance would reach from elsewhere.
+            x=tree.zeros_like(b) if x0 is None else tree.scale(self.b_norm != 0, self.system.project(x0)),
+            r=b,
             residual_norm=self.b_norm,
             tolerance=self.requested,
-            floor=zero,
-            flat=jnp.asarray(self.epsilon, tree.scalar_dtype(low)),
+            attainable=jnp.zeros_like(self.b_norm),
             iterations=jnp.int32(0),
-            status=first(),
+            status=as_status(Status.RUNNING),
             accurate=jnp.bool_(False),
             unchecked=jnp.bool_(x0 is not None),
-            suspended=suspended and suspended._replace(sound=jnp.bool_(False)),
+            memory=self.recurrence.first_memory(self.inner_system, lower(b, self.system.working_dtype)),
             history=None,
-            notes=notes,
+            monitors=self.problem.monitors,
         )
-        now = now._replace(history=self.observer.start(x, self._info(now)))
-        now = packing.while_loop(running, self._round, now)
-        info = self.observer.finish(now.history, now.x, self._info(now))
-        return now.x, Outcome(info, now.accurate, now.notes)
+        return start._replace(history=self.observer.start(start.x, self.info(start)))
 
-    def _round(self, now: _Round) -> _Round:
-        unit = power_of_two(now.residual_norm)
-        r = lower(tree.scale(1 / unit, now.r), self.options.working_dtype)
-        state, extra = self.variant.start(self.inner_system, r)
-        if now.suspended is not None:
-            resumed = now.suspended._replace(
-                x=state.x, r=r, z=state.z, rr=state.rr, iterations=state.iterations
-            )
-            state = tree.where(now.suspended.sound, resumed, state)
-        goal = ((self._target(now) / unit) ** 2).astype(state.rr.dtype)
+    def cycle(self, now: _Cycle) -> _Cycle:
+        """Run the recurrence on the scaled residual, recompute the residual, and decide how to go on."""
+        recurrence, system = self.recurrence, self.inner_system
+        start = Start(now.x, working_scale(recurrence, now.residual_norm), now.memory)
+        state = recurrence.init(
+            system, lower(tree.scale(1 / start.scale, now.r), system.working_dtype), start
+        )
+        goal = ((self._target(now) / start.scale) ** 2).astype(state.rr.dtype)
         allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
-        allowed = jnp.where(_is_polishing(now), jnp.minimum(allowed, now.iterations + 10), allowed)
+        allowed = jnp.where(now.near_limit, jnp.minimum(allowed, now.iterations + _SPARE_ITERATIONS), allowed)
 
-        def going(inner: _Inner) -> jax.Array:
-            return inner.state.sound & (inner.state.rr > goal) & (inner.state.iterations < allowed)
-
-        def step(inner: _Inner) -> _Inner:
-            with jax.named_scope("cg_iteration"):
-                state, extra = self.variant.step(self.inner_system, inner.state, inner.extra, now.flat)
-            iteration = now.iterations + inner.state.iterations
-            return _Inner(state, extra, {k: n.noted(state, iteration, unit) for k, n in inner.notes.items()})
-
-        def position(state: State) -> _Round:
+        def claimed(state: Any) -> _Cycle:
             return now._replace(
-                x=tree.axpy(unit, state.x, now.x),
-                residual_norm=unit * jnp.sqrt(state.rr).astype(unit.dtype),
+                x=recurrence.iterate(start, state),
+                residual_norm=start.scale * jnp.sqrt(state.rr).astype(start.scale.dtype),
                 iterations=now.iterations + state.iterations,
+                memory=recurrence.memory(start, state),
             )
 
-        report = lambda inner: ((at := position(inner.state)).x, self._info(at))
-        inner, history = self.observer.iterate(
-            going, step, _Inner(state, extra, now.notes), report, now.history, packing.while_loop
-        )
-        after = self._judge(now, position(inner.state), inner.state, reached=inner.state.rr <= goal)
+        def monitor(monitors: dict[str, Any], before: Any, after: Any) -> dict[str, Any]:
+            k = now.iterations + before.iterations
+            return {name: m.updated(after, k, start.scale) for name, m in monitors.items()}
+
+        with jax.named_scope("cg_iteration"):
+            state, history, monitors = self.observer.iterate(
+                lambda state: ~state.broken_down & (state.rr > goal) & (state.iterations < allowed),
+                functools.partial(recurrence.step, system, start),
+                state,
+                lambda state: ((at := claimed(state)).x, self.info(at)),
+                now.history,
+                (monitor, now.monitors),
+                control_flow.packed_while_loop,
+            )
+        claim = claimed(state)
+        after = self._with_true_residual(claim)
+        drifted = after.residual_norm > _STALL * claim.residual_norm
+        # Short cycles in low precision end far above the limit, and would only waste the product.
+        routine = ~drifted & (state.rr <= goal) & ~now.unchecked & self.resumes
+        flat, direction = recurrence.flat_direction(state)
+        vector = lambda: tree.where(flat, tree.cast(direction, after.x), after.x)
+        error = _rounding_error(self.system, vector, (after.residual_norm > self.requested) & ~routine)
+        after = self._judged(now, after, state, error, drifted)
         return after._replace(
-            history=self.observer.write(history, after.x, self._info(after)), notes=inner.notes
+            history=self.observer.write(history, after.x, self.info(after)), monitors=monitors
         )
 
-    def _target(self, now: _Round) -> jax.Array:
-        """Return the norm to which this round's recurrence reduces its own residual."""
-        # A later round aims lower, to leave room for the drift that made it necessary.
-        wanted = jnp.where(now.iterations == 0, self.requested, self.requested / 2)
-        # Near the floor, each round asks for little more than the halving that earns it a successor.
+    def info(self, now: _Cycle) -> LinearInfo:
+        figures = dict(tolerance=now.tolerance, residual_norm=now.residual_norm, null_space_norm=self.removed)
+        return self.recurrence.describe(
+            LinearInfo._of(now.status, iterations=now.iterations, **figures), now.memory
+        )
+
+    def _target(self, now: _Cycle) -> jax.Array:
+        """Return the norm to which this cycle's recurrence reduces its own residual."""
+        norm = now.residual_norm
+        wanted = jnp.where(now.iterations == 0, self.requested, self.requested / _STALL)
         feasible = jnp.where(
-            _is_polishing(now), now.residual_norm / 2.5, jnp.minimum(now.floor, now.residual_norm / 4)
+            now.near_limit, norm / _AIM_NEAR_LIMIT, jnp.minimum(now.attainable, norm / _AIM_ABOVE_LIMIT)
         )
-        fall = _FALL_IN_LOW_PRECISION if self.resumes else 8 * self.epsilon
-        target = jnp.maximum(jnp.maximum(wanted, feasible), fall * now.residual_norm)
-        done = now.residual_norm <= self.requested
-        return jnp.where(done, jnp.inf, jnp.minimum(target, 0.999 * now.residual_norm))
+        fall = _FALL_IN_LOW_PRECISION if self.resumes else ROUNDINGS_OF_START * self.epsilon
+        target = jnp.maximum(jnp.maximum(wanted, feasible), fall * norm)
+        # The recurrence rounds the norm in its own way. If it took no step for that, no cycle ever would.
+        return jnp.where(norm <= self.requested, jnp.inf, jnp.minimum(target, (1 - self.epsilon**0.5) * norm))
 
-    def _judge(self, before: _Round, claimed: _Round, state: State, reached: jax.Array) -> _Round:
-        """Recompute the residual that the recurrence `claimed`, and decide how to go on."""
-        system = self.system
-        x = tree.rounded(claimed.x, self.storage)
-        r = self.residual(x)
-        norm = system.space.norm(r)
+    def _with_true_residual(self, claim: _Cycle) -> _Cycle:
+        x = tree.rounded(claim.x, self.problem.storage)
+        r = self.problem.residual(x)
+        return claim._replace(x=x, r=r, residual_norm=self.system.space.norm(r), unchecked=jnp.bool_(False))
 
-        drifted, flat = norm > 2 * claimed.residual_norm, verdict.is_flat(state)
-        doubtful = (norm > self.requested) & (drifted | ~reached | before.unchecked | (not self.resumes))
-        rough = verdict.roughness(system, lambda: tree.where(flat, tree.cast(state.p, x), x), doubtful)
-        singular = verdict.is_singular(state, rough, self.epsilon)
-        polishing = _is_polishing(before)
-        stalled = (drifted | polishing) & (norm > before.residual_norm / 2) & ~before.unchecked
+    def _judged(
+        self, before: _Cycle, after: _Cycle, state: Any, error: RoundingError, drifted: Any
+    ) -> _Cycle:
+        """Return `after` with its status, or the iterate of `before` if the cycle did harm."""
+        breakdown, finite = self.recurrence.breakdown(state, error), jnp.isfinite(after.residual_norm)
+        stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / _STALL)
+        stalled &= ~before.unchecked
 
         # The iterates run away on a singular system that has no solution, and may on rounding noise.
-        lost = singular | verdict.is_barely_negative(state, self.epsilon)
-        worse = (lost | polishing) & (norm > before.residual_norm)
-        undo = (state.iterations > 0) & (worse | ~jnp.isfinite(norm))
-        finite = jnp.isfinite(norm)
-        floor = jnp.where(flat | undo, before.floor, self.storage_epsilon * rough.norm)
-        # An undone round is the last, so `r` may stay as it is.
-        x, norm = tree.where(undo, (before.x, before.residual_norm), (x, norm))
-        tolerance = self.budget.tolerance(self.b_norm, floor, stalled)
-        broken = jnp.where(polishing, Status.RUNNING, verdict.breakdown(state, singular))
-        status = first(
+        worse = (breakdown.may_have_diverged | before.near_limit) & (
+            after.residual_norm > before.residual_norm
+        )
+        revert = (state.iterations > 0) & (worse | ~finite)
+        # A reverted cycle is the last, so `r` may stay as it is.
+        x, norm = tree.where(revert, (before.x, before.residual_norm), (after.x, after.residual_norm))
+        measured = ~(self.recurrence.flat_direction(state)[0] | revert)
+        attainable = jnp.where(measured, self.storage_epsilon * error.norm, before.attainable)
+
+        tolerance = self._tolerance(attainable, stalled)
+        status = select_status(
             (~finite, Status.NON_FINITE),
             (norm <= tolerance, Status.CONVERGED),
-            (broken != Status.RUNNING, broken),
-            (claimed.iterations >= self.maxiter, Status.MAX_ITERATIONS),
+            ((breakdown.status != Status.RUNNING) & ~before.near_limit, breakdown.status),
+            (after.iterations >= self.maxiter, Status.MAX_ITERATIONS),
             (stalled, Status.STAGNATED),
         )
-        at_floor = norm <= jnp.clip(16 * floor, verdict.LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / 2)
-        return claimed._replace(
-            x=tree.nan_where((status == Status.NON_FINITE) & (claimed.iterations == 0), x),
-            r=r,
+        limit = jnp.clip(
+            _MOST_ROUNDINGS * attainable, _LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / _STALL
+        )
+        at_limit = (
+            (status == Status.STAGNATED)
+            & (before.near_limit | ~jnp.asarray(breakdown.singular))
+            & (norm <= limit)
+        )
+        return after._replace(
+            x=tree.nan_where((status == Status.NON_FINITE) & (after.iterations == 0), x),
             residual_norm=norm,
             tolerance=tolerance,
-            floor=floor,
-            flat=jnp.where(flat, self.epsilon * before.flat, before.flat),
+            attainable=attainable,
             status=status,
-            accurate=(status == Status.CONVERGED)
-            | ((status == Status.STAGNATED) & (polishing | ~singular) & at_floor),
-            unchecked=jnp.bool_(False),
-            suspended=self._suspended(before, state, r, norm, reached) if self.resumes else None,
+            accurate=(status == Status.CONVERGED) | at_limit,
         )
 
-    def _suspended(
-        self, before: _Round, state: State, r: PyTree, norm: jax.Array, reached: jax.Array
-    ) -> State:
-        """Return the recurrence for the next round. Its direction is sound if it suits the true `r`."""
-        drift = self.system.space.norm(tree.axpy(-power_of_two(before.residual_norm), state.r, r))
-        sound = state.sound & reached & (drift <= _MOST_DRIFT * norm) & ~before.unchecked
-        return _rescaled(state._replace(sound=sound), power_of_two(before.residual_norm) / power_of_two(norm))
-
-    def _info(self, now: _Round) -> LinearInfo:
-        info = LinearInfo._of(
-            now.status,
-            iterations=now.iterations,
-            tolerance=now.tolerance,
-            residual_norm=now.residual_norm,
-            null_space_norm=self.removed,
-        )
-        return self.describe(info)
+    def _tolerance(self, attainable: jax.Array, stalled: jax.Array) -> jax.Array:
+        """Return the requested tolerance, raised to what rounding allows unless it was explicit."""
+        if self.problem.budget.rtol is not None and not self.problem.budget.lenient:
+            return self.requested
+        allowed = jnp.where(stalled, _MOST_ROUNDINGS * attainable, _ROUNDINGS * attainable)
+        return jnp.fmax(self.requested, jnp.minimum(allowed, _LOOSEST_DEFAULT_RTOL * self.b_norm))
 
 
-def _is_polishing(now: _Round) -> jax.Array:
-    """Tell whether a round starts so near the rounding floor that it is worth only a limited effort."""
-    return (now.iterations > 0) & (now.residual_norm <= 16 * now.floor)
+def working_scale(recurrence: Recurrence, norm: jax.Array) -> jax.Array:
+    """Return the power of two by which a residual of this norm is divided."""
+    return power_of_two(jnp.maximum(norm / recurrence.working_norm, jnp.finfo(norm.dtype).tiny))
 
 
-def _rescaled(state: State, factor: jax.Array) -> State:
-    """Return the direction and its scalars for a residual `factor` times as large."""
-    factor = factor.astype(state.rr.dtype)
-    rz, rz_old, pp = tree.scale(factor**2, (state.rz, state.rz_old, state.pp))
-    return state._replace(p=tree.scale(factor, state.p), rz=rz, rz_old=rz_old, pp=pp)
+def _rounding_error(system: System, vector: Any, needed: jax.Array) -> RoundingError:
+    """Spend one product on measuring `vector()`, if `needed`; otherwise return zeros."""
+
+    def measure() -> RoundingError:
+        u = tree.multiply(tree.noise(v := vector()), v)
+        Au = system.apply(u)
+        return RoundingError(system.space.norm(Au), system.space.dot(u, Au))
+
+    zero = jnp.zeros((), tree.scalar_dtype(vector()))
+    return control_flow.when(needed, measure, RoundingError(zero, zero))

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.info import at_lane
-from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status
+from jaxcg.core.info import Status, at_element
+from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.recurrence import State, ratio
 
 # Each pass of the search narrows the logarithm of an eigenvalue by the number of shifts.
 _SHIFTS, _PASSES = 32, 7
@@ -42,11 +40,11 @@ class Spectrum:
         """Return all eigenvalues of the Lanczos matrix in rising order. This runs on the host."""
         return self._ritz_values(())
 
-    def _ritz_values(self, lane: tuple[int, ...]) -> np.ndarray:
+    def _ritz_values(self, element: tuple[int, ...]) -> np.ndarray:
         from scipy.linalg import eigvalsh_tridiagonal
 
         diagonal, beside = (
-            np.asarray(jax.device_get(a), float)[lane] for a in (self.diagonal, self.off_diagonal)
+            np.asarray(jax.device_get(a), float)[element] for a in (self.diagonal, self.off_diagonal)
         )
         if diagonal.ndim != 1:
             raise ValueError(
@@ -55,16 +53,16 @@ class Spectrum:
         k = np.count_nonzero(diagonal)
         return eigvalsh_tridiagonal(diagonal[:k], beside[: k - 1]) if k else diagonal[:0]
 
-    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+    def _advice(self, status: Status, element: tuple[int, ...]) -> str:
         smallest, largest, condition = (
-            at_lane(a, lane) for a in (self.smallest, self.largest, self.condition)
+            at_element(a, element) for a in (self.smallest, self.largest, self.condition)
         )
         if not 0 < condition < np.inf:
             return ""
         found = f"The eigenvalues span {smallest:.3g} to {largest:.3g} or more (condition {condition:.3g})."
         if status != Status.MAX_ITERATIONS:
             return found
-        values = self._ritz_values(lane)[:20]
+        values = self._ritz_values(element)[:20]
         gaps = np.flatnonzero(values[1:] > 30 * values[:-1])
         if len(gaps) and len(values) > 2 * (gaps[-1] + 1):
             return f"{found} About {gaps[-1] + 1} lie far below the rest: remove them with `deflate`."
@@ -74,7 +72,7 @@ class Spectrum:
 
 
 class Coefficients(NamedTuple):
-    """Notes on a solve: the Lanczos matrix as `L D Lᵀ`, with `D = 1 / alpha` and `L² = beta`."""
+    """A monitor: the Lanczos matrix as `L D Lᵀ`, with `D = 1 / alpha` and `L² = beta`."""
 
     alpha: jax.Array
     beta: jax.Array
@@ -84,12 +82,12 @@ class Coefficients(NamedTuple):
     def empty(cls, length: int, dtype: Any) -> "Coefficients":
         return cls(jnp.zeros(length, dtype), jnp.zeros(length, dtype), jnp.zeros((), dtype))
 
-    def noted(self, state: State, iteration: jax.Array, unit: jax.Array) -> "Coefficients":
-        """Note the step that led to `state`."""
+    def updated(self, state: Any, iteration: jax.Array, scale: jax.Array) -> "Coefficients":
+        """Follow the step that led to a `state` of CG."""
         dtype = self.alpha.dtype
         put = lambda entries, value: entries.at[iteration].set(value.astype(dtype), mode="drop")
-        least = unit * ratio(state.alpha * state.pAp, jnp.sqrt(state.pp)).astype(dtype)
-        least = jnp.where(state.sound, least, self.least_residual)
+        least = scale * ratio(state.alpha * state.pAp, jnp.sqrt(state.pp)).astype(dtype)
+        least = jnp.where(state.broken_down, self.least_residual, least)
         return Coefficients(put(self.alpha, state.alpha), put(self.beta, state.beta), least)
 
     def spectrum(self, system: System, r: PyTree) -> Spectrum:
@@ -101,8 +99,8 @@ class Coefficients(NamedTuple):
         beside = jnp.roll(jnp.sqrt(coupling) * jnp.sqrt(jnp.roll(D, 1)), -1)
         steps = jnp.sum(taken, dtype=jnp.int32)
         smallest, largest = jnp.where(steps > 0, _extremes(D, coupling, steps), 0)
-        r = tree.scale(1 / (unit := power_of_two(system.space.max_abs(r))), r)
-        residual = unit * jnp.sqrt(jnp.abs(system.space.dot(r, system.precondition(r))))
+        r = tree.scale(1 / (scale := power_of_two(system.space.max_abs(r))), r)
+        residual = scale * jnp.sqrt(jnp.abs(system.space.dot(r, system.precondition(r))))
         # The bound of Meurant and Tichý (2019); but rounding cannot take the error below the second term.
         least = residual * ratio(self.least_residual, jnp.hypot(residual, self.least_residual))
         error = jnp.maximum(ratio(least, jnp.sqrt(smallest)), ratio(residual, jnp.sqrt(largest)))

@@ -1,7 +1,6 @@
-"""What `minimize` and `least_squares` do around their steps: the options, the loop and the launch."""
+"""What `minimize` and `least_squares` do around their steps."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,14 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import count
-from jaxcg.core.check import enforce, launch
-from jaxcg.core.compilation import compiled
+from jaxcg.core.controls import Controlled
 from jaxcg.core.derivatives import directional
-from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch, running
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, enforce, select_status
+from jaxcg.core.loop import Observer, running
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear._solve.implicit import DerivativeBudget
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.stopping import RESOLUTION
 
@@ -33,37 +29,25 @@ class Solution(NamedTuple):
 
 
 @pytree
-class Controlled:
-    """The base of each minimiser's problem. `controls` gives its fields."""
+class Run(Controlled):
+    """The base of each minimiser's problem."""
 
-    _: dataclasses.KW_ONLY
     x0: PyTree
-    maxiter: Any
-    watch: Watch
-    derivative: DerivativeBudget
 
 
-def controls(
-    x0: PyTree,
-    maxiter: Any,
-    watching: tuple[HistoryOption, bool, Callback | None],
-    differentiating: tuple[Any, Any],
-) -> dict[str, Any]:
-    """Check the options, which are grouped as for the linear solvers. `x0` has been through `as_vector`."""
-    maxiter, rtol = count(maxiter, "maxiter"), RESOLUTION if tree.epsilon(x0) < RESOLUTION else None
-    watch, derivative = Watch.of(*watching, maxiter), DerivativeBudget.of(*differentiating, rtol)
-    return {"x0": x0, "maxiter": maxiter, "watch": watch, "derivative": derivative}
+def derivative_rtol_for(x0: PyTree) -> float | None:
+    """Return the default tolerance of a derivative's solve: that of the minimiser, if rounding allows."""
+    return RESOLUTION if tree.epsilon(x0) < RESOLUTION else None
 
 
-def drive(
-    solution: Callable[[Any], tuple[Solution, InfoT]], problem: Controlled, check: bool
-) -> tuple[PyTree, InfoT]:
-    """Compile and call `solution(problem)`, which is a module-level function."""
-    return launch(functools.partial(_minimise, solution=solution), problem, check=check)
+def drive(problem: Run, solution: Callable[[Any], tuple[Solution, InfoT]]) -> tuple[PyTree, InfoT]:
+    """Return what the caller sees of `solution(problem)`."""
+    (x, value, aux), info = solution(problem)
+    return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)
 
 
 def to_the_end(
-    problem: Controlled,
+    problem: Run,
     step: Callable[[State], State],
     start: State,
     report: Callable[[State], tuple[PyTree, InfoT]],
@@ -71,17 +55,17 @@ def to_the_end(
 ) -> tuple[Solution, InfoT]:
     """Repeat `step` on a named tuple with `status` and `iterations`, until either ends the run."""
 
-    def going(state: Any) -> jax.Array:
-        return running(state) & (state.iterations < jnp.asarray(problem.maxiter).astype(jnp.int32))
+    def condition(state: Any) -> jax.Array:
+        return running(state) & (state.iterations < jnp.asarray(problem.budget.maxiter).astype(jnp.int32))
 
     observer = Observer(problem.watch, problem.x0)
-    state, history = observer.iterate(going, step, start, report, observer.start(*report(start)))
+    state, history, _ = observer.iterate(condition, step, start, report, observer.start(*report(start)))
     end: Any = settle(state)
-    status = first((end.status == Status.RUNNING, Status.MAX_ITERATIONS), otherwise=end.status)
+    status = select_status((end.status == Status.RUNNING, Status.MAX_ITERATIONS), otherwise=end.status)
     x, info = report(end._replace(status=status))
     x = tree.nan_where(status == Status.NON_FINITE, x)
     info = observer.finish(history, x, info)
-    x, info = enforce(x, info, "The minimisation") if problem.derivative.check else (x, info)
+    x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
     return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
 
 
@@ -90,12 +74,3 @@ def aux_tangent(fun: Any, change: Any, solution: Solution, dx: PyTree) -> PyTree
     if solution.aux is None:
         return None
     return directional(lambda pair: pair[0].outputs(pair[1])[1], (fun, solution.x), (change, dx))
-
-
-@compiled
-def _minimise(
-    problem: Controlled, solution: Callable[[Any], Any], check: bool
-) -> tuple[PyTree, MinimizeInfo]:
-    derivative = dataclasses.replace(problem.derivative, check=check)
-    (x, value, aux), info = solution(dataclasses.replace(problem, derivative=derivative))
-    return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)

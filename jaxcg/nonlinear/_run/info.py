@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.core.info import Info
-from jaxcg.core.status import Status
+from jaxcg.core.info import Info, Status
 from jaxcg.core.struct import PyTree, pytree
 
 
@@ -43,7 +42,7 @@ class MinimizeInfo(Info):
     def _record(self, x: PyTree) -> History:
         return History(self.value, self.grad_norm, x)
 
-    def _advice(self, status: Status, lane: tuple[int, ...]) -> str:
+    def _advice(self, status: Status, element: tuple[int, ...]) -> str:
         widen = ", or use float64 (`jax_enable_x64`)" if self.grad_norm.dtype == np.float32 else ""
         rounding = f"raise `gtol` or leave it unset, rescale the variables to similar sizes{widen}"
         return {
@@ -60,3 +59,22 @@ class MinimizeInfo(Info):
             ),
             Status.BAD_PRECONDITIONER: "`M` must be positive definite, and near the inverse of the Hessian.",
         }.get(status, "")
+
+
+_FIT_ADVICE = {
+    Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer the fit.",
+    Status.STAGNATED: (
+        "No step lowers the residuals, though the gradient is above the tolerance. Start elsewhere if an "
+        "unknown has run off to where it has no effect. Otherwise loosen `gtol` or leave it unset, check "
+        "that `residual` is smooth, and check its gradient (`jax.test_util.check_grads`)."
+    ),
+    Status.NON_FINITE: "The residuals or their gradient are NaN or infinite at `x0`. Check it, and the data.",
+}
+
+
+@pytree
+class LeastSquaresInfo(MinimizeInfo):
+    """How a fit ended. `value` is `‖r‖²/2`, and `hvp_evaluations` counts the products with `Jᴴ J`."""
+
+    def _advice(self, status: Status, element: tuple[int, ...]) -> str:
+        return _FIT_ADVICE.get(status, "")

@@ -13,6 +13,7 @@ from jaxcg.core.arguments import require_function
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.line_search._line import Rounding
 from jaxcg.operators import Operator
 from jaxcg.preconditioners._resolve import fitted
 
@@ -99,7 +100,7 @@ class Objective:
         """Trace and check the caller's functions. `x` has been through `as_vector`."""
         bound = Bound.of(fun, x, args, has_aux, name)
         _check_scalar(bound.output, name, has_aux)
-        return cls(bound, Space(axis_name=axis_name), fitted(M, x, "x0"))
+        return cls(bound, Space(axis_name=axis_name), None if M is None else fitted(M, x, "x0"))
 
     def value(self, x: PyTree) -> jax.Array:
         """Return the value alone."""
@@ -126,6 +127,11 @@ class Objective:
         """Return the relative rounding error of a value."""
         output = getattr(self.fun, "output", None)
         return tree.epsilon(x) if output is None else max(tree.epsilon(x), tree.epsilon(output))
+
+    def rounding(self, point: Point, magnitude: Any = 0.0) -> Rounding:
+        """Return the error of values near `point`, whose terms have at least this `magnitude`."""
+        magnitude = jnp.asarray(magnitude).astype(point.value.dtype)
+        return Rounding(jnp.maximum(jnp.abs(point.value), magnitude), self.epsilon(point.x))
 
     def outputs(self, x: PyTree) -> tuple[jax.Array, PyTree]:
         """Return the value and the aux."""

@@ -17,12 +17,12 @@ PROBES = 8
 
 
 class Fit(NamedTuple):
-    """The residuals at `x`. The gradient of `‖r‖²/2` is `unit` times `slope`."""
+    """The residuals at `x`. The gradient of `‖r‖²/2` is `unit` times `grad`."""
 
     x: PyTree
     r: PyTree
     norm: jax.Array
-    slope: PyTree
+    grad: PyTree
     aux: PyTree
 
     @property
@@ -66,8 +66,8 @@ class Residual:
         """Return the fit at `x`, for one reverse pass."""
         r, pull_back, aux = jax.vjp(self.outputs, x, has_aux=True)
         norm = self.space.norm(r).astype(tree.scalar_dtype(x))
-        (slope,) = pull_back(tree.conj(tree.scale(1 / power_of_two(norm), r)))
-        return Fit(x, r, norm, tree.conj(slope), aux)
+        (grad,) = pull_back(tree.conj(tree.scale(1 / power_of_two(norm), r)))
+        return Fit(x, r, norm, tree.conj(grad), aux)
 
     def columns(self, x: PyTree) -> PyTree:
         """Estimate the norm of each column of the Jacobian."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.nonlinear._run.objective import Objective, Point
 
@@ -71,13 +71,15 @@ class Stopping:
             grad_norm=norm,
             tolerance=jnp.asarray(0 if self.gtol is None else self.gtol).astype(norm.dtype),
             sensitivity=jnp.zeros(2, norm.dtype) if self.by_default else None,
-            horizon=horizon(size),
+            horizon=largest_size(size),
             lowest_value=point.value,
             lowest_norm=norm,
             idle=jnp.int32(0),
         )
         finite = jnp.isfinite(point.value) & jnp.isfinite(norm) & jnp.isfinite(size)
-        return progress, first((~finite, Status.NON_FINITE), *self._successes(space, point, progress, True))
+        return progress, select_status(
+            (~finite, Status.NON_FINITE), *self._successes(space, point, progress, True)
+        )
 
     def judge(
         self, space: Space, old: Point, new: Point, progress: Progress, failure: jax.Array, k: jax.Array
@@ -103,7 +105,7 @@ class Stopping:
             stalled |= jnp.all(sizes <= _floor(epsilon) * sensitivity) & (progress.idle > 5 + k // 10)
         # A method that refuses infinite values would creep up to the end of the range.
         lowest = float(jnp.finfo(new.value.dtype).min) / 16
-        return progress, first(
+        return progress, select_status(
             ((new.value <= lowest) | (size >= progress.horizon), Status.UNBOUNDED),
             (~(jnp.isfinite(new.value) & jnp.isfinite(norm)), Status.NON_FINITE),
             *self._successes(space, new, progress, balanced),
@@ -121,7 +123,7 @@ class Stopping:
         return cases + stopped if self.gtol is not None else stopped + cases
 
 
-def horizon(size: jax.Array) -> jax.Array:
+def largest_size(size: jax.Array) -> jax.Array:
     """Return the size of `x` beyond which an objective that still falls counts as unbounded."""
     limits = jnp.finfo(size.dtype)
     return jnp.minimum((1 + size) * max(float(limits.eps) ** -2, _FARTHEST), float(limits.max))

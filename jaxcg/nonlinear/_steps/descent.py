@@ -6,28 +6,42 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import power_of_two
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree
-from jaxcg.line_search._line import LONGEST_REACH, Counts, Line, LineSearch, Sample
+from jaxcg.line_search._line import WIDEST_RANGE, Counts, Line, LineSearch, Sample
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._run.stopping import horizon
+from jaxcg.nonlinear._run.stopping import largest_size
 from jaxcg.nonlinear.method import Method
 
+# The factor by which the remembered magnitude falls at each step: about a digit, as a quick run's values do.
+_FADING = 8
+# A first step without a guess changes `x` by this fraction. Hager and Zhang take 0.01.
+_FIRST_CHANGE = 0.03
 
-class Trail(NamedTuple):
-    """What one line search leaves for the next."""
+
+class SearchState(NamedTuple):
+    """What one line search leaves for the next. Checkpoints store it as `trail`, with these names."""
 
     fall: jax.Array  # The first-order decrease of the last step; 0 before the first.
-    bend: jax.Array  # How far from a quadratic that line was.
+    bend: jax.Array  # `Line.deviation`
     magnitude: jax.Array  # A fading memory of |value|: near a minimum of 0, the terms still round.
-    reach: jax.Array
+    reach: jax.Array  # `Line.quadratic_range`
+
+    @property
+    def deviation(self) -> jax.Array:
+        """How far from a quadratic the last line was."""
+        return self.bend
 
     @classmethod
-    def start(cls, x: PyTree) -> "Trail":
-        """Return the trail before the first search."""
+    def start(cls, x: PyTree) -> "SearchState":
+        """Return the state before the first search."""
         zero = jnp.zeros((), tree.scalar_dtype(x))
-        return cls(zero, zero + 1, zero, zero + LONGEST_REACH)
+        return cls(zero, zero + 1, zero, zero + WIDEST_RANGE)
+
+    def supposing(self, magnitude: jax.Array) -> "SearchState":
+        """Return the state for a search whose values round as those of this magnitude do."""
+        return self._replace(magnitude=_FADING * magnitude)
 
 
 class Descent(NamedTuple):
@@ -36,7 +50,7 @@ class Descent(NamedTuple):
     point: Point
     step: jax.Array
     slopes: tuple[jax.Array, jax.Array]
-    trail: Trail
+    search: SearchState
     counts: Counts
     status: jax.Array  # CONVERGED, LINE_SEARCH_FAILED or UNBOUNDED.
 
@@ -45,7 +59,7 @@ class Descent(NamedTuple):
         failed = (self.status == Status.LINE_SEARCH_FAILED) & last_resort
         # A last resort is `-M grad`, or the like, which only `M` can turn uphill.
         uphill = failed & (self.slopes[0] > 0)
-        return first(
+        return select_status(
             (uphill, Status.BAD_PRECONDITIONER), (failed | (self.status == Status.UNBOUNDED), self.status)
         )
 
@@ -78,10 +92,10 @@ def steepest(objective: Objective, point: Point) -> tuple[PyTree, jax.Array]:
 
 def descend(
     objective: Objective,
-    search: LineSearch,
+    line_search: LineSearch,
     point: Point,
     direction: PyTree,
-    trail: Trail,
+    last: SearchState,
     step: Any = 1.0,
     slope: jax.Array | None = None,
     trusted: Any = False,
@@ -91,7 +105,7 @@ def descend(
     `step` is the first guess; None repeats the last first-order decrease. Where it is not a positive number,
     one is made from the sizes of `x` and of the value.
     """
-    space, dtype, scalar = objective.space, point.value.dtype, trail.fall.dtype
+    space, dtype, scalar = objective.space, point.value.dtype, last.fall.dtype
     slope = (space.dot(point.grad, direction) if slope is None else slope).astype(dtype)
     size, length = space.max_abs(point.x), space.max_abs(direction)
     along = lambda t: tree.where(t > 0, tree.axpy(t, direction, point.x), point.x)
@@ -103,37 +117,40 @@ def descend(
     def curvature() -> jax.Array:
         return space.dot(direction, objective.hessian(point.x)(direction)).astype(dtype)
 
-    epsilon = objective.epsilon(point.x)
-    magnitude = jnp.maximum(jnp.abs(point.value), trail.magnitude.astype(dtype) / 8)
+    rounding = objective.rounding(point, last.magnitude / _FADING)
     line = Line(
         origin=Sample(jnp.zeros((), dtype), point.value, slope),
         extra=point,
         evaluate=evaluate,
         value=lambda t: objective.value(along(t)),
         curvature=curvature,
-        rounding=epsilon * magnitude,
-        epsilon=epsilon,
-        horizon=(horizon(size) / length).astype(dtype),
-        bend=trail.bend.astype(dtype),
-        reach=trail.reach.astype(dtype),
+        rounding=rounding,
+        largest_step=(largest_size(size) / length).astype(dtype),
+        deviation=last.deviation.astype(dtype),
+        quadratic_range=last.reach.astype(dtype),
         trusted=jnp.asarray(trusted),
     )
-    step = trail.fall.astype(dtype) / -slope if step is None else jnp.asarray(step).astype(dtype)
-    step = jnp.where((step > 0) & (step < line.horizon), step, _blind_guess(line.origin, size, length))
-    sample, reached, status, counts, reach = search._run(line, step)
+    step = last.fall.astype(dtype) / -slope if step is None else jnp.asarray(step).astype(dtype)
+    step = jnp.where((step > 0) & (step < line.largest_step), step, _first_guess(line.origin, size, length))
+    sample, reached, status, counts, learnt = line_search._run(line, step)
 
-    fall = -sample.step * slope
+    decrease = -sample.step * slope
     # On a quadratic the trapezium rule is exact.
     defect = jnp.abs(sample.value - point.value - sample.step * (slope + sample.slope) / 2)
-    bend = jnp.where(fall > 0, jnp.maximum(defect - line.rounding / epsilon**0.25, 0) / fall, 1)
-    trail = tree.cast(Trail(fall, bend, magnitude, line.reach if reach is None else reach), trail)
+    deviation = jnp.where(decrease > 0, jnp.maximum(defect - rounding.worst, 0) / decrease, 1)
+    search = SearchState(
+        decrease, deviation, rounding.magnitude, line.quadratic_range if learnt is None else learnt
+    )
     slopes = slope.astype(scalar), sample.slope.astype(scalar)
-    return Descent(reached, sample.step.astype(scalar), slopes, trail, counts, status)
+    return Descent(reached, sample.step.astype(scalar), slopes, tree.cast(search, last), counts, status)
 
 
-def _blind_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Array:
+def _first_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Array:
     """Change `x` by a few percent; from 0, aim at the minimum of a parabola whose least value is 0."""
-    by_size, unit = (0.03 * size / length).astype(origin.value.dtype), (1 / length).astype(origin.value.dtype)
+    by_size, unit = (
+        (_FIRST_CHANGE * size / length).astype(origin.value.dtype),
+        (1 / length).astype(origin.value.dtype),
+    )
     by_value = 2 * jnp.abs(origin.value) / -origin.slope
     step = jnp.where(by_size > 0, by_size, jnp.where(by_value > 0, jnp.minimum(by_value, unit), unit))
     return jnp.where(jnp.isfinite(step), step, 1)

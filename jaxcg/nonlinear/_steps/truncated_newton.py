@@ -10,26 +10,29 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, positive_count, same_shape
+from jaxcg.core.controls import default_maxiter
+from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.space import ratio
 from jaxcg.core.staging import Staged, stage
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.recurrence import ratio
-from jaxcg.linear.truncated import Step, TruncatedCG
-from jaxcg.linear.verdict import default_maxiter
+from jaxcg.linear.steihaug_cg import Step, truncated_cg
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear.method import Method, Move, State
 from jaxcg.operators import as_operator
 from jaxcg.operators.jacobian import probe
 from jaxcg.preconditioners._resolve import fitted
 
-# The products spent on looking for negative curvature before a point is called a minimum.
+# The products spent on looking for negative curvature before a point is called a minimum: enough for
+# Lanczos to find an end of the spectrum that stands a few percent apart.
 _PROBES = 10
 # CG cannot shrink the residual's part along a negative eigenvector, and noise has about 1 along each.
 _PROBE_TOLERANCE = 0.01
 # A looser solve is little better than steepest descent on an ill-conditioned problem.
 _LOOSEST_FORCING = 0.1
+# Eisenstat and Walker's γ, with their exponent of 2.
+_FORCING_FACTOR = 0.9
 
 
 class Memory(NamedTuple):
@@ -37,7 +40,9 @@ class Memory(NamedTuple):
 
     grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
     magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
-    enough: jax.Array  # The fall of the residual that should meet an explicit `gtol`. More would be wasted.
+    enough: (
+        jax.Array
+    )  # The reduction of the residual that should meet an explicit `gtol`. More would be wasted.
     careful: jax.Array  # The last step failed, so the next is to solve accurately and trust slopes.
     saddle: jax.Array  # The next step is to leave a saddle.
     trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
@@ -94,47 +99,50 @@ class TruncatedNewton(Method):
         """Return a finite step that lowers the quadratic model, unless its status is `BAD_PRECONDITIONER`."""
         space, grad = objective.space, tree.widen(point.grad)
         b = tree.where(memory.saddle, probe(grad), tree.negate(grad))
-        solver = TruncatedCG(self._system(objective, point.x), b, jnp.where(memory.saddle, jnp.inf, radius))
-        forcing = self._forcing(memory, solver.b_norm, tree.epsilon(grad))
-        tolerance = jnp.maximum(forcing, memory.enough) * solver.b_norm
+        b_norm = space.norm(b)
+        radius = jnp.where(memory.saddle, jnp.inf, radius).astype(b_norm.dtype)
+        forcing = self._forcing(memory, b_norm, tree.epsilon(grad))
+        tolerance = jnp.maximum(forcing, memory.enough) * b_norm
         maxiter = default_maxiter(space.size(b)) if self.inner_maxiter is None else self.inner_maxiter
-        step = solver.solve(
+        step = truncated_cg(
+            self._system(objective, point.x),
+            b,
             jnp.where(memory.saddle, _PROBE_TOLERANCE, tolerance),
             jnp.where(memory.saddle, _PROBES, jnp.asarray(maxiter).astype(jnp.int32)),
+            radius,
         )
         magnitude = jnp.maximum(jnp.abs(point.value).astype(forcing.dtype), memory.magnitude)
-        memory = memory._replace(grad_norm=jnp.where(memory.saddle, 0, solver.b_norm), magnitude=magnitude)
+        memory = memory._replace(grad_norm=jnp.where(memory.saddle, 0, b_norm), magnitude=magnitude)
         # Where the Hessian is not finite, as at a cusp, the first direction still leads downhill.
-        blind = (step.status == Status.NON_FINITE) & (step.iterations == 1)
-        step = step._replace(curvature=jnp.where(blind, 0, step.curvature))
+        undefined = (step.status == Status.NON_FINITE) & (step.iterations == 1)
+        step = step._replace(curvature=jnp.where(undefined, 0, step.curvature))
         step = tree.where(memory.saddle, _from_saddle(step, space.dot(grad, step.direction)), step)
 
         # Without a boundary, go as far as if the curvature were positive, but not far beyond the size of `x`.
         size = jnp.maximum(space.max_abs(point.x), space.max_abs(step.x))
         size = jnp.where(memory.saddle | (size == 0), jnp.maximum(size, 1), size)
-        reach = ratio(size, space.max_abs(step.direction))
+        farthest = ratio(size, space.max_abs(step.direction))
         mirrored = jnp.where(step.curvature < 0, ratio(step.slope, -step.curvature), jnp.inf)
-        free = jnp.where(memory.saddle, reach, jnp.minimum(mirrored, reach))
-        unbounded = (step.status == Status.NEGATIVE_CURVATURE) & (solver.radius == jnp.inf)
-        distance = jnp.where(unbounded | blind | memory.saddle, free, step.to_boundary(solver.radius))
-        return step.extended(jnp.where(blind, jnp.minimum(distance, solver.radius), distance)), memory
+        free = jnp.where(memory.saddle, farthest, jnp.minimum(mirrored, farthest))
+        unbounded = (step.status == Status.NEGATIVE_CURVATURE) & (radius == jnp.inf)
+        distance = jnp.where(unbounded | undefined | memory.saddle, free, step.distance_to(radius))
+        return step.extended(jnp.where(undefined, jnp.minimum(distance, radius), distance)), memory
 
     def _forcing(self, memory: Memory, grad_norm: jax.Array, epsilon: float) -> jax.Array:
         """Return Eisenstat and Walker's second choice of tolerance, which no factor in `fun` changes."""
         if self.inner_rtol is not None:
             return jnp.asarray(self.inner_rtol).astype(grad_norm.dtype)
-        fall = jnp.where(memory.grad_norm > 0, jnp.minimum(ratio(grad_norm, memory.grad_norm), 1), 1)
-        forcing = jnp.minimum(0.9 * fall**2, _LOOSEST_FORCING)
+        reduction = jnp.where(memory.grad_norm > 0, jnp.minimum(ratio(grad_norm, memory.grad_norm), 1), 1)
+        forcing = jnp.minimum(_FORCING_FACTOR * reduction**2, _LOOSEST_FORCING)
         return jnp.where(memory.careful, jnp.minimum(forcing, epsilon**0.5), forcing)
 
     def _conclude(self, objective: Objective, point: Point, move: Move, step: Step) -> Move:
         """Add the inner solve to `move`. A failure is final only if the step was a careful one."""
-        memory, failure = move.inner.memory, first(otherwise=move.failure)
+        memory, failure = move.inner.memory, as_status(move.failure)
         failed = _is_stuck(failure)
         retry = failed & ~memory.careful & ~memory.saddle
-        noise = 100 * objective.epsilon(point.x) * jnp.abs(point.value)
-        lowered = move.point.value < point.value - noise
-        failure = first(
+        lowered = move.point.value < point.value - objective.rounding(point).likely
+        failure = select_status(
             (step.status == Status.BAD_PRECONDITIONER, Status.BAD_PRECONDITIONER),
             (retry | (failed & memory.saddle & lowered), Status.RUNNING),
             otherwise=failure,
@@ -153,16 +161,16 @@ class TruncatedNewton(Method):
         due = ((state.status == Status.CONVERGED) | _is_stuck(state.status)) & ~memory.trapped
 
         def look() -> tuple[jax.Array, jax.Array]:
-            solver = TruncatedCG(self._system(objective, state.x), probe(tree.widen(state.grad)))
-            step = solver.solve(_PROBE_TOLERANCE, _PROBES)
-            bent = step.curvature < -(tree.epsilon(state.x) ** 0.5) * step.steepest
-            return (step.status == Status.NEGATIVE_CURVATURE) & bent, step.iterations
+            system, noise = self._system(objective, state.x), probe(tree.widen(state.grad))
+            step = truncated_cg(system, noise, _PROBE_TOLERANCE, _PROBES)
+            negative = step.curvature < -(tree.epsilon(state.x) ** 0.5) * step.largest_eigenvalue
+            return (step.status == Status.NEGATIVE_CURVATURE) & negative, step.iterations
 
         saddle, products = control_flow.when(due, look, (jnp.array(False), jnp.int32(0)))
-        fall = jnp.minimum(ratio(progress.tolerance, progress.grad_norm), 1) / 2
-        enough = fall if progress.sensitivity is None else memory.enough
+        reduction = jnp.minimum(ratio(progress.tolerance, progress.grad_norm), 1) / 2
+        enough = reduction if progress.sensitivity is None else memory.enough
         return state._replace(
-            status=first((saddle, Status.RUNNING), otherwise=state.status),
+            status=select_status((saddle, Status.RUNNING), otherwise=state.status),
             counts=state.counts.plus(Counts(hvps=products)),
             inner=state.inner._replace(memory=memory._replace(saddle=saddle, enough=enough)),
         )

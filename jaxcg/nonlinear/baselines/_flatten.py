@@ -6,6 +6,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.devices import replicated, sharded_like
+from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree
 from jaxcg.nonlinear._run.objective import Objective
 
@@ -15,7 +16,7 @@ LARGEST_DENSE = 5_000
 
 def dimension(x: PyTree) -> int:
     """Count the real unknowns."""
-    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+    return Space().dimension(x)
 
 
 def require_small(name: str, instead: str, objective: Objective, x: PyTree) -> None:

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul
-from jaxcg.core.status import Status
+from jaxcg.core.info import Status
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend, steepest
+from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend, steepest
 from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
 from jaxcg.nonlinear.method import Method, Move
 
 
-class _Inner(NamedTuple):
+class BFGSState(NamedTuple):
     H: jax.Array
     blank: jax.Array  # Whether `H` has yet to be set.
-    trail: Trail
+    trail: SearchState
 
 
 @pytree
@@ -45,10 +45,12 @@ class BFGS(SearchingMethod):
         require_small("bfgs", "'cg' or 'lbfgs'", objective, x)
         return super()._prepare(objective, x)
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        return _Inner(jnp.eye(dimension(x), dtype=tree.scalar_dtype(x)), jnp.array(True), Trail.start(x))
+    def _init(self, objective: Objective, x: PyTree) -> BFGSState:
+        return BFGSState(
+            jnp.eye(dimension(x), dtype=tree.scalar_dtype(x)), jnp.array(True), SearchState.start(x)
+        )
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: BFGSState) -> Move:
         g, (downhill, slope) = flatten(point.grad), steepest(objective, point)
         quasi_newton = -matmul(inner.H, g)
         p = jnp.where(inner.blank, flatten(downhill), quasi_newton)
@@ -65,4 +67,4 @@ class BFGS(SearchingMethod):
         usable = (sy > 0) & jnp.all(jnp.isfinite(u))
         H = jnp.where(usable, H + jnp.outer(u, s) + jnp.outer(s, u), inner.H)
         blank = (inner.blank & ~usable) | (found.status != Status.CONVERGED)
-        return Move(found.point, _Inner(H, blank, found.trail), found.counts, found.failure(inner.blank))
+        return Move(found.point, BFGSState(H, blank, found.search), found.counts, found.failure(inner.blank))

@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, as_status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
 from jaxcg.nonlinear.method import Method, Move
 
 
-class _Inner(NamedTuple):
+class CoordinateState(NamedTuple):
     steps: jax.Array  # For each coordinate, its last change per unit of gradient.
-    trail: Trail
+    trail: SearchState
 
 
 class _Sweep(NamedTuple):
     position: jax.Array
     point: Point
-    inner: _Inner
+    inner: CoordinateState
     counts: Counts
     failure: jax.Array
 
@@ -56,10 +56,10 @@ class CoordinateDescent(SearchingMethod):
         require_small("coordinate-descent", "'cg'", objective, x)
         return super()._prepare(objective, x)
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        return _Inner(jnp.zeros(dimension(x), tree.scalar_dtype(x)), Trail.start(x))
+    def _init(self, objective: Objective, x: PyTree) -> CoordinateState:
+        return CoordinateState(jnp.zeros(dimension(x), tree.scalar_dtype(x)), SearchState.start(x))
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: CoordinateState) -> Move:
         n = dimension(point.x)
         visits = n if self.order == "cyclic" else max(2 * n - 2, 1)
 
@@ -68,15 +68,15 @@ class CoordinateDescent(SearchingMethod):
             g, steps = flatten(s.point.grad)[i], s.inner.steps
             axis = unflatten(jnp.zeros_like(steps).at[i].set(-jnp.sign(g)), point.x)
             found = descend(objective, self.line_search, s.point, axis, s.inner.trail, steps[i] * jnp.abs(g))
-            inner = _Inner(
-                steps.at[i].set(jnp.where(found.step > 0, found.step / jnp.abs(g), 0)), found.trail
+            inner = CoordinateState(
+                steps.at[i].set(jnp.where(found.step > 0, found.step / jnp.abs(g), 0)), found.search
             )
             # A sweep fails only if all of its searches do.
             failure = jnp.where(found.status == Status.LINE_SEARCH_FAILED, s.failure, found.failure())
             return _Sweep(s.position + 1, found.point, inner, s.counts.plus(found.counts), failure)
 
         start = _Sweep(
-            jnp.int32(0), point, inner, Counts().plus(Counts()), first(otherwise=Status.LINE_SEARCH_FAILED)
+            jnp.int32(0), point, inner, Counts().plus(Counts()), as_status(Status.LINE_SEARCH_FAILED)
         )
         end = control_flow.while_loop(
             lambda s: (s.position < visits) & (s.failure != Status.UNBOUNDED), visit, start

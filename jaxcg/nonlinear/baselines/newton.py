@@ -8,12 +8,12 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul
-from jaxcg.core.status import Status, first
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, Wolfe
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend
+from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
 from jaxcg.nonlinear.method import Method, Move, State
 
@@ -21,11 +21,11 @@ from jaxcg.nonlinear.method import Method, Move, State
 _BATCH = 64
 
 
-class _Inner(NamedTuple):
+class NewtonState(NamedTuple):
     direction: jax.Array
     slope: jax.Array
     escaping: jax.Array  # Whether `direction` leaves a saddle. It stays set if that search fails.
-    trail: Trail
+    trail: SearchState
 
 
 @pytree
@@ -52,9 +52,9 @@ class Newton(SearchingMethod):
         require_small("newton", "'newton-cg' or 'trust-ncg'", objective, x)
         return super()._prepare(objective, x)
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
-        trail = Trail.start(x)
-        return _Inner(jnp.zeros_like(flatten(x)), trail.fall, jnp.array(False), trail)
+    def _init(self, objective: Objective, x: PyTree) -> NewtonState:
+        trail = SearchState.start(x)
+        return NewtonState(jnp.zeros_like(flatten(x)), trail.fall, jnp.array(False), trail)
 
     def _review(self, objective: Objective, state: State) -> State:
         # The next direction is found here, where the same eigenvalues also expose a saddle.
@@ -77,16 +77,16 @@ class Newton(SearchingMethod):
         # The slope at a saddle is 0. The search is given the model's mean slope over a short step instead.
         slope = jnp.sum(g * p) + jnp.where(saddle, epsilon**0.5 * eigenvalues[0] * stretch * stretch, 0)
         return state._replace(
-            status=first((saddle, Status.RUNNING), otherwise=state.status),
+            status=select_status((saddle, Status.RUNNING), otherwise=state.status),
             counts=state.counts.plus(Counts(gradients=1, hvps=g.size)),
             inner=state.inner._replace(direction=p, slope=slope, escaping=saddle),
         )
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: NewtonState) -> Move:
         direction = unflatten(inner.direction, point.x)
         found = descend(objective, self.line_search, point, direction, inner.trail, slope=inner.slope)
         inner = inner._replace(
-            escaping=inner.escaping & (found.status != Status.CONVERGED), trail=found.trail
+            escaping=inner.escaping & (found.status != Status.CONVERGED), trail=found.search
         )
         return Move(found.point, inner, found.counts, found.failure())
 

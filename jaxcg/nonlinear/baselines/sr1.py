@@ -6,22 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
+from jaxcg.core.controls import default_maxiter
 from jaxcg.core.devices import matmul
+from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status, first
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.truncated import TruncatedCG
+from jaxcg.linear.steihaug_cg import truncated_cg
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, GOOD, gain_ratio
 from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
 from jaxcg.nonlinear.method import Method, Move
 
-# The least ratio of actual to predicted decrease at which a step is taken.
-_ACCEPTABLE = 1e-4
+# The radius doubles after a good step, grows tenfold after one whose gain ratio is this close to 1, and is
+# cut to a quarter of the step below the last ratio, which is that of Nocedal and Wright's Algorithm 6.2.
+_NEARLY_EXACT, _SHRINK_BELOW = 1e-2, 0.1
 
 
-class _Inner(NamedTuple):
+class SR1State(NamedTuple):
     B: jax.Array
     radius: jax.Array  # 0 before the first step.
     contrary: jax.Array  # The last value rose although both slopes fell.
@@ -47,50 +50,53 @@ class SR1(Method):
         require_small("sr1", "'cg' or 'trust-ncg'", objective, x)
         return self
 
-    def _start(self, objective: Objective, x: PyTree) -> _Inner:
+    def _init(self, objective: Objective, x: PyTree) -> SR1State:
         n, dtype = dimension(x), tree.scalar_dtype(x)
-        return _Inner(jnp.zeros((n, n), dtype), jnp.zeros((), dtype), jnp.array(False), jnp.array(True))
+        return SR1State(jnp.zeros((n, n), dtype), jnp.zeros((), dtype), jnp.array(False), jnp.array(True))
 
-    def _move(self, objective: Objective, point: Point, inner: _Inner) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: SR1State) -> Move:
         x, g, norm, epsilon = flatten(point.x), flatten(point.grad), Space().norm, objective.epsilon(point.x)
         radius = jnp.where(inner.radius > 0, inner.radius, jnp.where(norm(x) > 0, norm(x) / 10, 1))
-        solver = TruncatedCG(System(jax.tree_util.Partial(matmul, inner.B)), -g, radius)
-        step = solver.solve(epsilon**0.5 * solver.b_norm, 10 * x.size)
-        step = step.extended(step.to_boundary(radius))
+        model = System(jax.tree_util.Partial(matmul, inner.B))
+        step = truncated_cg(model, -g, epsilon**0.5 * norm(g), default_maxiter(x.size), radius).to_boundary(
+            radius
+        )
         trial = objective.evaluate(unflatten(x + step.x, point.x))
 
         s, y = flatten(trial.x) - x, flatten(trial.grad) - g
-        fall, slopes = (point.value - trial.value).astype(x.dtype), (jnp.sum(g * s), jnp.sum((g + y) * s))
-        # Where values are lost in rounding, the slopes stand in for them, unless the values just belied them.
-        noise = epsilon ** (2 / 3) * jnp.abs(point.value).astype(x.dtype)
-        blurred = (jnp.abs(fall) <= noise) & (step.decrease <= noise)
-        agreement = jnp.where(blurred & ~inner.contrary, -sum(slopes) / 2, fall) / step.decrease
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(slopes[1])
-        taken = finite & (agreement > _ACCEPTABLE)
-        contrary = ~taken & jnp.where(blurred, inner.contrary, (fall < 0) & (slopes[1] < 0))
-
-        grown = jnp.where(jnp.abs(agreement - 1) < 1e-2, 10, jnp.where(agreement > 0.75, 2, 1)).astype(
-            x.dtype
+        decrease, slopes = (point.value - trial.value).astype(x.dtype), (jnp.sum(g * s), jnp.sum((g + y) * s))
+        rho, below_rounding = gain_ratio(
+            decrease, step.decrease, slopes, objective.rounding(point).worst.astype(x.dtype)
         )
+        # Slopes that the values have just belied cannot stand in for them.
+        rho = jnp.where(inner.contrary, gain_ratio(decrease, step.decrease).ratio, rho)
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(slopes[1])
+        taken = finite & (rho > ACCEPTABLE) & (step.decrease > 0)
+        contrary = ~taken & jnp.where(below_rounding, inner.contrary, (decrease < 0) & (slopes[1] < 0))
+
+        growth = jnp.where(jnp.abs(rho - 1) < _NEARLY_EXACT, 10, jnp.where(rho > GOOD, 2, 1)).astype(x.dtype)
         radius = jnp.where(
-            taken & (agreement > 0.1), jnp.maximum(radius, grown * step.length), step.length / 4
+            taken & (rho > _SHRINK_BELOW), jnp.maximum(radius, growth * step.length), step.length / 4
         )
         B = jnp.where(finite, _updated(inner.B, s, y, epsilon), inner.B)
         # A step that rounding swallows may be the fault of stale curvature in `B`, so start again once.
         lost = norm(s - step.x) >= norm(step.x) / 2
         B, radius, fresh = jnp.where(lost, 0, B), jnp.where(lost, 0, radius), lost | (inner.fresh & ~taken)
         ending = jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)
-        after = _Inner(B, radius, contrary, fresh)
+        after = SR1State(B, radius, contrary, fresh)
         return Move(
-            tree.where(taken, trial, point), after, Counts(gradients=1), first((lost & inner.fresh, ending))
+            tree.where(taken, trial, point),
+            after,
+            Counts(gradients=1),
+            select_status((lost & inner.fresh, ending)),
         )
 
 
 def _updated(B: jax.Array, s: jax.Array, y: jax.Array, epsilon: float) -> jax.Array:
     norm = Space().norm
     # The first step supplies the scale. So does one that shows `B` to be too large for an update to mend.
-    sound = jnp.any(B != 0) & (epsilon**0.5 * norm(matmul(B, s)) <= norm(y))
-    B = jnp.where(sound | (norm(y) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
+    in_scale = jnp.any(B != 0) & (epsilon**0.5 * norm(matmul(B, s)) <= norm(y))
+    B = jnp.where(in_scale | (norm(y) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
     r = y - matmul(B, s)
     rs = jnp.sum(r * s)
     # An update that would divide by rounding is skipped, and a `B` that is worse than none is then dropped.

@@ -3,7 +3,7 @@
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._steps.descent import SearchingMethod, Trail, descend, steepest
+from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend, steepest
 from jaxcg.nonlinear.method import Move
 
 
@@ -22,10 +22,10 @@ class SteepestDescent(SearchingMethod):
 
     line_search: LineSearch = StrongWolfe()
 
-    def _start(self, objective: Objective, x: PyTree) -> Trail:
-        return Trail.start(x)
+    def _init(self, objective: Objective, x: PyTree) -> SearchState:
+        return SearchState.start(x)
 
-    def _move(self, objective: Objective, point: Point, inner: Trail) -> Move:
+    def _step(self, objective: Objective, point: Point, inner: SearchState) -> Move:
         direction, slope = steepest(objective, point)
         found = descend(objective, self.line_search, point, direction, inner, step=None, slope=slope)
-        return Move(found.point, found.trail, found.counts, found.failure())
+        return Move(found.point, found.search, found.counts, found.failure())

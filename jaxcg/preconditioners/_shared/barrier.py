@@ -10,12 +10,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def stored(v: jax.Array) -> jax.Array:
+def fusion_barrier(v: jax.Array) -> jax.Array:
     """Return `v`, which XLA must then write to memory.
 
     Left alone it computes each entry again for every row that reads it, at ten times the cost.
     """
-    return _stored_p.bind(v)
+    return _barrier_p.bind(v)
 
 
 def _by_scatter(v: jax.Array) -> Any:
@@ -26,10 +26,10 @@ def _by_scatter(v: jax.Array) -> Any:
 
 
 # A primitive, because a batched scatter would transpose its operand.
-_stored_p = Primitive("jaxcg_stored")
-_stored_p.def_impl(lambda v: v)
-_stored_p.def_abstract_eval(lambda v: v)
-mlir.register_lowering(_stored_p, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
-mlir.register_lowering(_stored_p, mlir.lower_fun(_by_scatter, multiple_results=False), platform="cpu")
-batching.defvectorized(_stored_p)
-ad.deflinear2(_stored_p, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
+_barrier_p = Primitive("jaxcg_stored")
+_barrier_p.def_impl(lambda v: v)
+_barrier_p.def_abstract_eval(lambda v: v)
+mlir.register_lowering(_barrier_p, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_barrier_p, mlir.lower_fun(_by_scatter, multiple_results=False), platform="cpu")
+batching.defvectorized(_barrier_p)
+ad.deflinear2(_barrier_p, lambda cotangent, _: [fusion_barrier(ad.instantiate_zeros(cotangent))])

@@ -120,3 +120,14 @@ def scale_rows(weights: jax.Array, v: jax.Array) -> jax.Array:
     """Multiply `v`, or each of its columns, by `weights`, in the promoted dtype."""
     dtype = tree.promote(weights.dtype, v.dtype)
     return jnp.expand_dims(weights, range(weights.ndim, v.ndim)).astype(dtype) * v.astype(dtype)
+
+
+@jax.jit
+def invert(diagonal: PyTree) -> PyTree:
+    """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
+
+    def leaf(d: jax.Array) -> jax.Array:
+        d = jnp.abs(jnp.real(d))
+        return 1 / jnp.where((d >= jnp.finfo(d.dtype).tiny) & (d < jnp.inf), d, 1)
+
+    return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))

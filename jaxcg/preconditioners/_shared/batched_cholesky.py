@@ -8,14 +8,15 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow
-from jaxcg.preconditioners.jacobi import invert
+from jaxcg.preconditioners._shared.base import invert
 
+# The sum of cubed block sizes up to which JAX's LAPACK kernels stay on one thread, with a margin.
 _SERIAL_WORK = 20_000
 
 
 class _Attempt(NamedTuple):
     shifts: jax.Array
-    sound: jax.Array
+    finite: jax.Array
     L: jax.Array
 
 
@@ -45,17 +46,17 @@ def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:
     def attempt(last: _Attempt) -> _Attempt:
         diagonal = (1 + last.shifts).astype(unit.dtype)[:, None, None]
         L = lax.linalg.cholesky(jnp.where(identity, diagonal, unit), symmetrize_input=False)
-        sound = jnp.all(jnp.isfinite(L), axis=(1, 2))
-        shifts = jnp.where(sound, last.shifts, jnp.maximum(10 * last.shifts, 4 * eps))
-        return _Attempt(shifts, sound, jnp.where(jnp.isfinite(L), L, 0))
+        finite = jnp.all(jnp.isfinite(L), axis=(1, 2))
+        shifts = jnp.where(finite, last.shifts, jnp.maximum(10 * last.shifts, 4 * eps))
+        return _Attempt(shifts, finite, jnp.where(jnp.isfinite(L), L, 0))
 
     least = jnp.full(len(blocks), least_shift * eps, eps.dtype)
     start = _Attempt(least, jnp.zeros(len(blocks), bool), jnp.zeros_like(unit))
-    going = lambda last: jnp.any(~last.sound & (last.shifts < 1e12))
-    shifts, sound, L = control_flow.while_loop(going, attempt, start)
+    going = lambda last: jnp.any(~last.finite & (last.shifts < 1e12))
+    shifts, finite, L = control_flow.while_loop(going, attempt, start)
     # A singular block ends on a pivot of mere rounding error. Setting it to 1 gives a generalised inverse.
     noise = 4 * (float(np.sqrt(size)) * eps + size * jnp.minimum(shifts, 40 * eps))
     L = L.at[:, -1, -1].set(jnp.where(L[:, -1, -1].real ** 2 < noise, 1, L[:, -1, -1]))
     ones = identity.astype(L.dtype)
-    L = jnp.where(sound[:, None, None], L, ones)
+    L = jnp.where(finite[:, None, None], L, ones)
     return lax.linalg.triangular_solve(L, ones, left_side=True, lower=True) * scale[:, None, :]

@@ -16,9 +16,11 @@ from jaxcg.core.arguments import count
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.layouts import take
 from jaxcg.preconditioners._shared.base import scale_rows
-from jaxcg.preconditioners._shared.matrix import MatrixPreconditioner, Source
+from jaxcg.preconditioners._shared.matrix import MatrixPreconditioner
+from jaxcg.preconditioners._shared.pattern import Source
 from jaxcg.preconditioners._triangular.substitution import ALIGNMENT, Sweep, cost, relax, substitute
 
+# Jacobi sweeps for a triangular solve on an accelerator: each costs as much as an exact solve's arithmetic.
 SWEEPS = 3
 
 
@@ -130,7 +132,7 @@ def _batch(operands: Any, axes: Any, *, sweeps: int) -> tuple[jax.Array, int]:
     mapped = {k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
     if mapped.keys() == {0}:
         return bind(mapped[0], *operands[1:]), 0
-    return lax.map(lambda lane: bind(*(lane.get(k, a) for k, a in enumerate(operands))), mapped), 0
+    return lax.map(lambda element: bind(*(element.get(k, a) for k, a in enumerate(operands))), mapped), 0
 
 
 def _jvp(primals: Any, tangents: Any, *, sweeps: int) -> tuple[jax.Array, Any]:

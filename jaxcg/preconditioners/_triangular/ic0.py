@@ -12,13 +12,16 @@ from jax import lax
 from jaxcg.core import control_flow
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse import Pattern
+from jaxcg.preconditioners._shared.base import invert
 from jaxcg.preconditioners._shared.matrix import HostMatrix, look_up, to_device
 from jaxcg.preconditioners._triangular.factor import Factor, Factorised
 from jaxcg.preconditioners._triangular.substitution import get, put
-from jaxcg.preconditioners.jacobi import invert
 
+# Their table then takes 3 GB.
 MOST_UPDATES = 2 * 10**8
+# Lin and Moré's first shift. Tripled this often it exceeds 10⁷, and the diagonal dominates any row.
 _FIRST_SHIFT, _ATTEMPTS = 1e-3, 24
+# Chow and Patel need three to five.
 _PARALLEL_SWEEPS = 8
 
 
@@ -102,7 +105,7 @@ def _refresh(M: NoFill, values: jax.Array) -> NoFill:
     below = values[M.sources[size:]] / by_row / by_column
     below = jnp.where(jnp.isfinite(below), below, 0)
 
-    def sound(w: jax.Array) -> jax.Array:
+    def is_definite(w: jax.Array) -> jax.Array:
         return jnp.all(w[:size].real > 16 * jnp.finfo(w.dtype).eps) & jnp.all(jnp.isfinite(w))
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -112,9 +115,11 @@ def _refresh(M: NoFill, values: jax.Array) -> NoFill:
         return _Attempt(last.number + 1, jnp.maximum(3 * shift, _FIRST_SHIFT), w)
 
     failed = jnp.zeros(size + below.size, below.dtype)
-    going = lambda last: (last.number < _ATTEMPTS) & ~sound(last.w)
-    w = control_flow.while_loop(going, attempt, _Attempt(np.int32(0), jnp.zeros((), root.dtype), failed)).w
-    w = jnp.where(sound(w), w, failed.at[:size].set(1))
+    condition = lambda last: (last.number < _ATTEMPTS) & ~is_definite(last.w)
+    w = control_flow.while_loop(
+        condition, attempt, _Attempt(np.int32(0), jnp.zeros((), root.dtype), failed)
+    ).w
+    w = jnp.where(is_definite(w), w, failed.at[:size].set(1))
     entries = w[size:] / w[M.columns] * (by_row / by_column)
     return dataclasses.replace(M, factor=M.factor.load(entries, w[:size].real * root**2))
 
@@ -127,8 +132,8 @@ def _eliminate(w: jax.Array, updates: jax.Array) -> jax.Array:
         target, a, b, pivot = (get(w, at[column]) for column in range(4))
         return k + 1, put(w, at[0], target - a * jnp.conj(b) * (1 / pivot.real).astype(w.dtype))
 
-    going = lambda state: state[0] < len(updates)
-    return control_flow.while_loop(going, update, (np.uint32(0), w))[1] if len(updates) else w
+    condition = lambda state: state[0] < len(updates)
+    return control_flow.while_loop(condition, update, (np.uint32(0), w))[1] if len(updates) else w
 
 
 def _eliminate_in_parallel(start: jax.Array, updates: jax.Array) -> jax.Array:

@@ -59,7 +59,7 @@ def is_tangled(csr: Any) -> bool:
     parts = connected_components(graph, directed=False)[1]
     start = np.argmax(parts == np.bincount(parts).argmax())
     distances = dijkstra(graph, indices=start, unweighted=True)
-    return np.bincount(distances[np.isfinite(distances)].astype(int)).max() > max(2000, size / 5)
+    return bool(np.bincount(distances[np.isfinite(distances)].astype(int)).max() > max(2000, size / 5))
 
 
 def _dense_rows(graph: Any) -> np.ndarray:
