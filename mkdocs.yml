@@ -48,6 +48,7 @@ nav:
   - architecture.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/trust.md
       - benchmarks/iteration.md
       - benchmarks/preconditioners.md
       - benchmarks/many-solves.md

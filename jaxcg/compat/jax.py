@@ -65,6 +65,7 @@ def cg(
     system, x0 = inputs.system(M), inputs.start(x0)
     rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
     options = controls(tree.size(inputs.b), rtol, atol, maxiter)
+    options["budget"] = options["budget"].plain()
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
     problem = _Problem(
         CG(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core.devices import on_one_cpu
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 
@@ -124,6 +123,11 @@ def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable
         return lax.psum(jnp.where(lax.axis_index(axes) == 0, c, jnp.zeros_like(c)), axes).astype(c.dtype)
 
     return lambda v: dataclasses.replace(staged, constants=tuple(map(replicated, marked, missing)))(v)
+
+
+def on_one_cpu() -> bool:
+    """Tell whether forms that suit XLA's CPU runtime are safe: they would be slow or gather elsewhere."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def inside_shard_map() -> bool:

@@ -29,13 +29,15 @@ class Budget:
     maxiter: jax.Array | int | None = None
     # Whether an explicit `rtol`, like the default, gives way where rounding forbids it.
     lenient: bool = static(default=False)
+    # Whether the test is ours to choose, and so must also hold with the rows weighed fairly.
+    weighs_rows: bool = static(default=False)
 
     @classmethod
     def of(cls, rtol: Any, atol: Any, maxiter: Any) -> "Budget":
         """Check the public options."""
         atol = nonnegative(atol, "atol")
         atol = atol if tree.is_traced(atol) else atol or None
-        return cls(nonnegative(rtol, "rtol"), atol, count(maxiter, "maxiter"))
+        return cls(nonnegative(rtol, "rtol"), atol, count(maxiter, "maxiter"), weighs_rows=rtol is None)
 
     def requested(self, b_norm: jax.Array) -> jax.Array:
         """Return the absolute tolerance that was asked for."""
@@ -46,6 +48,10 @@ class Budget:
     def limit(self, size: int) -> jax.Array:
         """Return the cap on iterations for a system of this size."""
         return jnp.asarray(default_maxiter(size) if self.maxiter is None else self.maxiter).astype(jnp.int32)
+
+    def plain(self) -> "Budget":
+        """Return the budget with the test in the plain norm alone, as other libraries have it."""
+        return dataclasses.replace(self, weighs_rows=False)
 
 
 def default_maxiter(size: int) -> int:
@@ -85,7 +91,7 @@ def controls(
     cap = default_maxiter(size) if budget.maxiter is None else budget.maxiter
     return {
         "budget": budget,
-        "derivative": Budget(own, None, count(derivative_maxiter, "derivative_maxiter"), lenient=True),
+        "derivative": Budget(own, None, count(derivative_maxiter, "derivative_maxiter"), True, own is None),
         "watch": Watch.of(history, progress, callback, cap),
         "may_stop_short": any(given is not None for given in (budget.atol, budget.maxiter, derivative_rtol)),
     }
@@ -107,3 +113,7 @@ def launch(
     leaves, structure = jax.tree.flatten((problem, *args))
     x, info = jit_for(solver, structure, **static)(*leaves)
     return enforce(x, info) if check and not inside else (x, info)
+
+
+# A Hessian with fewer rows gets the iterations of one with this many: rounding delays CG at any size.
+SMALL_SIZE = 100

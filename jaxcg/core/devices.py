@@ -11,11 +11,6 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 tensordot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 
-def on_one_cpu() -> bool:
-    """Tell whether forms that suit XLA's CPU runtime are safe: they would be slow or gather elsewhere."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def replicated(v: jax.Array) -> jax.Array:
     """Return `v` replicated over any explicit mesh axes, which refuse indexing."""
     sharding = jax.typeof(v).sharding

@@ -12,8 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.control_flow import varying_axes
-from jaxcg.core.devices import on_one_cpu
+from jaxcg.core.control_flow import on_one_cpu, varying_axes
 from jaxcg.core.struct import PyTree, pytree, static
 
 # See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.

@@ -71,7 +71,7 @@ class CG(Recurrence):
 
     lazy: bool = static(default=False)
 
-    resumes = True
+    resumes = may_be_scaled = True
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
         state = blank(system, r) if self.lazy else precondition(system, blank(system, r))
@@ -269,7 +269,7 @@ def cg(
         b: The right-hand side: an array, or any pytree if `A` is a function.
         x0: The start. Zero by default.
         rtol: The relative tolerance, which is never loosened. The default is 1e-5, raised where rounding
-            forbids that, to at most 1e-2.
+            forbids that, to at most 1e-2; and it also holds for rows that are far smaller than others.
         atol: The absolute tolerance.
         maxiter: The cap on iterations. Ten times the size by default.
         M: An approximate inverse of `A`, in any form that `A` may take; or the name of a preconditioner,

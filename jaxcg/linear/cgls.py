@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
@@ -22,6 +21,7 @@ from jaxcg.linear._solve.normal_equations import Dual, Normal, read, zero_unknow
 from jaxcg.linear._solve.refinement import Problem
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import CG
+from jaxcg.preconditioners import Preconditioner
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, scale the columns with `M='jacobi'`, or add `damp`.",
@@ -72,7 +72,8 @@ def cgls(
         rtol: The relative tolerance, which is never loosened. The default is `cg`'s.
         atol: The absolute tolerance.
         maxiter: The cap on iterations. Ten times the number of unknowns by default.
-        M: An approximate inverse of `Aᴴ A + damp²`. `"jacobi"` scales the columns.
+        M: An approximate inverse of `Aᴴ A + damp²`. `"jacobi"` scales the columns. A wide, undamped
+            solve ignores the preconditioners of jaxcg, which would change what is nearest.
         history: True to record residual norms in `info.history`; `"iterates"` to record `x` as well.
         progress: Whether to show a progress bar.
         callback: Called on the host as `callback(x, info)` after each iteration.
@@ -125,6 +126,8 @@ class _Problem(Problem):
 
     data: PyTree = None
 
+    self_adjoint = True
+
     def residual(self, x: PyTree) -> PyTree:
         return self.system.A.residual(self.data, x)  # type: ignore[attr-defined]
 
@@ -149,15 +152,35 @@ def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
         "storage": tree.dtypes(like),
     }
     problem = _Problem(**vars(given) | changes, data=data)
-    x, outcome = (_wide_solution if space.size(data) < space.size(x) else solution)(problem)
+    is_wide = space.dimension(data) < space.dimension(x)
+    x, outcome = _wide_solution(_as_wide(problem, given.system.M)) if is_wide else solution(problem)
     return tree.cast(x, like), outcome.info
+
+
+def _as_wide(problem: Any, given_M: Any) -> _Problem:
+    """Keep out of the solve what would silently choose among the many solutions."""
+    normal, system, budget, b = problem.system.A, problem.system, problem.budget.plain(), problem.b
+    if isinstance(given_M, Preconditioner):
+        # It has no derivative, though it may have been built from an `A` that has.
+        system = dataclasses.replace(system, M=jax.tree_util.Partial(_if_damped, normal.damp, system.M))
+    if problem.x0 is not None:
+        # The solution lies as far out as the start, so `b` may be too small to measure the residual by.
+        image = normal(problem.x0)
+        size, other = system.space.norm(b), system.space.norm(image)
+        small = (normal.damp == 0) & ((size == 0) | ((size < other) & (budget.rtol is None)))
+        b = tree.where(small, tree.where(other > 0, image, problem.x0), b)
+    return dataclasses.replace(problem, system=system, budget=budget, b=b)
+
+
+def _if_damped(damp: jax.Array, M: Any, r: PyTree) -> PyTree:
+    return tree.where(damp > 0, tree.cast(M(r), r), r)
 
 
 def _from_dual(problem: Any) -> PyTree:
     """Solve by the dual equations, which for a wide `A` are the regular ones."""
     normal: Any = problem.system.A
-    M, x0 = lax.stop_gradient((problem.system.M, problem.x0))
-    dual, start = Dual(normal, M), normal.like if x0 is None else tree.scale(normal.damp == 0, x0)
+    dual = Dual(normal, problem.system.M)
+    start = normal.like if problem.x0 is None else tree.scale(normal.damp == 0, problem.x0)
     misfit = tree.axpy(-1.0, normal.forward(start), tree.scale(1 / normal.scale, problem.data))
     return tree.add(
         start, dual.unknowns(Inverse.of(problem)(System(dual, None, problem.system.space), misfit))

@@ -17,20 +17,25 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import count, public_solver
 from jaxcg.core.controls import controls, launch
 from jaxcg.core.derivatives import directional, implicit
-from jaxcg.core.info import Status, enforce
-from jaxcg.core.space import power_of_two
+from jaxcg.core.info import Status, enforce, select_status
+from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve.implicit import as_solution, completed
+from jaxcg.linear._solve.implicit import as_solution, completed, undefined_unless
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import Inputs
-from jaxcg.linear.cg import State, cg_for
+from jaxcg.linear.cg import CG, State
 from jaxcg.linear.multishift_cg import Shifts
 from jaxcg.operators import as_operator
 from jaxcg.preconditioners._shared.base import example_vector
+from jaxcg.preconditioners.jacobi import Jacobi
 
 # The trapezoidal rule in log(shift) has an error of exp(-2 π² / spacing).
 _SPACING = 0.5
+# A bias that is below the spread of the probes, or changes the determinant by less than this, does not
+# matter.
+_NEGLIGIBLE_BIAS = 1e-2
 
 
 @pytree
@@ -38,7 +43,7 @@ class LogdetInfo(LinearInfo):
     """How the solves behind a log-determinant ended. The fields of `LinearInfo` are the worst probe's.
 
     Attributes:
-        standard_error: Of the estimate, from the spread of the probes.
+        standard_error: Of the estimate: that from the spread of the probes, plus a bound on its bias.
     """
 
     standard_error: jax.Array | None = None
@@ -49,16 +54,18 @@ class _Resolvents(NamedTuple):
 
     shifts: Shifts
     forms: jax.Array
-    energy: jax.Array  # ⟨r, M r⟩ over its first value
+    energy: jax.Array  # ⟨r, M r⟩ over its first value, before the last step
+    unexplained: jax.Array  # `t` times a bound on what each form lacks: ⟨r, M r⟩ / t for the shifted residual
     first_cycle: jax.Array
 
     def updated(self, state: State, iteration: jax.Array, scale: jax.Array) -> "_Resolvents":
         # A later cycle only removes rounding errors, in another Krylov space.
         first_cycle = self.first_cycle & ~state.broken_down & ((iteration == 0) | (state.beta != 0))
-        energy = jnp.where(iteration == 0, 1, self.energy * state.beta)
-        shifts = self.shifts.following(state)
+        energy, shifts = jnp.where(iteration == 0, 1, self.energy * state.beta), self.shifts.following(state)
         forms = self.forms + shifts.alpha * self.shifts.zeta**2 * energy
-        return _Resolvents(shifts, jnp.where(first_cycle, forms, self.forms), energy, first_cycle)
+        unexplained = shifts.zeta**2 * energy * ratio(state.rz, state.rz_old)
+        kept = tree.where(first_cycle, (forms, unexplained), (self.forms, self.unexplained))
+        return _Resolvents(shifts, kept[0], energy, kept[1], first_cycle)
 
 
 class _Found(NamedTuple):
@@ -72,26 +79,34 @@ def _solve(problem: Problem) -> tuple[jax.Array, _Found]:
     reach = -1.5 * np.log(jnp.finfo(dtype).eps)
     nodes = jnp.asarray(np.exp(np.arange(-reach, reach, _SPACING)), dtype)
 
-    def sample(z: PyTree) -> tuple[jax.Array, PyTree, Any]:
+    def sample(z: PyTree) -> tuple[jax.Array, jax.Array, PyTree, Any]:
         centre = power_of_two(system.typical_eigenvalue(z))
-        monitor = _Resolvents(Shifts.start(nodes * centre), 0 * nodes, jnp.ones((), dtype), jnp.bool_(True))
+        monitor = _Resolvents(
+            Shifts.start(nodes * centre), 0 * nodes, jnp.ones((), dtype), 1 + 0 * nodes, jnp.bool_(True)
+        )
         x, outcome = refine(dataclasses.replace(problem, b=z, monitors={"resolvents": monitor}))
         # log(λ / centre) = ∫ t / (centre + t) - t / (λ + t) d log t
-        integral = _SPACING * jnp.sum(
-            nodes / (1 + nodes) - nodes * (centre * outcome.monitors["resolvents"].forms)
-        )
-        return tree.size(z) * (integral + jnp.log(centre)), x, outcome._replace(monitors={})
+        monitor = outcome.monitors["resolvents"]
+        terms = nodes / (1 + nodes) - nodes * (centre * monitor.forms)
+        # Beyond the nodes the integrand falls as t or 1 / t, unless an eigenvalue lies there too.
+        bias = _SPACING * jnp.sum(monitor.unexplained) + jnp.abs(terms[0]) + jnp.abs(terms[-1])
+        value = _SPACING * jnp.sum(terms) + jnp.log(centre)
+        return tree.size(z) * value, tree.size(z) * bias, x, outcome._replace(monitors={})
 
-    samples, X, outcomes = jax.vmap(sample)(problem.b)
+    samples, biases, X, outcomes = jax.vmap(sample)(problem.b)
     M: Any = system.M
-    value = jnp.mean(samples) + (0 if M is None else M._logdet_of_inverse().astype(dtype))
+    value = jnp.mean(samples) + M._logdet_of_inverse().astype(dtype)
     worst = jax.tree.map(lambda a: a[jnp.argmax(outcomes.info.status)], outcomes.info)
-    error = jnp.std(samples, ddof=1) / len(samples) ** 0.5
+    spread, bias = jnp.std(samples, ddof=1) / len(samples) ** 0.5, jnp.mean(biases)
+    biased = (worst.status == Status.CONVERGED) & ~(bias <= jnp.maximum(spread, _NEGLIGIBLE_BIAS))
+    biased &= problem.budget.rtol is None
+    status, error = select_status((biased, Status.STAGNATED), otherwise=worst.status), spread + bias
     usable = jnp.all(outcomes.accurate | (outcomes.info.status == Status.MAX_ITERATIONS))
     value, error = tree.nan_where(~usable, (value, error))
-    info = LogdetInfo(
-        **{**vars(worst), "iterations": jnp.max(outcomes.info.iterations)}, standard_error=error
+    changes = dict(
+        status=status, converged=status == Status.CONVERGED, iterations=jnp.max(outcomes.info.iterations)
     )
+    info = LogdetInfo(**vars(worst) | changes, standard_error=error)
     value, info = enforce(value, info) if problem.check else (value, info)
     return value, _Found(info, X, outcomes.accurate)
 
@@ -100,14 +115,14 @@ def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found)
     """`d log det A = trace(A⁻¹ dA) = E[⟨A⁻¹ z, dA M z⟩]`."""
     frozen = lax.stop_gradient(problem)
 
-    def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> PyTree:
+    def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
         member = dataclasses.replace(problem, b=z)
         return completed(member, as_solution(member, x, accurate), accurate)
 
-    X = jax.vmap(solved)(frozen.b, found.X, found.accurate)
-    MZ = jax.vmap(frozen.system.precondition)(frozen.b)
+    X, defined = jax.vmap(solved)(frozen.b, found.X, found.accurate)
+    MZ, space = jax.vmap(frozen.system.precondition)(frozen.b), frozen.system.space
     changed = directional(lambda system: jax.vmap(system.apply)(MZ), problem.system, change.system)
-    return jnp.mean(jax.vmap(frozen.system.space.dot)(X, changed))
+    return undefined_unless(jnp.all(defined), jnp.mean(jax.vmap(space.dot)(X, changed)), space)
 
 
 _estimate = implicit(_solve, _tangent)
@@ -129,8 +144,9 @@ def logdet(
 ) -> tuple[jax.Array, LogdetInfo]:
     """Estimate `log det A` for a Hermitian, positive definite `A`.
 
-    The estimate and its derivatives are unbiased, up to `rtol`. The first derivative reuses the solves. If
-    a solve breaks down, the estimate is NaN. The options not listed here are those of `jaxcg.cg`.
+    The estimate and its derivatives are unbiased, up to what the solves leave undone. The first derivative
+    reuses the solves. If a solve breaks down, the estimate is NaN. The options not listed here are those of
+    `jaxcg.cg`.
 
     Args:
         A: A matrix, an operator or a function.
@@ -163,7 +179,7 @@ def logdet(
         )
     size = system.space.size(inputs.b)
     options = controls(size, rtol, None, maxiter, False, False, None, derivative_rtol, derivative_maxiter)
-    problem = Problem(cg_for(system), system, inputs.b, **options)
+    problem = Problem(CG(), system, inputs.b, **options)
     return launch(_logdet, problem, key, check=check, probes=int(probes))
 
 
@@ -171,13 +187,17 @@ def _logdet(problem: Problem, key: jax.Array, probes: int) -> tuple[jax.Array, L
     problem = dataclasses.replace(problem.typed()[0], storage=())
     like = problem.b
     leaves, structure = jax.tree.flatten(like)
+    if problem.system.M is None:
+        rows = RowScaling.of(*lax.stop_gradient((problem.system, like)))
+        scaling = Jacobi(jax.tree.map(lambda d: jnp.where(rows.unbalanced, 1 / d, 1), rows.sizes))
+        problem = dataclasses.replace(problem, system=dataclasses.replace(problem.system, M=scaling))
 
     def probe(key: jax.Array) -> PyTree:
         keys = jax.random.split(key, len(leaves))
         draw = lambda k, a: jnp.zeros_like(a) + jax.random.rademacher(k, a.shape).astype(a.dtype)
         signs = jax.tree.unflatten(structure, map(draw, keys, leaves))
         M: Any = lax.stop_gradient(problem.system.M)
-        return signs if M is None else tree.cast(M._root_of_inverse(signs), like)
+        return tree.cast(M._root_of_inverse(signs), like)
 
     value, found = _estimate(dataclasses.replace(problem, b=jax.vmap(probe)(jax.random.split(key, probes))))
     return value, found.info

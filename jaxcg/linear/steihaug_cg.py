@@ -21,7 +21,7 @@ from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve.implicit import Inverse, solve
+from jaxcg.linear._solve.implicit import Inverse, solve, undefined_unless
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
 from jaxcg.linear._solve.refinement import Outcome, Problem, working_scale
@@ -335,15 +335,22 @@ def _tangent(problem: _Problem, change: _Problem, p: PyTree, outcome: Outcome) -
     status = select_status(
         (inverse.is_capped(info) & problem.may_stop_short, Status.CONVERGED), otherwise=info.status
     )
-    factor = jnp.where((status == Status.CONVERGED) | (status == Status.STAGNATED), 1.0, jnp.nan)
-    if problem.check:
-        factor, _ = enforce(factor, _Inside(**vars(info) | {"status": status}), "The derivative")
-    if not perturbed((change.system.A, change.b)):
+    defined = (status == Status.CONVERGED) | (status == Status.STAGNATED)
+    p = tree.where(defined, p, tree.noise(p))
+    if perturbed((change.system.A, change.b)):
+        dp = inverse(problem.system, directional(lambda q: q.residual(p), problem, change))
+    else:
         # On the boundary the step depends on `radius` and `M` as well, and zero would be wrong.
         moved = jax.tree.leaves(directional(lambda q: (q.recurrence, q.system.M), problem, change))
-        nothing = sum(0 * jnp.real(a).sum() for a in moved if jnp.issubdtype(a.dtype, jnp.inexact))
-        return tree.scale(factor * nothing, p)
-    return tree.scale(factor, inverse(problem.system, directional(lambda q: q.residual(p), problem, change)))
+        total = sum(
+            jnp.real(a).sum().astype(jnp.float32) for a in moved if jnp.issubdtype(a.dtype, jnp.inexact)
+        )
+        dp = tree.scale(jnp.where(defined, 0, total), p)
+    if problem.check:
+        dp = tree.scale(
+            enforce(jnp.float32(1), _Inside(**vars(info) | {"status": status}), "The derivative")[0], dp
+        )
+    return undefined_unless(defined, dp, problem.system.space)
 
 
 _solution = implicit(solve, _tangent)

@@ -11,18 +11,26 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, nonnegative, public_solver
-from jaxcg.core.controls import controls, launch
+from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
-from jaxcg.linear._solve.implicit import Inverse
+from jaxcg.linear._solve.implicit import undefined_unless
 from jaxcg.linear._solve.system import System
-from jaxcg.linear.cg import cg_for
-from jaxcg.nonlinear._run.driver import Run, Solution, aux_tangent, derivative_rtol_for, drive, to_the_end
-from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit
+from jaxcg.nonlinear._run.driver import (
+    Run,
+    Solution,
+    aux_tangent,
+    defined_point,
+    drive,
+    hessian_solve,
+    run_controls,
+    to_the_end,
+)
+from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.objective import Bound
 from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, in_scaled_unknowns, reciprocal
@@ -100,17 +108,7 @@ def least_squares(
     bound = Bound.of(residual, x0, args, has_aux, "residual")
     check_residuals(bound.output, has_aux)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    options = controls(
-        0,
-        derivative_rtol_for(x0),
-        None,
-        maxiter,
-        history,
-        progress,
-        callback,
-        derivative_rtol,
-        derivative_maxiter,
-    )
+    options = run_controls(x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter)
     problem = _Problem(
         x0,
         Residual(bound, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0")),
@@ -153,7 +151,7 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
         as_status(Status.RUNNING),
     )
 
-    judge = functools.partial(judge_fit, residual, problem.gtol, problem.x0)
+    judge = functools.partial(judge_fit, residual, problem.gtol)
 
     def step(state: FitState) -> FitState:
         trial = problem.method.step(residual, state.fit, state.scales, state.damping, state.noise)
@@ -184,12 +182,13 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
             hvp_evaluations=state.counts.hvps,
         )
 
-    return to_the_end(problem, step, judge(start, None, False), report)
+    verify = functools.partial(verified_fit, residual, problem.gtol, problem.x0)
+    return to_the_end(problem, step, verify, lambda state: state.idle < 0, judge(start, None, False), report)
 
 
 def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: LeastSquaresInfo) -> Solution:
     """Differentiate `Jᴴ r = 0`. That takes the full Hessian: `Jᴴ J` is right only if the residuals vanish."""
-    residual, (x, value, _) = problem.residual, solution
+    residual, value, (defined, x) = problem.residual, solution.value, defined_point(problem, solution.x, info)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
     if perturbed(change.residual.fun):
         fixed, at = lax.stop_gradient((residual, x))
@@ -203,9 +202,11 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Leas
         M = None if fixed.M is None else jax.tree_util.Partial(in_scaled_unknowns, fixed.M, reciprocal(rows))
         system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
         shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, change.residual))
-        dx = tree.negate(tree.multiply(steps, Inverse.of(problem, cg_for(system))(system, shift)))
+        scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))
+        dx = tree.negate(tree.multiply(steps, hessian_solve(problem, system, *scaled, shift)))
         dvalue = directional(lambda f: f.value(x), residual, change.residual)
-    return Solution(dx, dvalue, aux_tangent(residual, change.residual, solution, dx))
+        dx, dvalue = (undefined_unless(defined, d, space) for d in (dx, dvalue))
+    return Solution(dx, dvalue, aux_tangent(residual, change.residual, solution._replace(x=x), dx))
 
 
 def _scaled(product: Any, rows: PyTree, columns: PyTree, v: PyTree) -> PyTree:

@@ -59,7 +59,11 @@ class Scales(NamedTuple):
         """Return the scales after a step to `x`."""
         columns = residual.columns(x)
         recent = jax.tree.map(lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new), self.recent, columns)
-        return Scales(columns, recent, jax.tree.map(lambda s, a: jnp.maximum(s, jnp.abs(a)), self.sizes, x))
+        return Scales(columns, recent, self.sizes).grown(x)
+
+    def grown(self, x: PyTree) -> "Scales":
+        """Return the scales with the sizes of `x` taken in."""
+        return self._replace(sizes=jax.tree.map(lambda s, a: jnp.maximum(s, jnp.abs(a)), self.sizes, x))
 
     def metric(self, norm: jax.Array) -> PyTree:
         """Return `D`.

@@ -1,5 +1,7 @@
 """A method of minimisation: an `init` and a `step` over a small state."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import control_flow
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import as_vector, takes_host_values
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.staging import compiled
@@ -15,7 +17,7 @@ from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.objective import Objective, Point, as_arguments
-from jaxcg.nonlinear._run.stopping import Progress, Stopping, rounding_floor
+from jaxcg.nonlinear._run.stopping import Progress, Stopping, verify
 
 
 class State(NamedTuple):
@@ -70,6 +72,14 @@ class Method:
     def _prepare(self, objective: Objective, x: PyTree) -> "Method":
         """Return the method ready to enter `jit`. Trace functions and refuse problems here, outside it."""
         return self
+
+    def _preconditioner(self, objective: Objective, x: PyTree) -> Any:
+        """Return the caller's approximate inverse of the Hessian at `x`, or None."""
+        return objective.M
+
+    def _reach(self, objective: Objective, step: PyTree) -> Any:
+        """Return the share of `step` that the caller's options allow."""
+        return 1
 
     def _system(self, objective: Objective, x: PyTree) -> System:
         """Return the Hessian at `x` with its preconditioner, for the solve of a derivative."""
@@ -156,29 +166,47 @@ def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -
 
 
 def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
-    """Take one iteration and judge it."""
+    """Take one of the method's iterations and judge it. By default, its CONVERGED is only a proposal."""
     move, k = method._step(objective, state.point, state.inner), state.iterations + 1
-    failure = as_status(move.failure)
-    progress, status = stopping.judge(objective.space, state.point, move.point, state.progress, failure, k)
+    progress = stopping.proposed(objective.space, state.point, move.point, state.progress)
+    progress, status = stopping.judge(objective.space, move.point, progress, as_status(move.failure), k)
     return method._review(
         objective, State(*move.point, status, k, state.counts.plus(move.counts), progress, move.inner)
     )
 
 
-def settle(objective: Objective, stopping: Stopping, state: State) -> State:
-    """Raise the default tolerance to the rounding floor if the run can get no further."""
-    if not stopping.by_default:
+def iterate(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
+    """Like `advance`, but leave to `verified` any ending that a Newton step may overturn."""
+    state = advance(method, objective, stopping, state)
+    if not stopping.verifies(state.x):
         return state
-    stuck = (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
-    tolerance = state.progress.tolerance
-    floor, holds = control_flow.cond(
-        stuck, lambda: rounding_floor(objective, state.point), lambda: (tolerance, jnp.array(False))
-    )
+    proposed = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
+    doubtful = proposed | (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
+    progress = state.progress._replace(idle=jnp.where(doubtful, -1, state.progress.idle))
     return state._replace(
-        status=select_status((holds, Status.CONVERGED), otherwise=state.status),
-        counts=state.counts.plus(Counts(gradients=jnp.where(stuck, 2, 0))),
-        progress=state.progress._replace(tolerance=jnp.where(holds, floor, tolerance)),
+        status=select_status((doubtful, Status.RUNNING), otherwise=state.status), progress=progress
     )
+
+
+def needs_verifying(state: State) -> jax.Array:
+    """Tell whether the next iteration is that of `verified`."""
+    return state.progress.idle < 0
+
+
+def verified(method: Method, objective: Objective, stopping: Stopping, x0: PyTree, state: State) -> State:
+    """Take a Newton step, which ends the run or not."""
+    if not stopping.verifies(state.x):
+        return state
+    objective = dataclasses.replace(objective, M=method._preconditioner(objective, state.x))
+    work, reach = state.counts.gradients + state.counts.hvps, functools.partial(method._reach, objective)
+    verdict = verify(objective, state.point, x0, work, stopping.by_default, reach)
+    k, progress = state.iterations + verdict.moved.astype(jnp.int32), state.progress
+    if stopping.by_default:
+        progress = progress._replace(tolerance=jnp.zeros_like(progress.tolerance))
+    progress, status = stopping.judge(objective.space, verdict.point, progress, verdict.status, k)
+    tolerance = verdict.tolerance if stopping.by_default else progress.tolerance
+    progress = progress._replace(tolerance=tolerance, idle=jnp.where(verdict.again, -1, jnp.int32(0)))
+    return State(*verdict.point, status, k, state.counts.plus(verdict.counts), progress, state.inner)
 
 
 @compiled
@@ -190,5 +218,10 @@ def _first_state(method: Method, objective: Objective, stopping: Stopping, x: Py
 def _next_state(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
-    stepped = lambda: settle(objective, stopping, advance(method, objective, stopping, state))
-    return control_flow.cond(state.status == Status.RUNNING, stepped, lambda: state)
+    # The start is not stored, so a minimiser at zero is resolved until the gradient underflows.
+    verifying = (state.status == Status.RUNNING) & needs_verifying(state)
+    stepping = (state.status == Status.RUNNING) & ~verifying
+    after = control_flow.when(stepping, lambda: iterate(method, objective, stopping, state), state)
+    return control_flow.when(
+        verifying, lambda: verified(method, objective, stopping, tree.zeros_like(state.x), state), after
+    )

@@ -9,15 +9,22 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, choose, public_solver
-from jaxcg.core.controls import controls, launch
+from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import directional, implicit, perturbed
-from jaxcg.core.info import Status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
-from jaxcg.linear._solve.implicit import Inverse
-from jaxcg.linear.cg import cg_for
-from jaxcg.nonlinear._run.driver import Run, Solution, aux_tangent, derivative_rtol_for, drive, to_the_end
+from jaxcg.linear._solve.implicit import undefined_unless
+from jaxcg.nonlinear._run.driver import (
+    Run,
+    Solution,
+    aux_tangent,
+    defined_point,
+    drive,
+    hessian_solve,
+    run_controls,
+    to_the_end,
+)
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.objective import Objective, as_arguments
 from jaxcg.nonlinear._run.stopping import Stopping
@@ -28,7 +35,7 @@ from jaxcg.nonlinear.baselines.sr1 import SR1
 from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
 from jaxcg.nonlinear.lbfgs import LBFGS
-from jaxcg.nonlinear.method import Method, State, advance, begin, prepare, settle
+from jaxcg.nonlinear.method import Method, State, begin, iterate, needs_verifying, prepare, verified
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
@@ -79,8 +86,8 @@ def minimize(
         args: Further arguments of `fun`, of any type. What is not a tuple is a single argument.
         method: A name (`"cg"`, `"newton-cg"`, `"trust-ncg"`, `"lbfgs"`, `"bfgs"`, `"sr1"`, `"newton"`,
             `"steepest-descent"`, `"coordinate-descent"`), or a configured object such as `NonlinearCG()`.
-        gtol: The absolute tolerance on the gradient. The default is the gradient that a relative change in
-            `x` of 1e-10 (in float32, of one rounding) would cause, raised if rounding forbids that.
+        gtol: The absolute tolerance on the gradient. By default a Newton step must show that `x` is right
+            to 1e-9 (in float32, 1e-6), or as right as rounding allows, whatever the units.
         stop: A test `stop(x, value, grad)` that replaces the default one, and ends with `STOPPED`.
         maxiter: The cap on iterations, 50,000 by default.
         has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the aux at `x`.
@@ -92,7 +99,7 @@ def minimize(
         axis_name: The `shard_map` axis or axes that the problem spans. A value that varies over them is one
             shard's share and is summed; one that does not is taken as the total.
         derivative_rtol: The tolerance of a derivative's solve: 1e-10 in float64, else that of `cg`.
-        derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is.
+        derivative_maxiter: Its cap. By default ten times the size, and at least 1,000.
 
     Returns:
         The best point found, with the structure, dtypes and sharding of `x0`, and a `MinimizeInfo`.
@@ -111,17 +118,7 @@ def minimize(
     x0 = as_vector(x0, "x0")
     objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    options = controls(
-        0,
-        derivative_rtol_for(x0),
-        None,
-        maxiter,
-        history,
-        progress,
-        callback,
-        derivative_rtol,
-        derivative_maxiter,
-    )
+    options = run_controls(x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter)
     problem = _Problem(
         x0,
         objective,
@@ -156,25 +153,22 @@ def _report(state: State) -> tuple[PyTree, MinimizeInfo]:
 
 
 def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
-    method, objective, stopping = problem.method, problem.objective, problem.stopping
-    step, start = (
-        functools.partial(advance, method, objective, stopping),
-        begin(method, objective, stopping, problem.x0),
-    )
-    return to_the_end(problem, step, start, _report, functools.partial(settle, objective, stopping))
+    fixed = problem.method, problem.objective, problem.stopping
+    step, verify = functools.partial(iterate, *fixed), functools.partial(verified, *fixed, problem.x0)
+    return to_the_end(problem, step, verify, needs_verifying, begin(*fixed, problem.x0), _report)
 
 
 def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: MinimizeInfo) -> Solution:
     """Differentiate `grad = 0`. The value needs no solve, since it is stationary in `x`."""
-    objective, (x, value, _) = problem.objective, solution
-    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
+    objective, (defined, x) = problem.objective, defined_point(problem, solution.x, info)
+    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(solution.value)
     if perturbed(change.objective.fun):
-        finite = jnp.where((info.status == Status.UNBOUNDED) | (info.status == Status.NON_FINITE), jnp.nan, 1)
         shift = directional(lambda o: o.gradient(x), objective, change.objective)
-        system = problem.method._system(objective, x)
-        dx = tree.scale(-finite, Inverse.of(problem, cg_for(system))(system, shift))
-        dvalue = tree.scale(finite, directional(lambda o: o.value(x), objective, change.objective))
-    return Solution(dx, dvalue, aux_tangent(objective, change.objective, solution, dx))
+        system, grad = problem.method._system(objective, x), objective.gradient(x)
+        dx = tree.negate(hessian_solve(problem, system, x, grad, shift))
+        dvalue = directional(lambda o: o.value(x), objective, change.objective)
+        dx, dvalue = (undefined_unless(defined, d, objective.space) for d in (dx, dvalue))
+    return Solution(dx, dvalue, aux_tangent(objective, change.objective, solution._replace(x=x), dx))
 
 
 _solution = implicit(_solve, _tangent)

@@ -83,6 +83,13 @@ class TrustRegionCG(TruncatedNewton):
             radii[name] = float("inf") if radius is None else radius
         return TruncatedNewton._prepare(dataclasses.replace(self, **radii), objective, x)
 
+    def _reach(self, objective: Objective, step: PyTree) -> jax.Array:
+        # The norm of `M⁻¹` is not to be had from `M`, so it is estimated by a Rayleigh quotient.
+        space, norm = objective.space, objective.space.norm(step)
+        unit = tree.scale(ratio(1, norm), step)
+        length = norm * jax.lax.rsqrt(space.dot(unit, objective.precondition(unit)))
+        return jnp.fmin(jnp.asarray(self.max_radius).astype(norm.dtype) / length, 1)
+
     def _init(self, objective: Objective, x: PyTree) -> TrustRegionState:
         return TrustRegionState(
             Memory.start(x), jnp.asarray(self.initial_radius).astype(tree.scalar_dtype(x))

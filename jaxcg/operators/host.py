@@ -70,7 +70,7 @@ def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.nda
     """Apply `source` to vectors given as bytes, with the axes (..., real or imaginary, entry, byte)."""
     linear, parts = _linear_operator(source), np.ascontiguousarray(bits).view(dtype)[..., 0]
     rows, columns = linear.shape[::-1] if transposed else linear.shape
-    apply = (lambda x: linear.rmatvec(x.conj()).conj()) if transposed else linear.matvec
+    apply = functools.partial(_transposed, linear) if transposed else linear.matvec
     # PyAMG accepts only the precision of its own matrix.
     precision = np.float64 if linear is source else np.finfo(linear.dtype).dtype
     result = np.zeros_like(parts)
@@ -84,3 +84,11 @@ def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.nda
         else:
             result[element][:, :rows] = y
     return result[..., None].view(np.uint8)
+
+
+def _transposed(linear: Any, x: np.ndarray) -> np.ndarray:
+    try:
+        return linear.rmatvec(x.conj()).conj()
+    except NotImplementedError:
+        # An exception cannot leave compiled code cleanly, and a symmetric operator needs no `rmatvec`.
+        return np.full(linear.shape[1], np.nan, x.dtype)

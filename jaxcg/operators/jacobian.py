@@ -26,7 +26,7 @@ def adjoint_of(linear: Map, like: PyTree) -> Map:
     return lambda w: tree.conj(jax.linear_transpose(linear, like)(tree.conj(w))[0])
 
 
-def column_norms(adjoint: Map, like: PyTree, probes: int) -> PyTree:
+def column_norms(adjoint: Map, like: PyTree, probes: Any) -> PyTree:
     """Estimate the norms of a map's columns, from products of its `adjoint` with noise shaped as `like`.
 
     Each is the root mean square of one entry, so its relative error, about `1/√(2 probes)`, does not depend
@@ -35,7 +35,11 @@ def column_norms(adjoint: Map, like: PyTree, probes: int) -> PyTree:
 
     def add(k: jax.Array, norms: PyTree) -> PyTree:
         image = tree.widen(adjoint(probe(like, k)))
-        return jax.tree.map(lambda n, a: jnp.hypot(n, jnp.abs(a) / probes**0.5), norms, image)
+        return jax.tree.map(
+            lambda n, a: jnp.hypot(n, jnp.abs(a) / jnp.sqrt(jnp.asarray(probes).astype(n.dtype))),
+            norms,
+            image,
+        )
 
     zeros = jax.tree.map(lambda a: jnp.zeros_like(jnp.real(a)), tree.widen(adjoint(like)))
     return control_flow.repeat(probes, add, zeros)

@@ -19,6 +19,7 @@ from jaxcg.preconditioners._shared.matrix import (
     UnsolvableError,
     at_once,
     check,
+    divisors,
     is_concrete_matrix,
     read,
 )
@@ -102,7 +103,7 @@ def _choose(A: Any, on_cpu: bool) -> Preconditioner:
     csr = matrix.csr
     if csr.nnz == matrix.size:
         return _jacobi(csr, matrix.dtype)
-    diagonal = csr.diagonal().real
+    diagonal = divisors(csr)
     # A constant is nearly a null vector of diffusion and elasticity, and diffusion is also nearly dominant.
     smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < _ROW_SUM
     diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < _ABSOLUTE_ROW_SUM
@@ -156,7 +157,7 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> _Candidate | 
 
 def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
     check(dense)
-    size, diagonal = len(dense), dense.diagonal().real
+    size, diagonal = len(dense), divisors(dense)
     if _iterations(dense, dense.dtype, 3 if size <= _DENSE else 20) is not None:
         return _jacobi(dense, dense.dtype)
     if size <= _DENSE:
@@ -171,7 +172,7 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
     """Count the iterations for a random solution, with `M` or else Jacobi; None if they exceed `most`."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    inverse, digits_left = 1 / A.diagonal().real, []
+    inverse, digits_left = 1 / divisors(A), []
 
     def apply(r: np.ndarray) -> np.ndarray:
         digits_left.append(np.log10(np.linalg.norm(r) / (rtol * norm)))

@@ -98,7 +98,7 @@ def jacobi(
     """
     if diagonal is not None:
         if not tree.is_traced(diagonal):
-            require_positive(diagonal, "diagonal")
+            require_positive(diagonal, "diagonal", or_zero=True)
         return Jacobi(invert(as_vector(diagonal, "diagonal")), probes)
     if A is None:
         raise TypeError("`jacobi` needs a matrix or a function `A`, or `diagonal=`.")
@@ -116,7 +116,7 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
     diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
     # If one of several processes raised, the others would wait for it. The solver gives all a status.
     if not tree.is_traced(diagonal) and diagonal.is_fully_addressable:
-        require_positive(diagonal)
+        require_positive(diagonal, or_zero=True)
     return Jacobi(inverse, probes)
 
 

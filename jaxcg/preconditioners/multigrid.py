@@ -39,6 +39,9 @@ from jaxcg.preconditioners._shared.pattern import Source
 _OUTER = 1.6
 # A dense inverse of this order costs less than a level. At threefold coarsening, these reach 10⁸ unknowns.
 _COARSEST, _MOST_LEVELS = 200, 12
+# A vector is null if its energy is at most this multiple of what `regularisation` gave it. Inverting that
+# would blow up the rounding in a residual, which no step can remove. The margin is for the estimate.
+_NULL = 1.25
 
 
 @pytree
@@ -118,33 +121,42 @@ class Multigrid(MatrixPreconditioner):
 
 @jax.jit
 def _refresh(M: Multigrid, values: jax.Array) -> Multigrid:
-    levels, entries = [], values[1:]
+    levels, entries, shifts = [], values[1:], jnp.zeros(M.shape[0], values.real.dtype)
     for level in M.levels:
         matrix = level.matrix.with_values(entries)
         inverse = invert(matrix.diagonal())
         weights = (
             inverse / extremes(functools.partial(_product, matrix), inverse, inverse.astype(entries.dtype))[1]
         )
-        levels.append(Level(matrix, weights, level.transfer))
-        if level.transfer is None:
+        diagonal, transfer = matrix.diagonal().real, level.transfer
+        levels.append(Level(matrix, jnp.where(diagonal < _NULL * shifts, 0, weights), transfer))
+        if transfer is None:
             return dataclasses.replace(M, levels=tuple(levels))
-        entries = levels[-1].coarse_entries(level.transfer)
+        entries = levels[-1].coarse_entries(transfer)
+        spread = transfer.prolong(jnp.ones(len(transfer.colours), entries.dtype))
+        shifts = abs(transfer.restrict(scale_rows(shifts + regularisation(entries.dtype) * diagonal, spread)))
     dense = jnp.zeros(M.coarsest.size, entries.dtype).at[M.positions].set(entries).reshape(M.coarsest.shape)
-    return dataclasses.replace(M, levels=tuple(levels), coarsest=_inverse_root(dense, jnp))
+    return dataclasses.replace(M, levels=tuple(levels), coarsest=_inverse_root(dense, shifts, jnp))
 
 
 def _product(matrix: Operator, v: jax.Array) -> jax.Array:
     return fusion_barrier(matrix(fusion_barrier(v)))
 
 
-def _inverse_root(dense: Any, xp: Any) -> Any:
-    """Return `G` with `Gᴴ G` the inverse, except that eigenvalues lost in rounding count as ones."""
+def _inverse_root(dense: Any, shifts: Any, xp: Any) -> Any:
+    """Return `G` with `Gᴴ G` the inverse, but for null vectors. Eigenvalues lost in rounding count as ones.
+
+    `shifts` is the diagonal matrix that `regularisation` has added on the way down, roughly.
+    """
     dense = xp.where(xp.isfinite(dense), dense, 0)
     diagonal = xp.abs(xp.diagonal(dense))
     scale = (xp.where(diagonal > 0, diagonal, 1) ** -0.5).astype(dense.dtype)
     values, vectors = xp.linalg.eigh(scale[:, None] * dense * scale[None, :])
-    values = xp.where(values > 8 * xp.finfo(dense.dtype).eps, values, 1)
-    return (values**-0.5).astype(dense.dtype)[:, None] * vectors.conj().T * scale[None, :]
+    rows = vectors.conj().T * scale[None, :]
+    added, rounding = (abs(rows) ** 2 * shifts[None, :]).sum(axis=1), 8 * xp.finfo(dense.dtype).eps
+    null = (added > 0) & (values < _NULL * added + rounding)
+    roots = xp.where(null, 0, xp.where(values > rounding, values, 1) ** -0.5)
+    return roots.astype(dense.dtype)[:, None] * rows
 
 
 @at_once
@@ -172,17 +184,18 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
     matrix = read(A, "multigrid")
     grid = _finest(matrix, near_null, block_size)
     levels: list[Level] = []
+    shifts = np.zeros(matrix.size)
     operator = lambda csr: as_operator(csr.astype(matrix.dtype, copy=False))
     while grid.csr.shape[0] > _COARSEST:
         op = operator(grid.csr)
         unit, root = scaled(grid.csr)
         unit = unit.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32)
-        weights = 1 / (largest_eigenvalue(unit) * root**2)
+        weights = (root**2 >= _NULL * shifts) / (largest_eigenvalue(unit) * root**2)
         found = aggregate(grid, unit) if len(levels) < _MOST_LEVELS else None
         del unit
         if found is None:
             levels.append(Level(op, weights, None))
-            grid = grid._replace(csr=grid.csr[:0, :0])
+            grid, shifts = grid._replace(csr=grid.csr[:0, :0]), shifts[:0]
             break
         T, shift = found[0], regularisation(matrix.dtype)
         coarse, smoothed = galerkin(grid.csr, T, weights, shift, 3 * matrix.csr.nnz)
@@ -194,10 +207,11 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
         arrays: Any = operator(T), operator(T.conj().T.tocsr()), colours, places, mirrored
         transfer = Transfer(*arrays, colour_count=int(colours.max()) + 1, smoothed=smoothed)  # type: ignore[misc]
         levels.append(to_device(Level(op, weights, transfer), matrix.dtype))
+        shifts = abs(T.conj().T @ ((shifts + shift * grid.csr.diagonal().real) * T.sum(axis=1)))
         grid = Grid(coarse, *found[1:])
     last = HostMatrix(grid.csr, matrix.dtype)
     positions = last.rows * last.size + last.csr.indices
-    coarsest = _inverse_root(last.csr.toarray().astype(matrix.dtype), np)
+    coarsest = _inverse_root(last.csr.toarray().astype(matrix.dtype), shifts, np)
     return to_device(Multigrid(matrix.source(), tuple(levels), coarsest, positions), matrix.dtype)  # type: ignore[arg-type]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.struct import pytree
 from jaxcg.preconditioners._shared.base import invert
-from jaxcg.preconditioners._shared.matrix import at_once, read, to_device
+from jaxcg.preconditioners._shared.matrix import at_once, divisors, read, to_device
 from jaxcg.preconditioners._triangular.factor import SWEEPS, Factor, Factorised
 
 
@@ -66,4 +66,4 @@ def ssor(A: Any, *, omega: float = 1.0, sweeps: int = SWEEPS) -> SSOR:
     lower = scipy.sparse.tril(numbered, -1, "csr")
     factor = Factor.plan(lower, np.arange(matrix.size), matrix.dtype, sweeps)
     M = SSOR(matrix.source(), factor, float(omega), lower.data, lower.indices, numbered.diagonal())  # type: ignore[arg-type]
-    return to_device(M._load(np.pad(matrix.csr.data, (1, 0)), 1 / matrix.csr.diagonal().real), matrix.dtype)
+    return to_device(M._load(np.pad(matrix.csr.data, (1, 0)), 1 / divisors(matrix.csr)), matrix.dtype)

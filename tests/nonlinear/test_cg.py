@@ -162,8 +162,13 @@ def test_the_default_needs_one_gradient_for_each_step_of_linear_cg():
     assert info.converged and info.gradient_evaluations + info.value_evaluations <= 1.15 * steps
 
 
-@pytest.mark.parametrize(("method", "vectors"), [("cg", 27), (NonlinearCG(), 12)])
-def test_memory_at_ten_million_unknowns(method, vectors):
-    solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method=method)[0])
+@pytest.mark.parametrize(
+    ("method", "gtol", "vectors"),
+    [("cg", 1e-6, 27), (NonlinearCG(), 1e-6, 12), ("cg", None, 31), (NonlinearCG(), None, 23)],
+)
+def test_memory_at_ten_million_unknowns(method, gtol, vectors):
+    solve = jax.jit(
+        lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method=method, gtol=gtol)[0]
+    )
     memory = solve.lower(jax.ShapeDtypeStruct((10**7,), float)).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (vectors + 0.1) * 8 * 10**7

@@ -39,6 +39,21 @@ def assert_definite_and_useful(dense, matrix, tolerance):
     assert spectrum.min() > 0
 
 
+@pytest.mark.parametrize("name", [*(name for name in BUILDERS if name != "nystrom"), "auto"])
+@pytest.mark.float32
+def test_solves_a_consistent_singular_system(name):
+    """Two grids, a pair and two isolated nodes, as they are and after `refresh`."""
+    chain = lambda n: sp.csgraph.laplacian(sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1]))
+    parts = [sp.kronsum(chain(n), chain(n)) for n in (40, 3)] + [chain(2), sp.csr_array((2, 2))]
+    matrix = sp.csr_array(sp.block_diag(parts), dtype=np.float32)
+    b = np.zeros(matrix.shape[0], np.float32)
+    b[[3, 1590, 1600, 1605, 1609, 1610]] = 1, -1, 2, -2, 3, -3
+    M = (BUILDERS | {"auto": P.auto})[name](matrix)
+    for scale, M in (1, M), (2, M.refresh(2 * matrix)):  # noqa: B020
+        x, info = jaxcg.cg(scale * matrix, b, M=M)
+        assert info.converged and np.linalg.norm(scale * matrix @ np.float64(x) - b) < 1e-3
+
+
 @each
 def test_is_symmetric_positive_definite(name):
     assert_definite_and_useful(built(name)[1], A, 1e-13)
@@ -156,7 +171,7 @@ def test_refresh_refuses_another_matrix():
 @pytest.mark.parametrize(
     ("matrix", "message"),
     [
-        ([[1.0, 0], [0, 0]], "zero diagonal entry, 0 in row 1"),
+        ([[1.0, 1], [1, 0]], "zero diagonal entry, 0 in row 1"),
         ([[1.0, 0], [0, -2]], "negative diagonal entry, -2 in row 1"),
         ([[1.0, 0, 0], [0, 1, 0]], "square"),
         ([[2.0, 0], [1, 2]], "not symmetric.*row 0"),

@@ -21,7 +21,7 @@ def test_jacobi_takes_a_given_diagonal_of_a_pytree():
         "b": 0.25,
     }
     with pytest.raises(ValueError, match=r"`diagonal`.*row 1 of leaf \['a'\]"):
-        P.jacobi(diagonal={"a": np.array([2, 0])})
+        P.jacobi(diagonal={"a": np.array([2, -1])})
     with pytest.raises(TypeError, match="like="):
         P.jacobi(lambda v: v)
 

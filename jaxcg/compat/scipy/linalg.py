@@ -63,7 +63,7 @@ def cg(
         raise ValueError(f"`atol` must be a real, non-negative number, but is {atol!r}. Leave it out for 0.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of `x`, but is {callback!r}.")
-    budget = Budget.of(None if rtol is DEFAULT_RTOL else rtol, atol, maxiter)
+    budget = Budget.of(None if rtol is DEFAULT_RTOL else rtol, atol, maxiter).plain()
     if M is None and hasattr(A, "psolve"):
         M = LinearOperator(A.shape, A.psolve, dtype=A.dtype)
     A, b = _matrix(A, "A"), np.asarray(b)

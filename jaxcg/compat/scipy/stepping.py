@@ -12,7 +12,7 @@ from jaxcg.compat.scipy.functions import Functions, Relayed
 from jaxcg.compat.scipy.options import Settings
 from jaxcg.core.info import Status
 from jaxcg.core.space import Space
-from jaxcg.nonlinear._run.stopping import Stopping, rounding_floor
+from jaxcg.nonlinear._run.stopping import Stopping
 from jaxcg.nonlinear.method import State, advance, begin, prepare
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.STAGNATED)
@@ -56,9 +56,7 @@ def iterate(
             return Run(state, iterations, Ending.SUCCESS)
         if status != Status.RUNNING:
             # Newton-CG asks only for a short step. A wrong gradient forces one too, but not at the floor.
-            settled = (
-                settings.xtol is not None and relay.run(rounding_floor, table, objective, state.point)[1]
-            )
+            settled = settings.xtol is not None and _is_rounding(functions, state)
             return Run(state, iterations, Ending.SUCCESS if settled else Ending.STUCK)
         if iterations >= settings.maxiter:
             return Run(state, iterations, Ending.MAXITER)
@@ -72,6 +70,15 @@ def iterate(
         was_short, short = short, bool(step.any()) and _is_short(settings, step, state.x)
         arrived = short and (was_short or not _is_rough(settings, before, state))
     return Run(state, iterations, Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
+
+
+def _is_rounding(functions: Functions, state: State) -> bool:
+    """Tell whether a change in the last half of the digits of `x`, or of 1, would explain the gradient."""
+    x = np.array(state.x)
+    change = (
+        functions.precision**0.5 * np.maximum(np.abs(x), 1) * np.random.default_rng(0).uniform(-1, 1, x.size)
+    )
+    return _size(state.grad, np.inf) <= _size(functions.product(x, change), np.inf)
 
 
 def _is_rough(settings: Settings, before: State, after: State) -> bool:

@@ -10,18 +10,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.controls import Budget
+from jaxcg.core.controls import SMALL_SIZE, Budget
 from jaxcg.core.derivatives import directional, implicit, perturbed
-from jaxcg.core.info import Status, enforce, select_status
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.info import Status, as_status, enforce, select_status
+from jaxcg.core.space import Space, power_of_two, ratio
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence
 from jaxcg.linear._solve.refinement import Outcome, Problem, refine
+from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import Map, System
+from jaxcg.operators.jacobian import adjoint_of
 
 # A solve with the matrix of `inner` must add nothing to a derivative's error, so it runs to rounding.
 _ROUNDINGS_FOR_INNER = 100
+# From 1e-10 to 1e-3, a tolerance that loosens by this factor takes five more solves at most.
+_LOOSENING = 30
 
 
 def solve(problem: Problem) -> tuple[PyTree, Outcome]:
@@ -42,10 +46,10 @@ def _tangent(problem: Problem, change: Problem, x: PyTree, accurate: jax.Array) 
     if not perturbed((change.system.A, change.system.null)):
         db = directional(lambda b: b, problem.b, change.b)
         return inverse(system, system.project(db)) if perturbed(change.b) else tree.zeros_like(x)
-    x = completed(problem, x, accurate)
+    x, defined = completed(problem, x, accurate)
     singular = lambda p: tree.sub(p.system.project(p.b), _regularised(p.system, x)(x))
     residual = singular if system.null is not None else lambda p: p.residual(x)
-    return inverse(system, directional(residual, problem, change))
+    return undefined_unless(defined, inverse(system, directional(residual, problem, change)), system.space)
 
 
 # Solves a problem, with the derivatives of its exact solution. Under a derivative it need not be transposed.
@@ -65,56 +69,134 @@ def as_solution(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
     return _attached((dataclasses.replace(problem, x0=x), accurate))[0]
 
 
-def completed(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
-    """Return the `x` that a derivative in `A` needs: solved in full whatever `atol` and `maxiter`, or NaN."""
-    if not problem.may_stop_short:
-        return tree.scale(tree.nan_where(~accurate, jnp.float32(1)), x)
-    frozen, start = lax.stop_gradient((problem, x))
-    x, outcome = Inverse.of(frozen).solve(frozen.system, frozen.b, start)
-    return as_solution(dataclasses.replace(problem, may_stop_short=False), x, outcome.accurate)
+def completed(problem: Problem, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
+    """Return the `x` that a derivative in `A` needs, whatever `atol` and `maxiter`, and if it was found."""
+    if problem.may_stop_short:
+        frozen, start = lax.stop_gradient((problem, x))
+        x, (_, accurate, _) = Inverse.of(frozen).solve(frozen.system, frozen.b, start)
+        x = as_solution(dataclasses.replace(problem, may_stop_short=False), x, accurate)
+    # A NaN would spoil a cotangent of zero, and zeros would hide a tangent from `undefined_unless`.
+    return tree.where(accurate, x, tree.noise(x)), accurate
+
+
+def undefined_unless(defined: jax.Array, v: PyTree, space: Space) -> PyTree:
+    """Return the tangent `v`, or NaN unless it is `defined` or zero; and likewise for its cotangent.
+
+    So a batch can drop its failed members, where a factor of NaN would spoil the gradient of all.
+    """
+    spoil = lambda c: tree.nan_where(~defined & (space.max_abs(c) != 0), c)
+    return _custom_linear_solve(lambda c: c, v, lambda c: (spoil(c), None), spoil, symmetric=False)[0]
 
 
 @pytree
 class Inverse:
-    """How the solves of a derivative are done."""
+    """How the solves of a derivative are done.
+
+    Attributes:
+        self_adjoint: Whether the operator is known to be. If not, a transposed solve checks that.
+        loosest_rtol: If not None, the tolerance up to which a solve that fails is tried again.
+    """
 
     recurrence: Recurrence
     budget: Budget
     check: bool = static(default=False)
+    self_adjoint: bool = static(default=True)
+    loosest_rtol: Any = None
 
     @classmethod
     def of(cls, problem: Any, recurrence: Recurrence | None = None) -> "Inverse":
         """Take the options of a `Controlled`, and by default the recurrence of a `Problem`."""
-        return lax.stop_gradient(cls(recurrence or problem.recurrence, problem.derivative, problem.check))
+        known = getattr(problem, "self_adjoint", True)
+        return lax.stop_gradient(
+            cls(recurrence or problem.recurrence, problem.derivative, problem.check, known)
+        )
 
     def __call__(self, system: System, c: PyTree) -> PyTree:
         """Return `A⁻¹ c`: linear in `c`, transposable, and differentiable in `A` to any order."""
         fill = None if system.null is None else _fill(system, c)
 
-        def forward(system: System, c: PyTree) -> tuple[PyTree, None]:
-            x, _ = self.solve(system, c)
+        def solve(system: System, c: PyTree, adjoint: Map | None = None) -> tuple[PyTree, None]:
+            x, _ = self.solve(system, c, adjoint=adjoint)
             return x if fill is None else tree.axpy(1 / fill, tree.sub(c, system.project(c)), x), None
 
-        return _linear_solve(system, c, forward, self, forward)[0]
+        return _linear_solve(system, c, solve, self, solve)[0]
 
-    def solve(self, system: System, b: PyTree, x0: PyTree = None) -> tuple[PyTree, Outcome]:
-        """Solve within the budget, without derivatives. A failure gives NaN, or raises under `check`."""
+    def solve(
+        self, system: System, b: PyTree, x0: PyTree = None, adjoint: Map | None = None
+    ) -> tuple[PyTree, Outcome]:
+        """Solve with `A`, or with its `adjoint`, without derivatives. A failure gives NaN, or raises."""
         # A cotangent may be so small that its solution underflows. That is a zero, and no failure.
-        scale = power_of_two(system.space.max_abs(b))
-        b, x0 = tree.scale(1 / scale, (b, x0))
-        x, outcome = refine(Problem(self.recurrence, system, b, x0, budget=self.budget))
-        x, accepted = tree.scale(scale, x), outcome.accurate | self.is_capped(outcome.info)
+        scale = power_of_two(size := system.space.max_abs(b))
+        problem = Problem(self.recurrence, system, *tree.scale(1 / scale, (b, x0)), budget=self.budget)
+        x, outcome = refine(problem) if self.loosest_rtol is None else self._loosening(problem)
+        if adjoint is not None:
+            x, outcome = _for_adjoint(problem, adjoint, x, outcome)
+        accepted = outcome.accurate | self.is_capped(outcome.info) | (size == 0)
+        x = tree.where(size == 0, tree.zeros_like(x), tree.scale(scale, x))
         if self.check:
             status = select_status((accepted, Status.CONVERGED), otherwise=outcome.info.status)
             x, _ = enforce(x, dataclasses.replace(outcome.info, status=status), "The solve for a derivative")
         return tree.nan_where(~accepted, x), outcome._replace(accurate=accepted)
+
+    def _loosening(self, problem: Problem) -> tuple[PyTree, Outcome]:
+        first = self.budget.requested(jnp.ones_like(self.loosest_rtol))
+        maxiter = self.budget.limit(max(problem.system.space.size(problem.b), SMALL_SIZE))
+
+        def attempt(last: tuple[Any, PyTree, Outcome]) -> tuple[Any, PyTree, Outcome]:
+            rtol = jnp.where(
+                last[0] < 0,
+                first,
+                jnp.minimum(jnp.maximum(_LOOSENING * last[0], tree.epsilon(first)), self.loosest_rtol),
+            )
+            budget = dataclasses.replace(self.budget, rtol=rtol, maxiter=maxiter)
+            return rtol, *refine(dataclasses.replace(problem, budget=budget))
+
+        def has_failed(last: tuple[Any, PyTree, Outcome]) -> jax.Array:
+            return (
+                ~last[2].accurate
+                & (last[2].info.status != Status.MAX_ITERATIONS)
+                & (last[0] < self.loosest_rtol)
+            )
+
+        untried = LinearInfo._of(
+            as_status(Status.RUNNING), iterations=jnp.int32(0), tolerance=first, residual_norm=first
+        )
+        return control_flow.while_loop(
+            has_failed, attempt, (-jnp.ones_like(first), problem.b, Outcome(untried, jnp.bool_(False), {}))
+        )[1:]
 
     def is_capped(self, info: LinearInfo) -> jax.Array:
         """Tell whether a solve ended at a `derivative_maxiter` of the caller's, which is no failure."""
         return (info.status == Status.MAX_ITERATIONS) & (self.budget.maxiter is not None)
 
 
-Solver = Callable[[System, PyTree], tuple[PyTree, Any]]
+def _for_adjoint(problem: Problem, adjoint: Map, y: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
+    """Return `y` if it solves the adjoint system too, as it does if `A` is self-adjoint; or else solve that.
+
+    A solve can succeed on a matrix that is symmetric only where `b` leads, as when rows of the identity stand
+    for a boundary. Its adjoint needs the normal equations `Aᴴ A u = b`, with `y = A u`.
+    """
+    system, space, info = problem.system, problem.system.space, outcome.info
+    v = tree.where(outcome.accurate, y, system.project(tree.noise(y)))
+    Av = system.project(system.apply(v))
+    gap = ratio(space.norm(tree.sub(system.project(adjoint(v)), Av)), space.norm(Av))
+    allowed = jnp.maximum(ratio(info.tolerance, space.norm(problem.b)), tree.epsilon(y) ** 0.5)
+
+    def by_normal_equations() -> tuple[PyTree, Outcome]:
+        weights = RowScaling.of(system, y).weights
+        scaled = lambda f, v: tree.multiply(
+            weights, system.project(f(system.project(tree.multiply(weights, v))))
+        )
+        normal = System(lambda u: scaled(adjoint, scaled(system.apply, u)), None, space)
+        b = tree.multiply(weights, system.project(problem.b))
+        u, found = refine(Problem(problem.recurrence, normal, b, budget=problem.budget.plain()))
+        found = found._replace(info=dataclasses.replace(found.info, null_space_norm=info.null_space_norm))
+        return system.project(tree.multiply(weights, scaled(system.apply, u))), found
+
+    return control_flow.when(gap > 2 * allowed, by_normal_equations, (y, outcome))
+
+
+Solver = Callable[..., tuple[PyTree, Any]]
 
 
 def _linear_solve(
@@ -128,6 +210,7 @@ def _linear_solve(
     symmetric = not _is_transposable(apply, b)
     if symmetric and system.space.inner is not None:
         return solve(frozen, b)
+    inverse = dataclasses.replace(inverse, self_adjoint=True) if symmetric else inverse
     flip = tree.conj if symmetric else lambda v: v
 
     def transposed(c: PyTree) -> PyTree:
@@ -193,7 +276,7 @@ def _solve_adjoint(system: System, c: PyTree, solve: Solver, inverse: Inverse) -
     """Solve with the Euclidean adjoint. For `inner(u, v) = uᴴ W v` that is `W A W⁻¹`."""
     inner, plain = system.space.inner, Space(axis_name=system.space.axis_name)
     if inner is None:
-        return solve(system, c)[0]
+        return solve(system, c, adjoint=None if inverse.self_adjoint else adjoint_of(system.apply, c))[0]
     W = lambda v: tree.conj(jax.grad(lambda u: jnp.real(inner(u, v)))(v))
     # Row sums are exact for a diagonal W, and the usual preconditioner for a mass matrix.
     sums = jax.tree.map(jnp.real, W(jax.tree.map(jnp.ones_like, c)))

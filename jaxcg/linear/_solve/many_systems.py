@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import basis, control_flow, tree
+from jaxcg.core.arguments import LARGEST_COUNT
 from jaxcg.core.info import Status, enforce
 from jaxcg.core.loop import Observer, Watch
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.refinement import ROUNDINGS_OF_START, Problem, refine
+from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import Map, System
 
 
@@ -80,7 +82,7 @@ def _solve(
     b_norms = norms(B)
     removed = None if system.null is None else norms(tree.sub(family.b, B))
     tolerance = family.budget.requested(b_norms)
-    maxiter = family.budget.limit(system.space.size(basis.pick(B, 0)))
+    maxiter = family.budget.limit(size := system.space.size(basis.pick(B, 0)))
 
     def residuals(X: PyTree) -> PyTree:
         return project(tree.sub(B, jax.vmap(lambda shift, x: shifted(system, shift).apply(x))(shifts, X)))
@@ -97,7 +99,14 @@ def _solve(
         system, jax.vmap(tree.where)(jnp.isfinite(first_norms), R0, tree.zeros_like(R0)), shifts
     )
     targets = jnp.maximum(tolerance, ROUNDINGS_OF_START * tree.epsilon(B) * first_norms)
-    condition = lambda s: ~s.broken_down & jnp.any(s.norms > targets) & (s.iterations < maxiter)
+    # Only `refine` weighs unbalanced rows, and can scale them. The smallest shift leaves them least balanced.
+    least = shifted(system, None if shifts is None else jnp.nanmin(shifts))
+    weighed = family.budget.weighs_rows and system.space.inner is None
+    unbalanced = RowScaling.of(least, basis.pick(B, 0)).unbalanced if weighed else jnp.bool_(False)
+    allowed = jnp.where(
+        unbalanced & (system.M is None), jnp.minimum(maxiter, min(size, LARGEST_COUNT)), maxiter
+    )
+    condition = lambda s: ~s.broken_down & jnp.any(s.norms > targets) & (s.iterations < allowed)
     report = lambda s: (present(tree.add(X0, s.X)), describe(Status.RUNNING, s.iterations, s.norms))
     observer = Observer(family.watch, B)
     history = observer.start(*report(state))
@@ -106,7 +115,7 @@ def _solve(
     ran_away = state.broken_down & ~(state.norms <= first_norms)
     X = tree.rounded(jax.vmap(tree.where)(ran_away, X0, tree.add(X0, state.X)), family.storage)
     true_norms = norms(residuals(X))
-    met = (true_norms <= tolerance) & jnp.isfinite(true_norms)
+    met = (true_norms <= tolerance) & jnp.isfinite(true_norms) & ~unbalanced
 
     def finish_alone() -> tuple[PyTree, jax.Array, LinearInfo]:
         rest = dataclasses.replace(

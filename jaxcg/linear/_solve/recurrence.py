@@ -26,6 +26,7 @@ class RoundingError(NamedTuple):
 
     norm: jax.Array
     curvature: jax.Array
+    weighted_norms: Any = None  # those of `RowScaling.norms`
 
 
 class Breakdown(NamedTuple):
@@ -46,6 +47,8 @@ class Recurrence:
     working_norm: ClassVar[float] = 1
     # Whether a cycle in low precision takes up the last one's direction, so that cycles may be short.
     resumes: ClassVar[bool] = False
+    # Whether a diagonal `M` changes nothing but the pace, so that one may be added where rows are unbalanced.
+    may_be_scaled: ClassVar[bool] = False
 
     def init(self, system: System, r: PyTree, start: Start) -> Any:
         """Return the state before the first step."""

@@ -8,21 +8,23 @@ branch, which `vmap` would turn into a second product.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
+from jaxcg.core.arguments import LARGEST_COUNT
+from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import Controlled
-from jaxcg.core.devices import on_one_cpu
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Observer, running
-from jaxcg.core.space import power_of_two
+from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence, RoundingError, Start
+from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import System, lower, promoted
 
 # The default tolerance gives way to rounding, but two digits of `b` must remain.
@@ -41,6 +43,9 @@ _SPARE_ITERATIONS = 10
 # In low precision the residual is recomputed after each fall by this factor. The drift of κ ε then stays
 # below a tenth of the residual, so that the direction can be kept, up to a condition number of 25,000.
 _FALL_IN_LOW_PRECISION = 0.03
+# CG reduces the weighted norms at about the pace of the plain one, so a digit of slack spares most solves a
+# cycle.
+_WEIGHTED_SLACK = 10
 
 
 class Outcome(NamedTuple):
@@ -69,6 +74,9 @@ class Problem(Controlled):
     storage: tuple[np.dtype, ...] = static(default=())
     transposable: bool = static(default=False)
 
+    # Whether the operator is so by construction, and not only by the caller's word.
+    self_adjoint: ClassVar[bool] = False
+
     def typed(self) -> tuple[Self, PyTree]:
         """Return the problem in the dtypes to compute in, and a vector in those of the solution."""
         like = promoted(self.system.A, self.b)
@@ -92,6 +100,7 @@ class _Cycle(NamedTuple):
     r: PyTree
     residual_norm: jax.Array
     tolerance: jax.Array
+    excess: jax.Array  # the weighted residual over its tolerance; 0 if rows are balanced or not weighed
     attainable: jax.Array  # the residual that rounding `x` causes, where it was measured
     iterations: jax.Array
     status: jax.Array
@@ -104,7 +113,11 @@ class _Cycle(NamedTuple):
     @property
     def near_limit(self) -> jax.Array:
         """Whether the residual is so near the attainable one that a cycle is worth only a limited effort."""
-        return (self.iterations > 0) & (self.residual_norm <= _MOST_ROUNDINGS * self.attainable)
+        return (
+            (self.iterations > 0)
+            & (self.excess <= 1)
+            & (self.residual_norm <= _MOST_ROUNDINGS * self.attainable)
+        )
 
 
 def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outcome]:
@@ -145,6 +158,12 @@ class _Refinement:
             (float(jnp.finfo(t).eps) for t in problem.storage), default=tree.epsilon(b)
         )
         self.resumes = self.recurrence.resumes and system.coarse is not None
+        self.rows = RowScaling.of(system, b) if problem.budget.weighs_rows and space.inner is None else None
+        # Plain CG cannot solve what is unbalanced enough, so after its first cycle it gets Jacobi's help.
+        plain = system.M is None and system.coarse is None and not problem.monitors
+        self.scalable = (
+            self.rows.unbalanced if self.rows and plain and self.recurrence.may_be_scaled else None
+        )
 
     def start(self) -> _Cycle:
         b, x0 = self.problem.b, self.problem.x0
@@ -154,6 +173,7 @@ class _Refinement:
             r=b,
             residual_norm=self.b_norm,
             tolerance=self.requested,
+            excess=jnp.zeros_like(self.b_norm),
             attainable=jnp.zeros_like(self.b_norm),
             iterations=jnp.int32(0),
             status=as_status(Status.RUNNING),
@@ -167,14 +187,12 @@ class _Refinement:
 
     def cycle(self, now: _Cycle) -> _Cycle:
         """Run the recurrence on the scaled residual, recompute the residual, and decide how to go on."""
-        recurrence, system = self.recurrence, self.inner_system
-        start = Start(now.x, working_scale(recurrence, now.residual_norm), now.memory)
-        state = recurrence.init(
-            system, lower(tree.scale(1 / start.scale, now.r), system.working_dtype), start
-        )
-        goal = ((self._target(now) / start.scale) ** 2).astype(state.rr.dtype)
-        allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
-        allowed = jnp.where(now.near_limit, jnp.minimum(allowed, now.iterations + _SPARE_ITERATIONS), allowed)
+        recurrence, (r, norm) = self.recurrence, self._to_remove(now)
+        start = Start(now.x, working_scale(recurrence, norm), now.memory)
+        r = lower(tree.scale(1 / start.scale, r), self.system.working_dtype)
+        loops = self._loops(now, r)
+        state, history, monitors = recurrence.init(loops[-1][0], r, start), now.history, now.monitors
+        goal = ((self._target(now, norm) / start.scale) ** 2).astype(state.rr.dtype)
 
         def claimed(state: Any) -> _Cycle:
             return now._replace(
@@ -188,25 +206,28 @@ class _Refinement:
             k = now.iterations + before.iterations
             return {name: m.updated(after, k, start.scale) for name, m in monitors.items()}
 
-        with jax.named_scope("cg_iteration"):
-            state, history, monitors = self.observer.iterate(
-                lambda state: ~state.broken_down & (state.rr > goal) & (state.iterations < allowed),
-                functools.partial(recurrence.step, system, start),
-                state,
-                lambda state: ((at := claimed(state)).x, self.info(at)),
-                now.history,
-                (monitor, now.monitors),
-                control_flow.packed_while_loop,
-            )
+        for (system, allowed), name in zip(loops, ("cg_iteration", "scaled_iteration"), strict=False):
+            with jax.named_scope(name):
+                state, history, monitors = self.observer.iterate(
+                    lambda s, allowed=allowed: ~s.broken_down & (s.rr > goal) & (s.iterations < allowed),  # type: ignore[misc]
+                    functools.partial(recurrence.step, system, start),
+                    state,
+                    lambda state: ((at := claimed(state)).x, self.info(at)),
+                    history,
+                    (monitor, monitors),
+                    control_flow.packed_while_loop,
+                )
         claim = claimed(state)
         after = self._with_true_residual(claim)
         drifted = after.residual_norm > _STALL * claim.residual_norm
         # Short cycles in low precision end far above the limit, and would only waste the product.
         routine = ~drifted & (state.rr <= goal) & ~now.unchecked & self.resumes
+        needed = ((after.residual_norm > self.requested) & ~routine) | (
+            self.rows is not None and self.rows.unbalanced
+        )
         flat, direction = recurrence.flat_direction(state)
-        vector = lambda: tree.where(flat, tree.cast(direction, after.x), after.x)
-        error = _rounding_error(self.system, vector, (after.residual_norm > self.requested) & ~routine)
-        after = self._judged(now, after, state, error, drifted)
+        error = self._rounding_error(lambda: tree.where(flat, tree.cast(direction, after.x), after.x), needed)
+        after = self._judged(now, self._weighed(after, error, flat), state, error, drifted)
         return after._replace(
             history=self.observer.write(history, after.x, self.info(after)), monitors=monitors
         )
@@ -217,65 +238,134 @@ class _Refinement:
             LinearInfo._of(now.status, iterations=now.iterations, **figures), now.memory
         )
 
-    def _target(self, now: _Cycle) -> jax.Array:
+    def _to_remove(self, now: _Cycle) -> tuple[PyTree, jax.Array]:
+        """Return the residual that a cycle works on, and its norm."""
+        if self.rows is None:
+            return now.r, now.residual_norm
+        signal = self.rows.without_noise(now.r, self.problem.b, now.x, self.storage_epsilon)
+        r = tree.where(now.excess > 1, signal, now.r)
+        return r, self.system.space.norm(r)
+
+    def _loops(self, now: _Cycle, r: PyTree) -> list[tuple[System, jax.Array]]:
+        """Return the system to iterate on, and the iterations allowed; and then the same with Jacobi."""
+        allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
+        allowed = jnp.where(now.near_limit, jnp.minimum(allowed, now.iterations + _SPARE_ITERATIONS), allowed)
+        if self.rows is None or self.scalable is None:
+            return [(self.inner_system, allowed)]
+        space, scaled = self.system.space, self.scalable & (now.iterations > 0)
+        # Without rounding, plain CG would end within the size.
+        first = jnp.where(self.scalable, jnp.minimum(allowed, min(space.size(r), LARGEST_COUNT)), allowed)
+        jacobi = dataclasses.replace(self.system, M=self.rows.jacobi(space, r, scaled))
+        return [(self.system, jnp.where(scaled, 0, first)), (jacobi, jnp.where(scaled, allowed, 0))]
+
+    def _target(self, now: _Cycle, norm: jax.Array) -> jax.Array:
         """Return the norm to which this cycle's recurrence reduces its own residual."""
-        norm = now.residual_norm
         wanted = jnp.where(now.iterations == 0, self.requested, self.requested / _STALL)
         feasible = jnp.where(
             now.near_limit, norm / _AIM_NEAR_LIMIT, jnp.minimum(now.attainable, norm / _AIM_ABOVE_LIMIT)
         )
         fall = _FALL_IN_LOW_PRECISION if self.resumes else ROUNDINGS_OF_START * self.epsilon
-        target = jnp.maximum(jnp.maximum(wanted, feasible), fall * norm)
+        target = jnp.where(
+            now.excess > 1, norm / (_AIM_ABOVE_LIMIT * now.excess), jnp.maximum(wanted, feasible)
+        )
+        target, met = jnp.maximum(target, fall * norm), (norm <= self.requested) & (now.excess <= 1)
         # The recurrence rounds the norm in its own way. If it took no step for that, no cycle ever would.
-        return jnp.where(norm <= self.requested, jnp.inf, jnp.minimum(target, (1 - self.epsilon**0.5) * norm))
+        return jnp.where(met, jnp.inf, jnp.minimum(target, (1 - self.epsilon**0.5) * norm))
 
     def _with_true_residual(self, claim: _Cycle) -> _Cycle:
         x = tree.rounded(claim.x, self.problem.storage)
         r = self.problem.residual(x)
         return claim._replace(x=x, r=r, residual_norm=self.system.space.norm(r), unchecked=jnp.bool_(False))
 
+    def _rounding_error(self, vector: Any, needed: jax.Array) -> RoundingError:
+        """Spend one product on measuring `vector()`, if `needed`; otherwise return zeros."""
+        system, rows = self.system, self.rows
+
+        def measure() -> RoundingError:
+            u = tree.multiply(tree.noise(v := vector()), v)
+            Au = system.apply(u)
+            return RoundingError(
+                system.space.norm(Au), system.space.dot(u, Au), rows and rows.norms(system.space, Au)
+            )
+
+        zero = jnp.zeros_like(self.b_norm)
+        return control_flow.when(needed, measure, RoundingError(zero, zero, rows and jnp.stack([zero, zero])))
+
+    def _weighed(self, now: _Cycle, error: RoundingError, flat: Any) -> _Cycle:
+        """Return `now` with its `excess`. The `error` is that of `x`, or of a `flat` direction."""
+        if self.rows is None:
+            return now
+        space, budget = self.system.space, self.problem.budget
+        found, given = self.rows.norms(space, now.r), self.rows.norms(space, self.problem.b)
+        attainable = jnp.where(flat, 0, _MOST_ROUNDINGS * self.storage_epsilon * error.weighted_norms)
+        requested = _WEIGHTED_SLACK * dataclasses.replace(budget, atol=None).requested(given)
+        excess = jnp.max(
+            ratio(found, jnp.fmax(requested, jnp.minimum(attainable, _LOOSEST_DEFAULT_RTOL * given)))
+        )
+        explicit = budget.atol is not None and now.residual_norm <= jnp.asarray(budget.atol, excess.dtype)
+        return now._replace(
+            excess=jnp.where(
+                self.rows.unbalanced & ~jnp.asarray(explicit), jnp.nan_to_num(excess, nan=jnp.inf), 0
+            )
+        )
+
     def _judged(
         self, before: _Cycle, after: _Cycle, state: Any, error: RoundingError, drifted: Any
     ) -> _Cycle:
         """Return `after` with its status, or the iterate of `before` if the cycle did harm."""
         breakdown, finite = self.recurrence.breakdown(state, error), jnp.isfinite(after.residual_norm)
-        stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / _STALL)
-        stalled &= ~before.unchecked
-
+        stalled = self._has_stalled(before, after, drifted)
         # The iterates run away on a singular system that has no solution, and may on rounding noise.
         worse = (breakdown.may_have_diverged | before.near_limit) & (
             after.residual_norm > before.residual_norm
         )
         revert = (state.iterations > 0) & (worse | ~finite)
-        # A reverted cycle is the last, so `r` may stay as it is.
-        x, norm = tree.where(revert, (before.x, before.residual_norm), (after.x, after.residual_norm))
+        # Whatever befalls plain CG on unbalanced rows, Jacobi has yet to try.
+        retry = self.scalable is not None and self.scalable & (before.iterations == 0) & (
+            state.iterations > 0
+        )
+        # Any other reverted cycle is the last, so that `r` may stay as it is.
+        r = after.r if self.scalable is None else tree.where(revert, before.r, after.r)
+        kept = lambda at: (at.x, at.residual_norm, at.excess)
+        x, norm, excess = tree.where(revert, kept(before), kept(after))
         measured = ~(self.recurrence.flat_direction(state)[0] | revert)
         attainable = jnp.where(measured, self.storage_epsilon * error.norm, before.attainable)
 
-        tolerance = self._tolerance(attainable, stalled)
+        tolerance, final = self._tolerance(attainable, stalled), ~jnp.asarray(retry)
         status = select_status(
-            (~finite, Status.NON_FINITE),
-            (norm <= tolerance, Status.CONVERGED),
-            ((breakdown.status != Status.RUNNING) & ~before.near_limit, breakdown.status),
+            (~finite & final, Status.NON_FINITE),
+            ((norm <= tolerance) & (excess <= 1), Status.CONVERGED),
+            ((breakdown.status != Status.RUNNING) & ~before.near_limit & final, breakdown.status),
             (after.iterations >= self.maxiter, Status.MAX_ITERATIONS),
-            (stalled, Status.STAGNATED),
+            (stalled & final, Status.STAGNATED),
         )
         limit = jnp.clip(
             _MOST_ROUNDINGS * attainable, _LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / _STALL
         )
         at_limit = (
-            (status == Status.STAGNATED)
-            & (before.near_limit | ~jnp.asarray(breakdown.singular))
+            (before.near_limit | ~jnp.asarray(breakdown.singular))
             & (norm <= limit)
+            & (excess <= _MOST_ROUNDINGS)
         )
         return after._replace(
             x=tree.nan_where((status == Status.NON_FINITE) & (after.iterations == 0), x),
+            r=r,
             residual_norm=norm,
+            excess=excess,
             tolerance=tolerance,
             attainable=attainable,
             status=status,
-            accurate=(status == Status.CONVERGED) | at_limit,
+            accurate=(status == Status.CONVERGED) | ((status == Status.STAGNATED) & at_limit),
         )
+
+    def _has_stalled(self, before: _Cycle, after: _Cycle, drifted: jax.Array) -> jax.Array:
+        stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / _STALL)
+        if self.rows is not None:
+            # A cycle may have to clear the large rows before the next can see the small ones.
+            cleared = self._to_remove(after)[1] < self._to_remove(before)[1] / _STALL
+            fell = (after.excess <= jnp.maximum(before.excess / _STALL, 1)) | cleared
+            stalled = jnp.where(before.excess > 1, ~fell, stalled & (after.excess <= 1))
+        return stalled & ~before.unchecked
 
     def _tolerance(self, attainable: jax.Array, stalled: jax.Array) -> jax.Array:
         """Return the requested tolerance, raised to what rounding allows unless it was explicit."""
@@ -288,15 +378,3 @@ class _Refinement:
 def working_scale(recurrence: Recurrence, norm: jax.Array) -> jax.Array:
     """Return the power of two by which a residual of this norm is divided."""
     return power_of_two(jnp.maximum(norm / recurrence.working_norm, jnp.finfo(norm.dtype).tiny))
-
-
-def _rounding_error(system: System, vector: Any, needed: jax.Array) -> RoundingError:
-    """Spend one product on measuring `vector()`, if `needed`; otherwise return zeros."""
-
-    def measure() -> RoundingError:
-        u = tree.multiply(tree.noise(v := vector()), v)
-        Au = system.apply(u)
-        return RoundingError(system.space.norm(Au), system.space.dot(u, Au))
-
-    zero = jnp.zeros((), tree.scalar_dtype(vector()))
-    return control_flow.when(needed, measure, RoundingError(zero, zero))

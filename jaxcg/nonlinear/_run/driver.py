@@ -6,18 +6,32 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxcg.core import tree
-from jaxcg.core.controls import Controlled
+from jaxcg.core import control_flow, tree
+from jaxcg.core.controls import Controlled, controls
 from jaxcg.core.derivatives import directional
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.loop import Observer, running
+from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.linear._solve.implicit import Inverse
+from jaxcg.linear._solve.row_scaling import equilibrate
+from jaxcg.linear._solve.system import System
+from jaxcg.linear.cg import cg_for
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.stopping import RESOLUTION
 
 State = TypeVar("State")
 InfoT = TypeVar("InfoT", bound=MinimizeInfo)
+
+
+# In float64. A digit finer than the minimiser's resolution.
+_DERIVATIVE_RTOL = RESOLUTION / 10
+# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
+# proportion to the error. A solve that fails on that may stop at this multiple of it, but must keep three
+# digits.
+_INEXACTNESS_MARGIN, _LOOSEST_DERIVATIVE_RTOL = 1e3, 1e-3
 
 
 class Solution(NamedTuple):
@@ -35,9 +49,12 @@ class Run(Controlled):
     x0: PyTree
 
 
-def derivative_rtol_for(x0: PyTree) -> float | None:
-    """Return the default tolerance of a derivative's solve: that of the minimiser, if rounding allows."""
-    return RESOLUTION if tree.epsilon(x0) < RESOLUTION else None
+def run_controls(x0: PyTree, maxiter: Any, *options: Any) -> dict[str, Any]:
+    """Check the options from `maxiter` on. A derivative is by default as fine as the minimiser."""
+    fields = controls(0, None, None, maxiter, *options)
+    if fields["derivative"].rtol is None and tree.epsilon(x0) < _DERIVATIVE_RTOL:
+        fields["derivative"] = dataclasses.replace(fields["derivative"], rtol=_DERIVATIVE_RTOL)
+    return fields
 
 
 def drive(problem: Run, solution: Callable[[Any], tuple[Solution, InfoT]]) -> tuple[PyTree, InfoT]:
@@ -49,24 +66,54 @@ def drive(problem: Run, solution: Callable[[Any], tuple[Solution, InfoT]]) -> tu
 def to_the_end(
     problem: Run,
     step: Callable[[State], State],
+    verify: Callable[[State], State],
+    needs_verifying: Callable[[State], jax.Array],
     start: State,
     report: Callable[[State], tuple[PyTree, InfoT]],
-    settle: Callable[[State], State] = lambda state: state,
 ) -> tuple[Solution, InfoT]:
-    """Repeat `step` on a named tuple with `status` and `iterations`, until either ends the run."""
+    """Iterate on a named tuple with `status` and `iterations`, until either ends the run.
 
-    def condition(state: Any) -> jax.Array:
-        return running(state) & (state.iterations < jnp.asarray(problem.budget.maxiter).astype(jnp.int32))
+    Each kind of iteration has a loop of its own, so that under `vmap` a step does not pay for the other.
+    """
+    observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
+    unfinished = lambda state: running(state) & (state.iterations < maxiter)
 
-    observer = Observer(problem.watch, problem.x0)
-    state, history, _ = observer.iterate(condition, step, start, report, observer.start(*report(start)))
-    end: Any = settle(state)
+    def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, history, _ = observer.iterate(
+            lambda s: unfinished(s) & ~needs_verifying(s), step, carry[0], report, carry[1]
+        )
+        return observer.iterate(lambda s: unfinished(s) & needs_verifying(s), verify, state, report, history)[
+            :2
+        ]
+
+    first: Any = start, observer.start(*report(start))
+    end, history = control_flow.while_loop(lambda carry: unfinished(carry[0]), cycle, first)
     status = select_status((end.status == Status.RUNNING, Status.MAX_ITERATIONS), otherwise=end.status)
     x, info = report(end._replace(status=status))
     x = tree.nan_where(status == Status.NON_FINITE, x)
     info = observer.finish(history, x, info)
     x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
     return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
+
+
+def defined_point(problem: Run, x: PyTree, info: MinimizeInfo) -> tuple[jax.Array, PyTree]:
+    """Tell whether the run has a derivative, and return `x`; or if not, a finite point to stand in for it."""
+    defined = (info.status != Status.UNBOUNDED) & (info.status != Status.NON_FINITE)
+    return defined, tree.where(
+        defined, x, lax.stop_gradient(jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x)))
+    )
+
+
+def hessian_solve(problem: Run, system: System, x: PyTree, grad: PyTree, c: PyTree) -> PyTree:
+    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it."""
+    space, (frozen, x, grad) = system.space, lax.stop_gradient((system, *tree.widen((x, grad))))
+    rows = equilibrate(frozen.apply, x, space)
+    size = lambda v: space.max_abs(tree.multiply(rows.weights, v))
+    error = ratio(size(grad), size(frozen.apply(tree.multiply(tree.noise(x), x)))) + tree.epsilon(x)
+    system, budget = rows.scaled(system), lax.stop_gradient(problem.derivative).plain()
+    loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_DERIVATIVE_RTOL)
+    inverse = Inverse(cg_for(frozen), budget, problem.check, loosest_rtol=loosest)
+    return tree.multiply(rows.weights, inverse(system, tree.multiply(rows.weights, c)))
 
 
 def aux_tangent(fun: Any, change: Any, solution: Solution, dx: PyTree) -> PyTree:

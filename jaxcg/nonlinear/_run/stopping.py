@@ -1,8 +1,10 @@
 """When a minimiser ends.
 
-The default test asks whether the gradient is as small as a tiny relative change in `x` would make it. Both
-sides scale with the objective, and the comparison is drawn from steps near the current point, so neither
-a constant factor nor the start matters.
+A method's own steps say nothing about the directions that it has not tried, so they only propose an end, and
+`verify` decides, by a Newton step. That step `s` estimates the error. If it shrinks the gradient by the
+factor θ, the error that it leaves is about `θ s`, and the run has converged when that is negligible beside
+the size of each unknown. If it cannot be taken, the run has converged when all that it promised is lost in
+the rounding of the value, which the failed trials measure (Moré and Wild, 2011). Units change neither test.
 """
 
 from collections.abc import Callable
@@ -15,30 +17,45 @@ import numpy as np
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.info import Status, select_status
-from jaxcg.core.space import Space
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.line_search._line import SIGNIFICANT, Counts, Sample, armijo
+from jaxcg.nonlinear._run.newton_step import FORCING, NewtonStep, newton_step
 from jaxcg.nonlinear._run.objective import Objective, Point
 
-# The relative change in `x` that the default test resolves, unless rounding forbids it.
-RESOLUTION = 1e-10
-# A step that changes `x` by more than this fraction says nothing about the curvature at its end.
-_LOCAL = 0.03
+# The relative error that counts as negligible; or, if they are more, this many roundings.
+RESOLUTION, _ROUNDINGS = 1e-9, 8
+# A gradient is rounding if a relative change in `x` of this many epsilons explains it: a sum of 65,000 terms.
+_MOST_ROUNDINGS = 256
 # In any precision, a minimiser may be this many times as large as the start.
 _FARTHEST = 1e25
+# A run has stalled after this many steps without a new low in the value or the gradient, and half as many
+# more as it has taken: CG's gradients fall unevenly, and the more so the longer the problem takes.
+_PATIENCE = 50
+# Each trial is a quarter of the last, and all span 18 decades. From the fourth on, a smooth function and its
+# trapezium rule differ by 1/64³ of its nonlinearity, and a wrong gradient's by 1/32 of the promised decrease.
+_SHRINK, _MOST_TRIALS, _SMOOTH_TRIALS = 4, 30, 3
+# The largest of a few samples of the noise, times this, bounds the next ones.
+_NOISE_MARGIN = 4
+# Armijo's constant. The usual 1e-4 would let a wild step land on any plateau that lies lower.
+_SUFFICIENT = 0.2
+# An end is proposed this many resolutions away: what one Newton step covers, with a digit to spare.
+_PROPOSAL = 0.1 / FORCING
+# Beyond this many unknowns, a rescue is not worth the ten vectors that it reserves.
+_MOST_RESCUED = 10**6
 
 
 class Progress(NamedTuple):
-    """What the tests remember of a run."""
+    """What the tests remember of a run. Checkpoints store these names and shapes."""
 
     grad_norm: jax.Array
     tolerance: jax.Array
-    # The two `_sizes` of the change in the gradient per relative change in `x`. Only the default test has it.
-    sensitivity: Any
+    sensitivity: Any  # Twice the size of the start, or None unless the test is the default one.
     horizon: jax.Array  # The size of `x` at which the objective counts as unbounded.
     lowest_value: jax.Array
     lowest_norm: jax.Array
-    idle: jax.Array  # Iterations since either of the two fell.
+    idle: jax.Array  # Iterations since either of the two fell; -1 if the next is to `verify`.
 
 
 @pytree
@@ -64,57 +81,52 @@ class Stopping:
         """Whether the tolerance is ours to choose."""
         return self.gtol is None and self.stop is None
 
+    def verifies(self, x: PyTree) -> bool:
+        """Tell whether `verify` has a say. Under a caller's test it can only rescue a run that would fail."""
+        return self.by_default or tree.size(x) <= _MOST_RESCUED
+
     def start(self, space: Space, point: Point) -> tuple[Progress, jax.Array]:
         """Judge the starting point."""
         norm, size = space.max_abs(point.grad), space.max_abs(point.x)
-        progress = Progress(
-            grad_norm=norm,
-            tolerance=jnp.asarray(0 if self.gtol is None else self.gtol).astype(norm.dtype),
-            sensitivity=jnp.zeros(2, norm.dtype) if self.by_default else None,
-            horizon=largest_size(size),
-            lowest_value=point.value,
-            lowest_norm=norm,
-            idle=jnp.int32(0),
-        )
+        tolerance = jnp.asarray(0 if self.gtol is None else self.gtol).astype(norm.dtype)
+        start = jnp.full(2, size) if self.by_default else None
+        progress = Progress(norm, tolerance, start, largest_size(size), point.value, norm, jnp.int32(0))
         finite = jnp.isfinite(point.value) & jnp.isfinite(norm) & jnp.isfinite(size)
-        return progress, select_status(
-            (~finite, Status.NON_FINITE), *self._successes(space, point, progress, True)
-        )
+        return progress, select_status((~finite, Status.NON_FINITE), *self._successes(space, point, progress))
 
     def judge(
-        self, space: Space, old: Point, new: Point, progress: Progress, failure: jax.Array, k: jax.Array
+        self, space: Space, point: Point, progress: Progress, failure: jax.Array, k: jax.Array
     ) -> tuple[Progress, jax.Array]:
-        """Judge iteration `k`, which went from `old` to `new`, and met `failure` unless that is RUNNING."""
-        norm, size = space.max_abs(new.grad), space.max_abs(new.x)
-        improved = (new.value < progress.lowest_value) | (norm < progress.lowest_norm)
+        """Judge iteration `k`, which ended at `point`, and met `failure` unless that is RUNNING."""
+        norm, size = space.max_abs(point.grad), space.max_abs(point.x)
+        improved = (point.value < progress.lowest_value) | (norm < progress.lowest_norm)
         progress = progress._replace(
             grad_norm=norm,
-            lowest_value=jnp.minimum(new.value, progress.lowest_value),
+            lowest_value=jnp.minimum(point.value, progress.lowest_value),
             lowest_norm=jnp.minimum(norm, progress.lowest_norm),
             idle=jnp.where(improved, 0, progress.idle + 1),
         )
-        # CG's gradients fall unevenly, and the more so the longer the problem takes.
-        stalled = progress.idle > 50 + k // 2
-        balanced: Any = True
-        if self.by_default:
-            epsilon = tree.epsilon(new.x)
-            resolution = max(RESOLUTION, epsilon)
-            sizes, sensitivity = _measure(space, old, new, progress, size, resolution)
-            progress = progress._replace(sensitivity=sensitivity, tolerance=resolution * sensitivity[0])
-            balanced = sizes[1] <= resolution * sensitivity[1]
-            stalled |= jnp.all(sizes <= _floor(epsilon) * sensitivity) & (progress.idle > 5 + k // 10)
         # A method that refuses infinite values would creep up to the end of the range.
-        lowest = float(jnp.finfo(new.value.dtype).min) / 16
+        lowest = float(jnp.finfo(point.value.dtype).min) / 16
         return progress, select_status(
-            ((new.value <= lowest) | (size >= progress.horizon), Status.UNBOUNDED),
-            (~(jnp.isfinite(new.value) & jnp.isfinite(norm)), Status.NON_FINITE),
-            *self._successes(space, new, progress, balanced),
+            ((point.value <= lowest) | (size >= progress.horizon), Status.UNBOUNDED),
+            (~(jnp.isfinite(point.value) & jnp.isfinite(norm)), Status.NON_FINITE),
+            *self._successes(space, point, progress),
             (failure != Status.RUNNING, failure),
-            (stalled, Status.STAGNATED),
+            (progress.idle > _PATIENCE + k // 2, Status.STAGNATED),
         )
 
-    def _successes(self, space: Space, point: Point, progress: Progress, balanced: Any) -> list[Any]:
-        cases = [((progress.grad_norm <= progress.tolerance) & balanced, Status.CONVERGED)]
+    def proposed(self, space: Space, old: Point, new: Point, progress: Progress) -> Progress:
+        """Set the default tolerance to the gradient at which, by the last secant, `verify` would pass."""
+        if not self.by_default:
+            return progress
+        epsilon, (s, y) = tree.epsilon(new.x), tree.sub((new.x, new.grad), (old.x, old.grad))
+        size = space.max_abs(new.x) + epsilon**0.5 * progress.sensitivity[0]
+        tolerance = space.max_abs(y) * ratio(_PROPOSAL * _resolution(epsilon) * size, space.max_abs(s))
+        return progress._replace(tolerance=jnp.where(jnp.isfinite(tolerance), tolerance, 0))
+
+    def _successes(self, space: Space, point: Point, progress: Progress) -> list[Any]:
+        cases = [(progress.grad_norm <= progress.tolerance, Status.CONVERGED)]
         if self.stop is None:
             return cases
         # Every shard must agree, or some would leave the loop alone.
@@ -123,57 +135,133 @@ class Stopping:
         return cases + stopped if self.gtol is not None else stopped + cases
 
 
+def _resolution(epsilon: float) -> float:
+    return max(RESOLUTION, _ROUNDINGS * epsilon)
+
+
 def largest_size(size: jax.Array) -> jax.Array:
     """Return the size of `x` beyond which an objective that still falls counts as unbounded."""
     limits = jnp.finfo(size.dtype)
     return jnp.minimum((1 + size) * max(float(limits.eps) ** -2, _FARTHEST), float(limits.max))
 
 
-def rounding_floor(objective: Objective, point: Point) -> tuple[jax.Array, jax.Array]:
-    """Return the default tolerance for a run that can get no further, and whether it holds.
+class Verdict(NamedTuple):
+    """The outcome of `verify`. `again` asks for another Newton step, in place of one of the method's."""
 
-    It is the change in the gradient when `x` changes by the fraction `_floor`. That is measured with two
-    gradients, which lie to one side of `x`, so that a kink at `x` does not pass for curvature.
+    point: Point
+    moved: jax.Array
+    status: jax.Array
+    again: jax.Array
+    tolerance: jax.Array  # The gradient at which the test would just hold.
+    counts: Counts
+
+
+class _Trial(NamedTuple):
+    point: Point
+    t: jax.Array
+    tries: jax.Array
+    contraction: jax.Array  # θ
+    noise: jax.Array
+    wanted_noise: jax.Array  # That which would have let the full step pass.
+    accepted: jax.Array
+    done: jax.Array
+
+
+def verify(
+    objective: Objective, point: Point, x0: PyTree, work: jax.Array, by_default: bool, reach: Any = None
+) -> Verdict:
+    """Take a Newton step, and tell whether the run has converged, has failed, or goes on.
+
+    `reach(step)` is the share of a step that may be taken.
     """
-    space, epsilon = objective.space, tree.epsilon(point.x)
-    offset = tree.multiply(_weights(point.x, epsilon**0.125), tree.random_signs(point.x))
-    gradient = lambda k: objective.gradient(
-        tree.axpy((k + 1).astype(np.float32) * epsilon**0.5, offset, point.x)
+    space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
+    newton = newton_step(objective, point, x0, work)
+    # Without a floor, a minimiser at zero could never be resolved.
+    sizes = tree.axpy(epsilon**0.5, jax.tree.map(jnp.abs, x0), newton.sizes)
+    relative = lambda v: space.max_abs(jax.tree.map(lambda a, u: ratio(jnp.abs(a), u), v, sizes))
+    promised = jnp.abs(space.dot(point.grad, newton.step)).astype(dtype) / 2
+    # Even at a minimum of zero, rounding `x` changes the value.
+    effects = jax.tree.map(
+        lambda a, w: jnp.where(w > 0, ratio(jnp.abs(a), w), 0), tree.widen(point.x), newton.weights
     )
-    change = control_flow.repeat(2, lambda k, last: tree.sub(gradient(k), last), tree.zeros_like(point.grad))
-    weights = tree.widen(point.x)
-    limits = _floor(epsilon) / epsilon**0.5 * _sizes(space, change, weights)
-    return limits[0], jnp.all(jnp.isfinite(limits) & (_sizes(space, point.grad, weights) <= limits))
+    noise = objective.rounding(point).likely + (_ROUNDINGS * epsilon * space.norm(effects).astype(dtype)) ** 2
+    saddle = (space.max_abs(newton.escape) > 0) & (promised <= SIGNIFICANT * noise)
+    step = tree.where(saddle, newton.escape, newton.step)
+    length = relative(step) / _resolution(epsilon)
+    share = 1 if reach is None else reach(step)
+    trial = _search(objective, point, newton, tree.scale(share, step), noise, ~saddle & (promised <= noise))
 
-
-def _floor(epsilon: float) -> float:
-    """Return the relative change in `x` that rounding in an objective can plausibly hide."""
-    return min(epsilon**0.5, max(256 * epsilon, 100 * RESOLUTION))
-
-
-def _weights(x: PyTree, floor: float) -> PyTree:
-    """Return the size of each entry. Without a floor, a minimiser at 0 could never be resolved."""
-    return jax.tree.map(lambda a: jnp.abs(a) + floor, tree.widen(x))
-
-
-def _sizes(space: Space, v: PyTree, weights: PyTree) -> jax.Array:
-    """Measure a gradient in two ways. The second sees a large variable beside a small and stiff one."""
-    return jnp.stack([space.max_abs(v), space.weighted_sum(v, weights)])
-
-
-def _measure(
-    space: Space, old: Point, new: Point, progress: Progress, size: jax.Array, resolution: float
-) -> tuple[jax.Array, jax.Array]:
-    """Return the `_sizes` of the new gradient, and the sensitivity in the light of this step."""
-    floor = tree.epsilon(new.x) ** 0.5
-    s, y, weights = tree.widen(tree.sub(new.x, old.x)), tree.sub(new.grad, old.grad), _weights(new.x, floor)
-    change = _sizes(space, y, weights)
-    relative = jnp.maximum(
-        space.max_abs(s) / (size + floor), space.weighted_sum(y, s) / jnp.where(change[1] > 0, change[1], 1)
+    full = trial.accepted & (trial.t == 1) & (share == 1)
+    error = length * jnp.where(full, jnp.clip(trial.contraction, FORCING, 1), 1)
+    resolved = (error <= 1) & newton.complete
+    explained = relative(tree.multiply(newton.weights, tree.multiply(newton.weights, point.grad)))
+    flat = (explained <= _MOST_ROUNDINGS * epsilon) & (
+        relative(tree.multiply(_is_zero(newton.weights), point.grad)) == 0
     )
-    # Across a very short step, the change may be rounding or a kink.
-    shortest = min(100 * resolution, _LOCAL)
-    seen = change / jnp.maximum(relative, shortest)
-    seen = jnp.where(relative < shortest, jnp.maximum(seen, progress.sensitivity), seen)
-    sizes = jnp.stack([progress.grad_norm, space.weighted_sum(new.grad, weights)])
-    return sizes, jnp.where((relative <= _LOCAL) & jnp.isfinite(seen), seen, 0)
+    in_noise = ~trial.accepted & ((promised <= trial.noise) | flat)
+    status = select_status(
+        ((resolved | in_noise) & ~saddle & by_default, Status.CONVERGED),
+        (trial.accepted, Status.RUNNING),
+        (in_noise | resolved | saddle, Status.STAGNATED),
+        otherwise=Status.LINE_SEARCH_FAILED,
+    )
+    after = tree.where(trial.accepted, trial.point, point)
+    tolerance = space.max_abs(after.grad) / jnp.where((in_noise & ~resolved) | ~(error > 0), 1, error)
+    counts = newton.counts.plus(Counts(gradients=trial.tries))
+    return Verdict(after, trial.accepted, status, full & newton.convex, tolerance, counts)
+
+
+def _is_zero(v: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: (a == 0).astype(a.dtype), v)
+
+
+def _search(
+    objective: Objective, point: Point, newton: NewtonStep, step: PyTree, noise: jax.Array, invisible: Any
+) -> _Trial:
+    """Shorten `step` until the value falls by more than its noise, or else stays while the gradient falls."""
+    space, dtype = objective.space, point.value.dtype
+    size = lambda grad: space.norm(tree.multiply(newton.weights, tree.widen(grad)))
+    slope_at = lambda at: space.dot(at.grad, step).astype(dtype)
+    origin, worst = (
+        Sample(jnp.zeros((), dtype), point.value, slope_at(point)),
+        objective.rounding(point).worst,
+    )
+
+    def attempt(last: _Trial) -> _Trial:
+        retry = (last.tries > _SMOOTH_TRIALS) & (last.wanted_noise <= last.noise)
+        t = jnp.where(retry | (last.tries == 0), 1, last.t / _SHRINK)
+        trial = objective.evaluate(tree.axpy(t, step, point.x))
+        rise, slope, contraction = (
+            trial.value - point.value,
+            slope_at(trial),
+            ratio(size(trial.grad), size(point.grad)),
+        )
+        finite = jnp.isfinite(rise) & jnp.isfinite(contraction)
+        lower = armijo(origin, t, trial.value, _SUFFICIENT) & (-rise > last.noise)
+        flatter = finite & (contraction <= 1 - t.astype(contraction.dtype) / 2) & (t >= 1 / _SHRINK)
+        accepted = finite & (lower | (flatter & (rise <= jnp.maximum(worst, last.noise))))
+        # A slope that changes over a short step shows a kink, which is no noise.
+        smooth = (
+            (last.tries >= _SMOOTH_TRIALS)
+            & ~retry
+            & finite
+            & (jnp.abs(slope - origin.slope) <= -origin.slope / 2)
+        )
+        defect = jnp.where(smooth, _NOISE_MARGIN * jnp.abs(rise - t * (origin.slope + slope) / 2), 0)
+        noise = jnp.maximum(last.noise, defect)
+        wanted = jnp.where(last.tries == 0, jnp.where(flatter, rise, jnp.inf), last.wanted_noise)
+        # Give up once no shorter step can show, and three have had the chance to measure the noise.
+        spent = (
+            (-t * origin.slope <= noise)
+            & (jnp.abs(rise) <= noise)
+            & (invisible | (last.tries >= 2 * _SMOOTH_TRIALS - 1))
+        )
+        spent &= (t < 1) | (jnp.abs(slope) <= -2 * origin.slope)
+        done = accepted | retry | (spent & (wanted > noise)) | (last.tries + 1 >= _MOST_TRIALS)
+        return _Trial(trial, t, last.tries + 1, contraction, noise, wanted, accepted, done)
+
+    no, zero = jnp.bool_(False), origin.step
+    start = _Trial(
+        point, zero, jnp.int32(0), jnp.zeros((), tree.scalar_dtype(point.x)), noise, zero + jnp.inf, no, no
+    )
+    return control_flow.while_loop(lambda trial: ~trial.done, attempt, start)

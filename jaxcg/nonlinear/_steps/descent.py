@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Status, select_status
-from jaxcg.core.space import power_of_two
+from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import WIDEST_RANGE, Counts, Line, LineSearch, Sample
 from jaxcg.nonlinear._run.objective import Objective, Point
@@ -131,7 +131,8 @@ def descend(
         trusted=jnp.asarray(trusted),
     )
     step = last.fall.astype(dtype) / -slope if step is None else jnp.asarray(step).astype(dtype)
-    step = jnp.where((step > 0) & (step < line.largest_step), step, _first_guess(line.origin, size, length))
+    guess = lambda: _first_guess(line.origin, size_along(space, point.x, direction), length)
+    step = control_flow.when(~((step > 0) & (step < line.largest_step)), guess, step)
     sample, reached, status, counts, learnt = line_search._run(line, step)
 
     decrease = -sample.step * slope
@@ -145,6 +146,13 @@ def descend(
     return Descent(reached, sample.step.astype(scalar), slopes, tree.cast(search, last), counts, status)
 
 
+def size_along(space: Space, x: PyTree, direction: PyTree) -> jax.Array:
+    """Return the size of `x`, unless the entries that `direction` moves are far smaller, and not zero."""
+    shares = tree.scale(1 / space.max_abs(direction), direction)
+    size, moved = space.max_abs(x), _UNLIKE * space.max_abs(tree.multiply(shares, x))
+    return jnp.where(moved > 0, jnp.minimum(size, moved), size)
+
+
 def _first_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Array:
     """Change `x` by a few percent; from 0, aim at the minimum of a parabola whose least value is 0."""
     by_size, unit = (
@@ -154,3 +162,7 @@ def _first_guess(origin: Sample, size: jax.Array, length: jax.Array) -> jax.Arra
     by_value = 2 * jnp.abs(origin.value) / -origin.slope
     step = jnp.where(by_size > 0, by_size, jnp.where(by_value > 0, jnp.minimum(by_value, unit), unit))
     return jnp.where(jnp.isfinite(step), step, 1)
+
+
+# Unknowns that differ by more than this factor may well have different units.
+_UNLIKE = 10

@@ -90,8 +90,10 @@ class TruncatedNewton(Method):
 
     def _system(self, objective: Objective, x: PyTree) -> System:
         product = objective.hessian(x) if self.hvp is None else jax.tree_util.Partial(_at, self.hvp, x)
-        M = objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))
-        return System(narrowed(product, x), M, objective.space)
+        return System(narrowed(product, x), self._preconditioner(objective, x), objective.space)
+
+    def _preconditioner(self, objective: Objective, x: PyTree) -> Any:
+        return objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))
 
     def _propose(
         self, objective: Objective, point: Point, memory: Memory, radius: Scalar

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.devices import on_one_cpu
+from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.pattern import Pattern
 

@@ -62,11 +62,11 @@ def require_square(op: Operator | Any) -> None:
         )
 
 
-def require_positive(diagonal: PyTree, name: str = "A") -> None:
+def require_positive(diagonal: PyTree, name: str = "A", or_zero: bool = False) -> None:
     """Refuse a concrete diagonal that no positive definite matrix has. NaN is left to the solver."""
     for path, leaf in jax.tree.leaves_with_path(diagonal):
         entries = np.ravel(jax.device_get(leaf)).real
-        if (bad := np.flatnonzero(entries <= 0)).size:
+        if (bad := np.flatnonzero(entries < 0 if or_zero else entries <= 0)).size:
             at = f" of leaf {jax.tree_util.keystr(path)}" if path else ""
             value = float(entries[bad[0]])
             raise ValueError(

@@ -140,14 +140,15 @@ def check_if_concrete(op: Operator) -> None:
 
 
 def check(A: Any) -> None:
-    """Require a NumPy or SciPy matrix that is square, finite and Hermitian, with a positive diagonal."""
+    """Require a NumPy or SciPy matrix that is square, finite, Hermitian and not visibly indefinite."""
     require_square(A)
     with np.errstate(all="ignore"):
         if not np.isfinite(sums := (A * 0).sum(axis=1)).all():
             row = np.argmin(np.isfinite(sums))
             raise UnsolvableError(f"`A` has an entry that is not finite in row {row}. Check its assembly.")
-    require_positive(A.diagonal())
-    scale = A.diagonal().real ** -0.5
+    # An empty row, as of an isolated node, leaves `A` semidefinite.
+    require_positive(np.where(abs(A).sum(axis=1) == 0, 1, A.diagonal()))
+    scale = divisors(A) ** -0.5
     # Loose enough for a matrix that was assembled in single precision.
     rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
     if rows.size:
@@ -158,9 +159,15 @@ def check(A: Any) -> None:
         )
 
 
+def divisors(A: Any) -> np.ndarray:
+    """Return the diagonal of a checked matrix, with a 1 for each empty row."""
+    diagonal = A.diagonal().real
+    return np.where(diagonal == 0, 1, diagonal)
+
+
 def scaled(csr: Any) -> tuple[Any, np.ndarray]:
     """Return the matrix scaled symmetrically to a unit diagonal, and the roots of its diagonal."""
-    root, result = np.sqrt(csr.diagonal().real), csr.copy()
+    root, result = np.sqrt(divisors(csr)), csr.copy()
     result.data /= np.repeat(root, np.diff(csr.indptr)) * root[csr.indices]
     return result, root
 

@@ -152,7 +152,7 @@ def _refactorise(dropping: float, dtype: np.dtype, words: Any, source: Any, kept
     lower = scipy.sparse.csr_array((np.zeros(len(kept[0]), csr.dtype), *kept), shape)
     # An error cannot leave compiled code cleanly. Given the identity, the solver reports the fault of `A`.
     pivots = root = np.ones(len(order))
-    if np.isfinite(csr.data).all() and np.all(csr.diagonal().real > 0):
+    if np.isfinite(csr.data).all() and np.all(csr.diagonal().real >= 0):
         full, pivots, root = _factorise(csr, order.astype(int), dropping, dtype)
         lower.data = look_up(full, Pattern(lower.indptr, lower.indices, shape).rows, lower.indices)
     return np.concatenate(_unscale(lower, pivots, root)).astype(dtype).view(np.uint32)

@@ -67,7 +67,8 @@ def test_coordinate_descent_is_gauss_seidel(order, visits):
 
 def test_poor_scaling_stalls_steepest_descent_only():
     fun, x0 = lambda x: 1e9 * x[0] ** 2 + x[1] ** 2, np.array([1e-9, 1])
-    descend = lambda M: jaxcg.minimize(fun, x0, method=jaxcg.SteepestDescent(Exact()), maxiter=100, M=M)
+    method = jaxcg.SteepestDescent(Exact())
+    descend = lambda M: jaxcg.minimize(fun, x0, method=method, gtol=1e-12, maxiter=100, M=M)
     x, info = descend(np.eye(2))
     assert x[1] > 0.99 and not info.converged
     assert_allclose(descend(np.diag([1e-9, 1]))[0], 0, atol=1e-15)

@@ -1,0 +1,82 @@
+"""Default options give the right answer, and say so, whatever the units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_allclose
+
+import jaxcg
+from benchmarks import trust
+
+
+@pytest.mark.parametrize(
+    ("solver", "family"),
+    [
+        ("minimize cg", "trend over years"),
+        ("minimize lbfgs", "regression, 30 raw features"),
+        ("minimize trust-ncg", "logistic regression"),
+        ("least_squares", "decay"),
+    ],
+)
+def test_a_slice_of_the_benchmark(solver, family):
+    outcomes = {problem: found for _, problem, found in trust.sweep([family], [solver], 8, [np.float32])}
+    assert len(outcomes) == 8 and all(found == ["solved"] for found in outcomes.values()), outcomes
+
+
+def test_a_faint_line_is_located():
+    t, truth = np.linspace(-2, 4, 50), np.array([3e-14, 1.3, 0.7])
+    line = lambda p: p[0] / (1 + ((t - p[1]) / p[2]) ** 2)
+    p, info = jaxcg.minimize(lambda p: jnp.sum((line(p) - line(truth)) ** 2), np.array([1e-14, 1, 1]))
+    assert info.converged
+    assert_allclose(p, truth, rtol=1e-6)
+
+
+@pytest.mark.float32
+def test_a_noisy_likelihood_ends_as_converged():
+    samples = np.random.default_rng(1).gamma(4.0, 1.5, (100, 50)).astype(np.float32)
+    gaps = np.log(samples.mean(1, dtype=float)) - np.log(samples).mean(1, dtype=float)
+    shapes = [
+        scipy.optimize.brentq(lambda k, g=g: np.log(k) - scipy.special.digamma(k) - g, 1, 99) for g in gaps
+    ]
+    nll = lambda p, sample: -jax.scipy.stats.gamma.logpdf(sample, jnp.exp(p[0]), scale=jnp.exp(p[1])).sum()
+    p, info = jax.vmap(lambda sample: jaxcg.minimize(nll, jnp.zeros(2), (sample,), method="lbfgs"))(samples)
+    assert info.converged.all()
+    assert_allclose(np.exp(p[:, 0]), shapes, rtol=1e-3)
+
+
+def test_a_fit_converges_where_a_squared_unknown_vanishes():
+    t = np.linspace(1, 2, 9)
+    p, info = jaxcg.least_squares(lambda p: p[0] * t + p[1] ** 2 - (2 * t - 1), np.ones(2))
+    assert info.converged
+    assert_allclose(p, [t @ (2 * t - 1) / (t @ t), 0], atol=1e-6)
+
+
+@pytest.mark.float32
+def test_an_unknown_that_starts_tiny_moves():
+    t = jnp.linspace(1, 2, 9)
+    fit = lambda start: jaxcg.least_squares(lambda p: p[0] * t + p[1] - (5 * t - 1), jnp.array([start, 1]))
+    p, info = jax.vmap(fit)(jnp.array([1e-7, 1e-13, 1e-19, 1e-30]))
+    assert info.converged.all()
+    assert_allclose(p, np.tile([5, -1], (4, 1)), atol=1e-3)
+
+
+def test_rigid_motions_leave_the_derivative_of_a_loosely_relaxed_structure():
+    """Springs of length L between the corners of a triangle give it the area √3 L² / 4."""
+    energy = lambda x, L: jnp.sum((jnp.linalg.norm(x - jnp.roll(x, 1, 0), axis=1) - L) ** 2)
+
+    def area(L, start):
+        x, _ = jaxcg.minimize(energy, start, (L,), gtol=1e-6)
+        return jnp.linalg.norm(jnp.cross(x[1] - x[0], x[2] - x[0])) / 2
+
+    starts = np.random.default_rng(0).standard_normal((12, 3, 3))
+    assert_allclose(jax.jit(jax.vmap(jax.grad(area), (None, 0)))(2.0, starts), 3**0.5, rtol=1e-3)
+
+
+def test_a_newton_step_keeps_within_the_largest_radius():
+    fun = lambda x: 1e12 * (x[0] - 1e-6) ** 2 + 1e-6 * (x[1] - 3) ** 2
+    x, info = jaxcg.minimize(fun, np.zeros(2), method=jaxcg.TrustRegionCG(max_radius=0.5), history="iterates")
+    steps = np.diff(info.history.x[: info.iterations + 1], axis=0)
+    assert info.converged and abs(x[1] - 3) < 1e-6 and np.linalg.norm(steps, axis=1).max() <= 0.5 + 1e-9
