@@ -86,7 +86,7 @@ class TrustRegionCG(TruncatedNewton):
     def _reach(self, objective: Objective, step: PyTree) -> jax.Array:
         # The norm of `M⁻¹` is not to be had from `M`, so it is estimated by a Rayleigh quotient.
         space, norm = objective.space, objective.space.norm(step)
-        unit = tree.scale(ratio(1, norm), step)
+        unit = tree.scale(1 / norm, step)
         length = norm * jax.lax.rsqrt(space.dot(unit, objective.precondition(unit)))
         return jnp.fmin(jnp.asarray(self.max_radius).astype(norm.dtype) / length, 1)
 

@@ -26,7 +26,7 @@ class RoundingError(NamedTuple):
 
     norm: jax.Array
     curvature: jax.Array
-    weighted_norms: Any = None  # those of `RowScaling.norms`
+    weighted_norms: Any = None  # those of `RowScaling.norms`, relative to `b`'s
 
 
 class Breakdown(NamedTuple):

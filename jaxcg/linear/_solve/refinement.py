@@ -20,7 +20,7 @@ from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import Controlled
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Observer, running
-from jaxcg.core.space import power_of_two, ratio
+from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence, RoundingError, Start
@@ -97,7 +97,8 @@ class _Cycle(NamedTuple):
     """The state between cycles."""
 
     x: PyTree
-    r: PyTree
+    r: PyTree  # what the next cycle is to remove: the residual, or its rows that are not noise
+    r_norm: jax.Array
     residual_norm: jax.Array
     tolerance: jax.Array
     excess: jax.Array  # the weighted residual over its tolerance; 0 if rows are balanced or not weighed
@@ -159,6 +160,7 @@ class _Refinement:
         )
         self.resumes = self.recurrence.resumes and system.coarse is not None
         self.rows = RowScaling.of(system, b) if problem.budget.weighs_rows and space.inner is None else None
+        self.b_norms = self.rows and self.rows.norms(space, b)
         # Plain CG cannot solve what is unbalanced enough, so after its first cycle it gets Jacobi's help.
         plain = system.M is None and system.coarse is None and not problem.monitors
         self.scalable = (
@@ -171,6 +173,7 @@ class _Refinement:
             # A zero `b` has the solution zero, which no relative tolerance would reach from elsewhere.
             x=tree.zeros_like(b) if x0 is None else tree.scale(self.b_norm != 0, self.system.project(x0)),
             r=b,
+            r_norm=self.b_norm,
             residual_norm=self.b_norm,
             tolerance=self.requested,
             excess=jnp.zeros_like(self.b_norm),
@@ -187,7 +190,7 @@ class _Refinement:
 
     def cycle(self, now: _Cycle) -> _Cycle:
         """Run the recurrence on the scaled residual, recompute the residual, and decide how to go on."""
-        recurrence, (r, norm) = self.recurrence, self._to_remove(now)
+        recurrence, r, norm = self.recurrence, now.r, now.r_norm
         start = Start(now.x, working_scale(recurrence, norm), now.memory)
         r = lower(tree.scale(1 / start.scale, r), self.system.working_dtype)
         loops = self._loops(now, r)
@@ -238,14 +241,6 @@ class _Refinement:
             LinearInfo._of(now.status, iterations=now.iterations, **figures), now.memory
         )
 
-    def _to_remove(self, now: _Cycle) -> tuple[PyTree, jax.Array]:
-        """Return the residual that a cycle works on, and its norm."""
-        if self.rows is None:
-            return now.r, now.residual_norm
-        signal = self.rows.without_noise(now.r, self.problem.b, now.x, self.storage_epsilon)
-        r = tree.where(now.excess > 1, signal, now.r)
-        return r, self.system.space.norm(r)
-
     def _loops(self, now: _Cycle, r: PyTree) -> list[tuple[System, jax.Array]]:
         """Return the system to iterate on, and the iterations allowed; and then the same with Jacobi."""
         allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
@@ -275,7 +270,8 @@ class _Refinement:
     def _with_true_residual(self, claim: _Cycle) -> _Cycle:
         x = tree.rounded(claim.x, self.problem.storage)
         r = self.problem.residual(x)
-        return claim._replace(x=x, r=r, residual_norm=self.system.space.norm(r), unchecked=jnp.bool_(False))
+        norm = self.system.space.norm(r)
+        return claim._replace(x=x, r=r, r_norm=norm, residual_norm=norm, unchecked=jnp.bool_(False))
 
     def _rounding_error(self, vector: Any, needed: jax.Array) -> RoundingError:
         """Spend one product on measuring `vector()`, if `needed`; otherwise return zeros."""
@@ -285,7 +281,9 @@ class _Refinement:
             u = tree.multiply(tree.noise(v := vector()), v)
             Au = system.apply(u)
             return RoundingError(
-                system.space.norm(Au), system.space.dot(u, Au), rows and rows.norms(system.space, Au)
+                system.space.norm(Au),
+                system.space.dot(u, Au),
+                rows and rows.norms(system.space, Au, self.b_norms),
             )
 
         zero = jnp.zeros_like(self.b_norm)
@@ -293,21 +291,24 @@ class _Refinement:
 
     def _weighed(self, now: _Cycle, error: RoundingError, flat: Any) -> _Cycle:
         """Return `now` with its `excess`. The `error` is that of `x`, or of a `flat` direction."""
-        if self.rows is None:
+        if (rows := self.rows) is None:
             return now
         space, budget = self.system.space, self.problem.budget
-        found, given = self.rows.norms(space, now.r), self.rows.norms(space, self.problem.b)
-        attainable = jnp.where(flat, 0, _MOST_ROUNDINGS * self.storage_epsilon * error.weighted_norms)
-        requested = _WEIGHTED_SLACK * dataclasses.replace(budget, atol=None).requested(given)
-        excess = jnp.max(
-            ratio(found, jnp.fmax(requested, jnp.minimum(attainable, _LOOSEST_DEFAULT_RTOL * given)))
-        )
-        explicit = budget.atol is not None and now.residual_norm <= jnp.asarray(budget.atol, excess.dtype)
-        return now._replace(
-            excess=jnp.where(
-                self.rows.unbalanced & ~jnp.asarray(explicit), jnp.nan_to_num(excess, nan=jnp.inf), 0
+
+        def weigh() -> tuple[PyTree, ...]:
+            requested = _WEIGHTED_SLACK * dataclasses.replace(budget, atol=None).requested(
+                jnp.ones_like(now.excess)
             )
-        )
+            attainable = jnp.where(flat, 0, _MOST_ROUNDINGS * self.storage_epsilon * error.weighted_norms)
+            allowed = jnp.fmax(requested, jnp.minimum(attainable, _LOOSEST_DEFAULT_RTOL))
+            excess = jnp.nan_to_num(jnp.max(rows.norms(space, now.r, self.b_norms) / allowed), nan=jnp.inf)
+            signal = rows.without_noise(now.r, self.problem.b, now.x, self.storage_epsilon)
+            return excess, *tree.where(excess > 1, (signal, space.norm(signal)), (now.r, now.r_norm))
+
+        explicit = budget.atol is not None and now.residual_norm <= jnp.asarray(budget.atol, now.excess.dtype)
+        unweighed = jnp.zeros_like(now.excess), now.r, now.r_norm
+        excess, r, norm = control_flow.when(rows.unbalanced & ~jnp.asarray(explicit), weigh, unweighed)
+        return now._replace(excess=excess, r=r, r_norm=norm)
 
     def _judged(
         self, before: _Cycle, after: _Cycle, state: Any, error: RoundingError, drifted: Any
@@ -326,8 +327,8 @@ class _Refinement:
         )
         # Any other reverted cycle is the last, so that `r` may stay as it is.
         r = after.r if self.scalable is None else tree.where(revert, before.r, after.r)
-        kept = lambda at: (at.x, at.residual_norm, at.excess)
-        x, norm, excess = tree.where(revert, kept(before), kept(after))
+        kept = lambda at: (at.x, at.r_norm, at.residual_norm, at.excess)
+        x, r_norm, norm, excess = tree.where(revert, kept(before), kept(after))
         measured = ~(self.recurrence.flat_direction(state)[0] | revert)
         attainable = jnp.where(measured, self.storage_epsilon * error.norm, before.attainable)
 
@@ -350,6 +351,7 @@ class _Refinement:
         return after._replace(
             x=tree.nan_where((status == Status.NON_FINITE) & (after.iterations == 0), x),
             r=r,
+            r_norm=r_norm,
             residual_norm=norm,
             excess=excess,
             tolerance=tolerance,
@@ -362,7 +364,7 @@ class _Refinement:
         stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / _STALL)
         if self.rows is not None:
             # A cycle may have to clear the large rows before the next can see the small ones.
-            cleared = self._to_remove(after)[1] < self._to_remove(before)[1] / _STALL
+            cleared = after.r_norm < before.r_norm / _STALL
             fell = (after.excess <= jnp.maximum(before.excess / _STALL, 1)) | cleared
             stalled = jnp.where(before.excess > 1, ~fell, stalled & (after.excess <= 1))
         return stalled & ~before.unchecked

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.space import Space
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.operators import Operator
@@ -41,7 +41,7 @@ class RowScaling(NamedTuple):
         if not isinstance(A, Operator) or A.shape is None or type(A).diagonal is Operator.diagonal:
             return equilibrate(system.apply, like, system.space)
         diagonal = jnp.expand_dims(jnp.abs(A.diagonal()), range(1, like.ndim)).astype(like.real.dtype)
-        sizes, imbalance = _imbalance(system.space, jnp.zeros_like(like.real) + diagonal)
+        sizes, _, imbalance = _imbalance(system.space, jnp.zeros_like(like.real) + diagonal)
         return cls(sizes, imbalance > _BALANCED)
 
     @property
@@ -54,10 +54,15 @@ class RowScaling(NamedTuple):
         M = None if system.M is None else _Scaled(system.M, jax.tree.map(jnp.sqrt, self.sizes))
         return System(_Scaled(system.A, self.weights), M, system.space)
 
-    def norms(self, space: Space, v: PyTree) -> jax.Array:
-        """Return `‖D^(-1/2) v‖` and `‖D⁻¹ v‖`."""
-        once = tree.multiply(self.weights, v)
-        return jnp.stack([space.norm(once), space.norm(tree.multiply(self.weights, once))])
+    def norms(self, space: Space, v: PyTree, units: jax.Array | None = None) -> jax.Array:
+        """Return `‖D^(-1/2) v‖` and `‖D⁻¹ v‖`; or, in one pass, their ratios to two `units`."""
+        both = (once := tree.multiply(self.weights, v)), tree.multiply(self.weights, once)
+        if units is None:
+            return jnp.stack([space.norm(u) for u in both])
+        scaled = (
+            tree.scale(ratio(jnp.ones_like(unit), unit), u) for unit, u in zip(units, both, strict=True)
+        )
+        return jnp.sqrt(jnp.stack([space.dot(u, u) for u in scaled]))
 
     def without_noise(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
         """Zero the rows of `r` that are rounding. In a large row that may exceed all that the others hold."""
@@ -68,7 +73,7 @@ class RowScaling(NamedTuple):
 
     def jacobi(self, space: Space, r: PyTree, wanted: jax.Array) -> Map:
         """Return `D⁻¹`, scaled to keep CG's products with `r` in range; or the identity if not `wanted`."""
-        size = space.norm(tree.multiply(self.weights, r))
+        size = space.max_abs(tree.multiply(self.weights, r))
         inverse = lambda d: jnp.where(wanted & (size > 0), 1 / (d * size.astype(d.dtype)), 1)
         return _Diagonal(jax.tree.map(inverse, self.sizes))
 
@@ -107,8 +112,7 @@ def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
     def sweep(last: _Sweep) -> _Sweep:
         scaled = _Scaled(apply, jax.tree.map(jax.lax.rsqrt, last.sizes))
         rows = column_norms(scaled, like, jnp.where(last.count == 0, _FIRST_PROBES, _PROBES))
-        rows, imbalance = _imbalance(space, rows)
-        mean = space.norm(rows) / max(space.size(like), 1) ** 0.5
+        rows, mean, imbalance = _imbalance(space, rows)
         balanced = (last.count == 0) & ~(imbalance > _BALANCED)
         rows = jax.tree.map(lambda a: jnp.where(balanced, mean.astype(a.dtype), a), rows)
         return _Sweep(tree.multiply(rows, last.sizes), jnp.where(balanced, 1, imbalance), last.count + 1)
@@ -121,13 +125,12 @@ def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
     return RowScaling(end.sizes, end.count > 1, _FIRST_PROBES + _PROBES * (end.count - 1))
 
 
-def _imbalance(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array]:
-    """Return the sizes with the largest in place of any that is zero or not finite, and `rms(d) rms(1/d)`."""
-    usable = lambda a: (a >= jnp.finfo(a.dtype).tiny) & (a < jnp.inf)
-    largest = space.max_abs(jax.tree.map(lambda a: jnp.where(usable(a), a, 0), sizes))
-    sizes = jax.tree.map(
-        lambda a: jnp.where(usable(a), a, jnp.where(largest > 0, largest, 1).astype(a.dtype)), sizes
-    )
-    return sizes, space.norm(sizes) * space.norm(jax.tree.map(jnp.reciprocal, sizes)) / max(
-        space.size(sizes), 1
-    )
+def _imbalance(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    """Return the sizes `d`, with the largest for any that is useless; `rms(d)`; and `rms(d) rms(1/d)`."""
+    sizes = jax.tree.map(lambda a: jnp.where((a >= jnp.finfo(a.dtype).tiny) & (a < jnp.inf), a, 0), sizes)
+    largest = space.max_abs(sizes)
+    largest = jnp.where(largest > 0, largest, 1)
+    sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, largest.astype(a.dtype)), sizes)
+    rms = lambda v: jnp.sqrt(space.dot(v, v) / max(space.size(v), 1))
+    mean = rms(shares := tree.scale(1 / largest, sizes))
+    return sizes, largest * mean, mean * rms(jax.tree.map(jnp.reciprocal, shares))

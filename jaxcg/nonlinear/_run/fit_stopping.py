@@ -75,7 +75,7 @@ def judge_fit(residual: Residual, gtol: Any, state: FitState, step: PyTree, stuc
 def verified_fit(residual: Residual, gtol: Any, x0: PyTree, state: FitState) -> FitState:
     """Let a Newton step decide on a fit that is stuck. It sees the curvature that `Jᴴ J` leaves out."""
     fit, space = state.fit, residual.space
-    objective = Objective(_HalfSquare(residual, fit.unit), space, residual.M)
+    objective = Objective(_HalfSquare(residual, fit.unit), space, residual.M)  # type: ignore[arg-type]
     point = Point(fit.x, (fit.norm / fit.unit) ** 2 / 2, tree.scale(1 / fit.unit, fit.grad), None)
     verdict = verify(objective, point, x0, state.counts.gradients + state.counts.hvps, gtol is None)
     storage = tree.dtypes(residual.fun.fun.inputs[0])

@@ -46,7 +46,7 @@ class NewtonStep(NamedTuple):
     complete: Any
     convex: jax.Array
     escape: PyTree
-    counts: Counts
+    counts: Any = None
 
 
 def newton_step(objective: Objective, point: Point, x0: PyTree, work: jax.Array) -> NewtonStep:
@@ -61,10 +61,10 @@ def newton_step(objective: Objective, point: Point, x0: PyTree, work: jax.Array)
             jnp.minimum(2 * work, default_maxiter(space.size(x0))), default_maxiter(SMALL_SIZE)
         )
         found, products = _by_cg(objective, wide, product, objective.epsilon(point.x), maxiter)
-    return NewtonStep(*found, Counts(gradients=1, hvps=products) if exact else Counts(gradients=products))
+    return found._replace(counts=Counts(gradients=1, hvps=products) if exact else Counts(gradients=products))
 
 
-def _by_conjugate_axes(objective: Objective, point: Point, H: Map, epsilon: float) -> tuple[Any, int]:
+def _by_conjugate_axes(objective: Objective, point: Point, H: Map, epsilon: float) -> tuple[NewtonStep, Any]:
     """Make the axes conjugate by Gram-Schmidt. Unlike a stored `H`, that resolves curvatures down to ε²."""
     space, (x, value, grad, _), axes = objective.space, point, _axes(point.x)
     n, value = basis.count(axes), jnp.abs(value).astype(tree.scalar_dtype(x))
@@ -104,10 +104,12 @@ def _by_conjugate_axes(objective: Objective, point: Point, H: Map, epsilon: floa
     negative = _is_negative(c, terms, epsilon)
     visible = jnp.where(slopes > 0, -1, 1) * jnp.sqrt(SIGNIFICANT * noise) / jnp.sqrt(jnp.abs(c))
     escape = basis.combine(P, jnp.where(negative & (jnp.arange(n) == jnp.argmax(negative)), visible, 0))
-    return (step, weights, tree.add(magnitudes, coupled), True, ~jnp.any(negative), escape), n
+    return NewtonStep(step, weights, tree.add(magnitudes, coupled), True, ~jnp.any(negative), escape), n
 
 
-def _by_cg(objective: Objective, point: Point, H: Map, epsilon: float, maxiter: Any) -> tuple[Any, jax.Array]:
+def _by_cg(
+    objective: Objective, point: Point, H: Map, epsilon: float, maxiter: Any
+) -> tuple[NewtonStep, Any]:
     """Run CG on the equilibrated Hessian, with the caller's preconditioner if there is one."""
     space, (x, value, grad, _) = objective.space, point
     rows = equilibrate(H, x, space)
@@ -132,14 +134,8 @@ def _by_cg(objective: Objective, point: Point, H: Map, epsilon: float, maxiter: 
     step = tree.multiply(weights, found.extended(jnp.where(negative, distance, 0)).x)
     sizes = tree.add(jax.tree.map(jnp.abs, x), tree.multiply(weights, coupled))
     complete = (curved | (found.status == Status.RUNNING)) & (found.iterations < maxiter)
-    return (
-        step,
-        weights,
-        sizes,
-        complete,
-        ~negative,
-        tree.zeros_like(x),
-    ), rows.products + _PROBES + found.iterations
+    newton = NewtonStep(step, weights, sizes, complete, ~negative, tree.zeros_like(x))
+    return newton, rows.products + _PROBES + found.iterations
 
 
 def _is_negative(curvature: jax.Array, scale: jax.Array, epsilon: float) -> jax.Array:
@@ -150,7 +146,7 @@ def _is_negative(curvature: jax.Array, scale: jax.Array, epsilon: float) -> jax.
 def _axes(x: PyTree) -> PyTree:
     """Return the basis of unit vectors, real and imaginary."""
     leaves, structure = jax.tree.flatten(x)
-    blocks = [np.kron(np.eye(a.size), [[1], [1j]] if jnp.iscomplexobj(a) else 1) for a in leaves]
+    blocks = [np.kron(np.eye(a.size), np.array([[1], [1j]] if jnp.iscomplexobj(a) else 1)) for a in leaves]
     ends = np.cumsum([len(block) for block in blocks])
     padded = (
         np.pad(block, ((end - len(block), ends[-1] - end), (0, 0)))
