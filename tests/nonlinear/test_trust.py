@@ -47,6 +47,14 @@ def test_a_noisy_likelihood_ends_as_converged():
     assert_allclose(np.exp(p[:, 0]), shapes, rtol=1e-3)
 
 
+@pytest.mark.float32
+@pytest.mark.parametrize("size", [3, 20])
+def test_a_curvature_that_overflows_is_scaled_down(size):
+    unit, target = np.float32(np.geomspace(1, 1e21, size)), np.arange(1.0, size + 1)
+    x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh((x * unit - target) / size)), 0.5 / unit)
+    assert info.converged and np.allclose(x * unit, target, rtol=1e-2)
+
+
 def test_a_fit_converges_where_a_squared_unknown_vanishes():
     t = np.linspace(1, 2, 9)
     p, info = jaxcg.least_squares(lambda p: p[0] * t + p[1] ** 2 - (2 * t - 1), np.ones(2))

@@ -59,9 +59,7 @@ class RowScaling(NamedTuple):
         both = (once := tree.multiply(self.weights, v)), tree.multiply(self.weights, once)
         if units is None:
             return jnp.stack([space.norm(u) for u in both])
-        scaled = (
-            tree.scale(ratio(jnp.ones_like(unit), unit), u) for unit, u in zip(units, both, strict=True)
-        )
+        scaled = map(tree.scale, ratio(jnp.ones_like(units), units), both)
         return jnp.sqrt(jnp.stack([space.dot(u, u) for u in scaled]))
 
     def without_noise(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
@@ -75,7 +73,7 @@ class RowScaling(NamedTuple):
         """Return `D⁻¹`, scaled to keep CG's products with `r` in range; or the identity if not `wanted`."""
         size = space.max_abs(tree.multiply(self.weights, r))
         inverse = lambda d: jnp.where(wanted & (size > 0), 1 / (d * size.astype(d.dtype)), 1)
-        return _Diagonal(jax.tree.map(inverse, self.sizes))
+        return _Diagonal(tree.cast(jax.tree.map(inverse, self.sizes), r))
 
 
 @pytree
@@ -85,7 +83,7 @@ class _Diagonal:
     _entrywise = True
 
     def __call__(self, v: PyTree) -> PyTree:
-        return tree.multiply(self.entries, v)
+        return jax.tree.map(jnp.multiply, self.entries, v)
 
 
 @pytree
@@ -112,10 +110,16 @@ def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
     def sweep(last: _Sweep) -> _Sweep:
         scaled = _Scaled(apply, jax.tree.map(jax.lax.rsqrt, last.sizes))
         rows = column_norms(scaled, like, jnp.where(last.count == 0, _FIRST_PROBES, _PROBES))
+        # Rows that overflow are scaled down, and then all are measured again.
+        overflowed = space.max_abs(rows) == jnp.inf
+        lowering = lambda a: jnp.where(a < jnp.inf, jnp.ones_like(a), float(jnp.finfo(a.dtype).max) ** 0.5)
+        rows = tree.where(overflowed, jax.tree.map(lowering, rows), rows)
         rows, mean, imbalance = _imbalance(space, rows)
+        imbalance = jnp.where(overflowed, jnp.inf, imbalance)
         balanced = (last.count == 0) & ~(imbalance > _BALANCED)
         rows = jax.tree.map(lambda a: jnp.where(balanced, mean.astype(a.dtype), a), rows)
-        return _Sweep(tree.multiply(rows, last.sizes), jnp.where(balanced, 1, imbalance), last.count + 1)
+        sizes = jax.tree.map(lambda a, d: jnp.minimum(a * d, 1 / jnp.finfo(d.dtype).tiny), rows, last.sizes)
+        return _Sweep(sizes, jnp.where(balanced, 1, imbalance), last.count + 1)
 
     ones = jax.tree.map(lambda a: jnp.ones_like(a.real), like)
     start = _Sweep(ones, jnp.full((), jnp.inf, tree.scalar_dtype(like)), jnp.int32(0))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.controls import SMALL_SIZE, default_maxiter
 from jaxcg.core.info import Status
-from jaxcg.core.space import ratio
+from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import SIGNIFICANT, Counts
 from jaxcg.linear._solve.row_scaling import equilibrate
@@ -68,10 +68,12 @@ def _by_conjugate_axes(objective: Objective, point: Point, H: Map, epsilon: floa
     """Make the axes conjugate by Gram-Schmidt. Unlike a stored `H`, that resolves curvatures down to ε²."""
     space, (x, value, grad, _), axes = objective.space, point, _axes(point.x)
     n, value = basis.count(axes), jnp.abs(value).astype(tree.scalar_dtype(x))
+    # Halfway to each unknown's own size, a curvature stays in range whether or not that is its scale.
+    units = jax.tree.map(lambda a: jnp.where(a == 0, 1, power_of_two(jnp.sqrt(jnp.abs(a)))), x)
 
     def conjugate(k: jax.Array, done: tuple[PyTree, PyTree, jax.Array]) -> tuple[PyTree, PyTree, jax.Array]:
         P, HP, c = done
-        p = tree.add(tree.zeros_like(x), basis.pick(axes, k))
+        p = tree.multiply(units, basis.pick(axes, k))
         for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
             p = tree.sub(p, basis.combine(P, jnp.where(c == 0, 0, ratio(basis.dots(space, HP, p), c))))
         Hp = H(p)

@@ -195,12 +195,13 @@ def verify(
     error = length * jnp.where(full, jnp.clip(trial.contraction, FORCING, 1), 1)
     resolved = (error <= 1) & newton.complete
     explained = relative(tree.multiply(newton.weights, tree.multiply(newton.weights, point.grad)))
-    flat = (explained <= _MOST_ROUNDINGS * epsilon) & (
-        relative(tree.multiply(_is_zero(newton.weights), point.grad)) == 0
-    )
+    unweighed = relative(tree.multiply(_is_zero(newton.weights), point.grad)) != 0
+    flat = (explained <= _MOST_ROUNDINGS * epsilon) & ~unweighed
+    # A solve that broke down at once promises nothing, and shows nothing.
+    blind = ~((promised > 0) | newton.complete)
     in_noise = ~trial.accepted & ((promised <= trial.noise) | flat)
     status = select_status(
-        ((resolved | in_noise) & ~saddle & by_default, Status.CONVERGED),
+        ((resolved | in_noise) & ~saddle & ~blind & by_default, Status.CONVERGED),
         (trial.accepted, Status.RUNNING),
         (in_noise | resolved | saddle, Status.STAGNATED),
         otherwise=Status.LINE_SEARCH_FAILED,
