@@ -19,6 +19,7 @@ from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.implicit import undefined_unless
+from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.driver import (
     Run,
@@ -33,7 +34,7 @@ from jaxcg.nonlinear._run.driver import (
 from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.objective import Bound
-from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, in_scaled_unknowns, reciprocal
+from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, reciprocal
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
 from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt, Scales
 from jaxcg.preconditioners._resolve import fitted
@@ -199,7 +200,7 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Leas
         rows = reciprocal(columns)
         steps = tree.scale(unit, rows)
         hessian = jax.linearize(lambda x: residual.pull_back(x, unit), x)[1]
-        M = None if fixed.M is None else jax.tree_util.Partial(in_scaled_unknowns, fixed.M, reciprocal(rows))
+        M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
         system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
         shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, change.residual))
         scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))

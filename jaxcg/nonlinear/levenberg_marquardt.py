@@ -16,9 +16,10 @@ from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Counts
+from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import truncated_cg
-from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, in_scaled_unknowns, reciprocal
+from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, reciprocal
 from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, Gain, gain_ratio
 from jaxcg.operators.jacobian import jacobian
 
@@ -193,7 +194,7 @@ class LevenbergMarquardt:
                 tree.multiply(inverse, adjoint(J(tree.multiply(inverse, u)))), tree.multiply(shift, u)
             )
 
-        M = None if residual.M is None else functools.partial(in_scaled_unknowns, residual.M, scales)
+        M = None if residual.M is None else Scaled(residual.M, scales)
         b = tree.negate(tree.multiply(inverse, gradient))
         size, b_norm = residual.space.size(b), residual.space.norm(b)
         rtol = (0.0 if size <= _FEW else _LOOSE_RTOL) if self.inner_rtol is None else self.inner_rtol

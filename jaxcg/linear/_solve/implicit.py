@@ -18,7 +18,7 @@ from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence
 from jaxcg.linear._solve.refinement import Outcome, Problem, refine
-from jaxcg.linear._solve.row_scaling import RowScaling
+from jaxcg.linear._solve.row_scaling import RowScaling, Scaled
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.operators.jacobian import adjoint_of
 
@@ -184,14 +184,13 @@ def _for_adjoint(problem: Problem, adjoint: Map, y: PyTree, outcome: Outcome) ->
 
     def by_normal_equations() -> tuple[PyTree, Outcome]:
         weights = RowScaling.of(system, y).weights
-        scaled = lambda f, v: tree.multiply(
-            weights, system.project(f(system.project(tree.multiply(weights, v))))
-        )
-        normal = System(lambda u: scaled(adjoint, scaled(system.apply, u)), None, space)
+        scaled = lambda f: Scaled(lambda v: system.project(f(system.project(v))), weights)
+        A, transposed = scaled(system.apply), scaled(adjoint)
+        normal = System(lambda u: transposed(A(u)), None, space)
         b = tree.multiply(weights, system.project(problem.b))
         u, found = refine(Problem(problem.recurrence, normal, b, budget=problem.budget.plain()))
         found = found._replace(info=dataclasses.replace(found.info, null_space_norm=info.null_space_norm))
-        return system.project(tree.multiply(weights, scaled(system.apply, u))), found
+        return system.project(tree.multiply(weights, A(u))), found
 
     return control_flow.when(gap > 2 * allowed, by_normal_equations, (y, outcome))
 

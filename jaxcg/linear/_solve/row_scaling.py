@@ -51,8 +51,8 @@ class RowScaling(NamedTuple):
 
     def scaled(self, system: System) -> System:
         """Return the system of `D^(-1/2) A D^(-1/2)`."""
-        M = None if system.M is None else _Scaled(system.M, jax.tree.map(jnp.sqrt, self.sizes))
-        return System(_Scaled(system.A, self.weights), M, system.space)
+        M = None if system.M is None else Scaled(system.M, jax.tree.map(jnp.sqrt, self.sizes))
+        return System(Scaled(system.A, self.weights), M, system.space)
 
     def norms(self, space: Space, v: PyTree, units: jax.Array | None = None) -> jax.Array:
         """Return `‖D^(-1/2) v‖` and `‖D⁻¹ v‖`; or, in one pass, their ratios to two `units`."""
@@ -87,7 +87,9 @@ class _Diagonal:
 
 
 @pytree
-class _Scaled:
+class Scaled:
+    """`W A W`, for a diagonal `W`: the operator `A` in other units."""
+
     inner: Map
     weights: PyTree
 
@@ -108,7 +110,7 @@ def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
     """
 
     def sweep(last: _Sweep) -> _Sweep:
-        scaled = _Scaled(apply, jax.tree.map(jax.lax.rsqrt, last.sizes))
+        scaled = Scaled(apply, jax.tree.map(jax.lax.rsqrt, last.sizes))
         rows = column_norms(scaled, like, jnp.where(last.count == 0, _FIRST_PROBES, _PROBES))
         # Rows that overflow are scaled down, and then all are measured again.
         overflowed = space.max_abs(rows) == jnp.inf

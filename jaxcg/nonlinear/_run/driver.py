@@ -79,12 +79,11 @@ def to_the_end(
     unfinished = lambda state: running(state) & (state.iterations < maxiter)
 
     def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, history, _ = observer.iterate(
-            lambda s: unfinished(s) & ~needs_verifying(s), step, carry[0], report, carry[1]
-        )
-        return observer.iterate(lambda s: unfinished(s) & needs_verifying(s), verify, state, report, history)[
-            :2
-        ]
+        stepping = lambda state: unfinished(state) & ~needs_verifying(state)
+        verifying = lambda state: unfinished(state) & needs_verifying(state)
+        state, history, _ = observer.iterate(stepping, step, carry[0], report, carry[1])
+        state, history, _ = observer.iterate(verifying, verify, state, report, history)
+        return state, history
 
     first: Any = start, observer.start(*report(start))
     end, history = control_flow.while_loop(lambda carry: unfinished(carry[0]), cycle, first)

@@ -47,10 +47,8 @@ def judge_fit(residual: Residual, gtol: Any, state: FitState, step: PyTree, stuc
     scaled_gradient = fit.unit * space.max_abs(tree.multiply(reciprocal(columns), fit.grad))
     idle = jnp.where(scaled_gradient < _PROGRESS * state.lowest, 0, state.idle)
     if gtol is None:
-        small, tolerance = (
-            scaled_gradient <= epsilon**0.5 * extent,
-            epsilon**0.5 * extent * space.max_abs(columns),
-        )
+        small = scaled_gradient <= epsilon**0.5 * extent
+        tolerance = epsilon**0.5 * extent * space.max_abs(columns)
         stuck |= idle >= jnp.where(small, *_PATIENCE)
         converged = (largest == 0) | (small & stuck)
         if step is not None:

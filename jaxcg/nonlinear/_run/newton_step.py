@@ -115,10 +115,8 @@ def _by_cg(
     """Run CG on the equilibrated Hessian, with the caller's preconditioner if there is one."""
     space, (x, value, grad, _) = objective.space, point
     rows = equilibrate(H, x, space)
-    weights, system = (
-        rows.weights,
-        rows.scaled(System(H, None if objective.M is None else objective.precondition, space)),
-    )
+    weights, M = rows.weights, None if objective.M is None else objective.precondition
+    system = rows.scaled(System(H, M, space))
     coupled = tree.multiply(weights, column_norms(lambda v: H(tree.multiply(x, v)), x, _PROBES))
     b = tree.negate(tree.multiply(weights, grad))
     # The rounding in `b` need not lie in the range of `H`, so CG stops there. But once `b` is little else, a

@@ -87,8 +87,3 @@ def check_residuals(output: PyTree, has_aux: bool) -> None:
 def reciprocal(scales: PyTree) -> PyTree:
     """Invert positive scales. An unknown without one has no effect, and any scale will do."""
     return jax.tree.map(lambda s: 1 / jnp.where(s >= jnp.finfo(s.dtype).tiny, s, 1), scales)
-
-
-def in_scaled_unknowns(M: Map | None, scales: PyTree, v: PyTree) -> PyTree:
-    """Apply an approximate inverse of `Jᴴ J` to unknowns that were multiplied by `scales`."""
-    return v if M is None else tree.multiply(scales, tree.cast(M(tree.multiply(scales, v)), v))

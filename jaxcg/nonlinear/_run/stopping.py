@@ -51,7 +51,7 @@ class Progress(NamedTuple):
 
     grad_norm: jax.Array
     tolerance: jax.Array
-    sensitivity: Any  # Twice the size of the start, or None unless the test is the default one.
+    sensitivity: Any  # The size of the start, in both entries; None unless the test is the default one.
     horizon: jax.Array  # The size of `x` at which the objective counts as unbounded.
     lowest_value: jax.Array
     lowest_norm: jax.Array
@@ -223,20 +223,15 @@ def _search(
     space, dtype = objective.space, point.value.dtype
     size = lambda grad: space.norm(tree.multiply(newton.weights, tree.widen(grad)))
     slope_at = lambda at: space.dot(at.grad, step).astype(dtype)
-    origin, worst = (
-        Sample(jnp.zeros((), dtype), point.value, slope_at(point)),
-        objective.rounding(point).worst,
-    )
+    origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
+    worst = objective.rounding(point).worst
 
     def attempt(last: _Trial) -> _Trial:
         retry = (last.tries > _SMOOTH_TRIALS) & (last.wanted_noise <= last.noise)
         t = jnp.where(retry | (last.tries == 0), 1, last.t / _SHRINK)
         trial = objective.evaluate(tree.axpy(t, step, point.x))
-        rise, slope, contraction = (
-            trial.value - point.value,
-            slope_at(trial),
-            ratio(size(trial.grad), size(point.grad)),
-        )
+        rise, slope = trial.value - point.value, slope_at(trial)
+        contraction = ratio(size(trial.grad), size(point.grad))
         finite = jnp.isfinite(rise) & jnp.isfinite(contraction)
         lower = armijo(origin, t, trial.value, _SUFFICIENT) & (-rise > last.noise)
         flatter = finite & (contraction <= 1 - t.astype(contraction.dtype) / 2) & (t >= 1 / _SHRINK)

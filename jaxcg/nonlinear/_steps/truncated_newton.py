@@ -40,9 +40,7 @@ class Memory(NamedTuple):
 
     grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
     magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
-    enough: (
-        jax.Array
-    )  # The reduction of the residual that should meet an explicit `gtol`. More would be wasted.
+    enough: jax.Array  # The reduction of the residual that should meet an explicit `gtol`.
     careful: jax.Array  # The last step failed, so the next is to solve accurately and trust slopes.
     saddle: jax.Array  # The next step is to leave a saddle.
     trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
