@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import LARGEST_COUNT, choose, count
+from jaxcg.core.arguments import LARGEST_COUNT, at_most, choose, count
 from jaxcg.core.info import Status
 from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import Staged, stage
@@ -78,7 +78,8 @@ class NonlinearCG(SearchingMethod):
             of those two, with a three-term recurrence that keeps the old direction; `"auto"` on entering a
             quadratic region, and every 6 n steps outside one or 50 n inside.
         memory: The number of past steps from which to build a preconditioner, at two vectors each. `"auto"`
-            keeps 5, or up to 11 for a small problem: that is the method `"cg"`.
+            keeps 5, or up to 11 for a small problem, and without `M` scales the unknowns where the steps show
+            that to help: that is the method `"cg"`.
 
     Examples:
         >>> method = jaxcg.NonlinearCG(beta="pr+", line_search=jaxcg.line_search.StrongWolfe(c2=0.1))
@@ -146,9 +147,8 @@ class NonlinearCG(SearchingMethod):
 
     def _step(self, objective: Objective, point: Point, last: Any) -> Move:
         if self.memory:
-            return cg_memory.step(
-                str(self.beta).lower(), self.line_search, self.restart, objective, point, last
-            )
+            beta, scales = str(self.beta).lower(), self.memory == "auto" and objective.M is None
+            return cg_memory.step(beta, self.line_search, self.restart, scales, objective, point, last)
         g = _Gradient.of(objective, point.grad, last)
         beta = self._beta(point.grad, g, last)
         restart = _restart_is_due(self.restart, last.cycle, g.products, objective.space.dimension(point.x))
@@ -239,7 +239,7 @@ def _beale_term(
 
 
 def _restart_is_due(rule: Rule, cycle: Cycle, p: Products, n: int) -> jax.Array:
-    after = lambda steps: cycle.length >= min(steps, LARGEST_COUNT)
+    after = lambda steps: cycle.length >= at_most(steps, LARGEST_COUNT)
     if rule is None:
         return jnp.array(False)
     if rule == "auto":

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
+from jaxcg.core.arguments import known_at_most
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._run.objective import Objective, Point
@@ -39,21 +40,29 @@ class MemoryState(NamedTuple):
 
 def init(x: PyTree, memory: Any, n: int) -> MemoryState:
     """Return the state before the first step, for `n` unknowns."""
-    if memory == "auto":
+    if memory == "auto" and jax.export.is_symbolic_dim(n):
+        memory = _FEWEST_STEPS
+    elif memory == "auto":
         memory = min(_FEWEST_STEPS + _SPARE_NUMBERS // (2 * n), _MOST_STEPS, 2 * n)
     return MemoryState(Pairs.empty(x, int(memory)), jnp.int32(0), jnp.int32(0), SearchState.start(x))
 
 
 def step(
-    beta: str, search: LineSearch, restart: Any, objective: Objective, point: Point, inner: MemoryState
+    beta: str,
+    search: LineSearch,
+    restart: Any,
+    scales: bool,
+    objective: Objective,
+    point: Point,
+    inner: MemoryState,
 ) -> Move:
-    """Take one step."""
+    """Take one step. With `scales`, the pairs may also give each unknown a scale of its own."""
     g, n = point.grad, objective.space.size(point.x)
     period = objective.space.dimension(g) if restart == "periodic" else restart
-    pairs = inner.pairs.forget(inner.age >= period) if isinstance(period, int) else inner.pairs
-    d = pairs.direction(objective, g)
+    pairs = inner.pairs.forget(inner.age >= period) if restart not in (None, "auto") else inner.pairs
+    d = pairs.direction(objective, g, pairs.diagonal(objective.space) if scales else None)
     # With room for every direction, exact steps pay: they end a quadratic in n iterations, however stiff.
-    lazy = beta == "dk" and n > pairs.size
+    lazy = beta == "dk" and not known_at_most(n, pairs.size)
     trusted = lazy & ~pairs.blank & (inner.trail.deviation < _NEARLY_QUADRATIC) & (inner.probation <= 0)
     if beta != "dk":
         d = _with_beta(beta, objective, g, d, pairs)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.info import Status
-from jaxcg.core.space import power_of_two
+from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
@@ -26,6 +26,8 @@ from jaxcg.nonlinear.method import Move
 _ASYMMETRY = 1e-2
 # and at least this fraction of its curvature remains, so that float32 keeps three digits of it.
 _INDEPENDENCE = 1e-4
+# A scaling that changes at each step spoils conjugacy, and pays only if it leaves this share of the misfit.
+_BETTER_FIT = 0.1
 
 
 class Pairs(NamedTuple):
@@ -71,17 +73,44 @@ class Pairs(NamedTuple):
         inverse, gamma = (jnp.where(condition, 0, a) for a in (self.inverse, self.gamma))
         return self._replace(inverse=inverse, gamma=gamma)
 
-    def direction(self, objective: Objective, grad: PyTree) -> PyTree:
+    def direction(self, objective: Objective, grad: PyTree, diagonal: PyTree = None) -> PyTree:
         """Return `-H grad`; with nothing remembered, a multiple of `-M grad` with entries near 1."""
-        return tree.negate(self.apply(objective, grad, 1 / power_of_two(objective.space.max_abs(grad))))
+        gamma = 1 / power_of_two(objective.space.max_abs(grad))
+        return tree.negate(self.apply(objective, grad, gamma, diagonal))
 
-    def apply(self, objective: Objective, v: PyTree, gamma: jax.Array) -> PyTree:
-        """Return `H v`. With nothing remembered, that is `gamma M v`."""
+    def apply(self, objective: Objective, v: PyTree, gamma: jax.Array, diagonal: PyTree = None) -> PyTree:
+        """Return `H v`. With nothing remembered, that is `gamma M v`. A `diagonal` stands in for `M`."""
         space, gamma = objective.space, jnp.where(self.blank, gamma, self.gamma)
         u = _product(self.inverse, basis.dots(space, self.S, v))
-        z = tree.scale(gamma, objective.precondition(tree.sub(v, basis.combine(self.Y, u))))
+        z = tree.sub(v, basis.combine(self.Y, u))
+        z = tree.scale(gamma, objective.precondition(z) if diagonal is None else tree.multiply(diagonal, z))
         w = _product(self.inverse.T, u / self.y_unit * self.s_unit * self.sy - basis.dots(space, self.Y, z))
         return tree.add(z, basis.combine(self.S, w))
+
+    def diagonal(self, space: Space) -> PyTree:
+        """Return the diagonal `D` that fits `s = γ D y` best, if that is far better than `I`; or ones.
+
+        The misfit is `Σ ‖D^(-1/2) s - D^(1/2) y‖² / (2 ⟨s, y⟩)`, which `D = √(Σ s² / Σ y²)` minimises.
+        """
+        used = jnp.diagonal(self.inverse) != 0
+        ratios = self.s_unit / self.y_unit / jnp.where(self.blank, 1, self.gamma)
+
+        def root(stack: PyTree, weights: jax.Array) -> PyTree:
+            weights = jnp.where(used, weights / self.sy, 0)
+            term = lambda a, j: jnp.where(used[j], weights[j].astype(a.real.dtype) * jnp.abs(a[j]) ** 2, 0)
+            # Written out, the sum is one pass over the ring.
+            return jax.tree.map(
+                lambda a: jnp.sqrt(sum(term(a, j) for j in range(self.size))), tree.widen(stack)
+            )
+
+        s, y, count = root(self.S, ratios), root(self.Y, 1 / ratios), jnp.sum(used, dtype=ratios.dtype)
+        D = jax.tree.map(lambda a, b: jnp.where((a / b > 0) & (a / b < jnp.inf), a / b, 1), s, y)
+        misfit, plain = space.dot(s, y) - count, jnp.sqrt(space.dot(s, s)) * jnp.sqrt(space.dot(y, y)) - count
+        # γ was chosen for the newest `y`, and should suit it still.
+        newest = tree.widen(self._newest_vector(self.Y))
+        factor = space.dot(newest, newest) / space.dot(newest, tree.multiply(D, newest))
+        fits = (count > 1) & (misfit < _BETTER_FIT * plain) & (factor > 0) & (factor < jnp.inf)
+        return jax.tree.map(lambda d: jnp.where(fits, factor.astype(d.dtype) * d, 1), D)
 
     def remember(
         self, objective: Objective, step: jax.Array, d: PyTree, y: PyTree, conjugate: bool = False
