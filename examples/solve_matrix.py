@@ -24,7 +24,7 @@ import scipy.sparse as sp
 
 import jaxcg
 
-NUMBERS_IN_A_VALUE = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
+NUMBERS_IN_A_VALUE = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 MIRRORS = {"general": None, "symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 PRECONDITIONERS = {
     name: getattr(jaxcg.preconditioners, name) for name in ("auto", "jacobi", "fsai", "multigrid")
@@ -65,7 +65,7 @@ def read_matrix(path):
         )
     n, width, *declared = map(int, sizes)
     if n != width or n == 0:
-        raise Refusal(f"is {n} × {width}, but must be square and not empty.")
+        raise Refusal(f"is {n} x {width}, but must be square and not empty.")
 
     table = read_table(text, size_line.end(), 2 * sparse + NUMBERS_IN_A_VALUE[field])
     skew = symmetry == "skew-symmetric"
@@ -128,13 +128,17 @@ def check(A):
     diagonal = A.diagonal().real
     if diagonal.min() <= 0:
         row = np.argmin(diagonal)
-        raise Refusal(f"is not positive definite: diagonal entry {row + 1} is {diagonal[row]:g}.")
+        raise Refusal(f"is not positive definite: diagonal entry {row + 1} is {A[row, row]:g}.")
     gap, root = abs(A - A.conj().T).tocoo(), np.sqrt(diagonal)
     if (bad := np.flatnonzero(gap.data > 1e-6 * root[gap.row] * root[gap.col])).size:
         i, j = gap.row[bad[0]], gap.col[bad[0]]
+        if i == j:
+            raise Refusal(
+                f"is not positive definite: diagonal entry {i + 1} is {A[i, i]:g}, which is not real."
+            )
         raise Refusal(
             f"is not symmetric (Hermitian), so not positive definite: entry ({i + 1}, {j + 1}) is "
-            f"{A[i, j]:g}, but ({j + 1}, {i + 1}) is {A[j, i]:g}."
+            f"{A[i, j]:g}, so ({j + 1}, {i + 1}) must be {np.conj(A[i, j]):g}, but is {A[j, i]:g}."
         )
 
 
@@ -165,7 +169,7 @@ def solve(path, rtol=1e-8, maxiter=None, preconditioner="auto"):
                 "is not positive definite: it is singular or indefinite, as far as float64 can tell."
             )
     return (
-        f"matrix: {A.shape[0]} × {A.shape[1]}, {A.count_nonzero()} nonzeros\nstatus: {status.name}\n"
+        f"matrix: {A.shape[0]} x {A.shape[1]}, {A.count_nonzero()} nonzeros\nstatus: {status.name}\n"
         f"iterations: {iterations}\nrelative residual: {residual:.2e}"
     )
 

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import os
 import subprocess
 import sys
 
@@ -63,6 +64,13 @@ def test_reads_what_scipy_writes(saved, container, symmetry):
     np.testing.assert_array_equal(solve_matrix.read_matrix(path).toarray(), A)
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint32, np.uint64, np.int32, np.float32, np.complex64])
+def test_reads_each_dtype(saved, dtype):
+    for container in np.array, sp.coo_array:
+        path = saved(written(container(np.diag([1, 2, 3]).astype(dtype))))
+        np.testing.assert_array_equal(solve_matrix.read_matrix(path).toarray(), np.diag([1, 2, 3]))
+
+
 def test_a_pattern_holds_ones(saved):
     path = saved(BANNER.replace("real", "pattern") + "2 2 2\n1 1\n2 2\n")
     np.testing.assert_array_equal(solve_matrix.read_matrix(path).toarray(), np.eye(2))
@@ -83,6 +91,7 @@ def test_a_pattern_holds_ones(saved):
         (FILE.replace("3 2 -1", "1 2 -1"), "both triangles"),
         (FILE.replace("2.0", "nan"), "not finite"),
         (FILE.replace("2.0", "-2"), "diagonal entry 2 is -2"),
+        (written(np.diag([1, 1 + 1j]), symmetry="general"), "entry 2 is 1+1j, which is not real"),
         (FILE.replace("symmetric", "general"), "not symmetric"),
         (written(sp.coo_array(tridiagonal(20) - 0.03 * np.eye(20))), "not positive definite"),
         (written(sp.coo_array(path_laplacian(20))), "not positive definite"),
@@ -95,7 +104,7 @@ def test_a_refusal_is_one_line(saved, capsys, contents, words):
     assert not out and words in err and err.count("\n") == 1
 
 
-def test_from_the_shell(saved):
+def test_from_a_shell_in_an_ascii_locale(saved):
     command = [
         sys.executable,
         ROOT / "examples" / "solve_matrix.py",
@@ -103,5 +112,8 @@ def test_from_the_shell(saved):
         "--preconditioner",
         "jacobi",
     ]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    environment = os.environ | {"LC_ALL": "C", "PYTHONIOENCODING": "ascii"}
+    lines = subprocess.run(
+        command, env=environment, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     assert lines[1:3] == ["status: CONVERGED", "iterations: 3"] and float(lines[3].split()[-1]) < 1e-8

@@ -1,6 +1,5 @@
 """`cg` with the signature and results of `jax.scipy.sparse.linalg.cg`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.compat.signs import made_positive
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative, takes_host_values
 from jaxcg.core.controls import DEFAULT_RTOL, controls
@@ -16,9 +14,18 @@ from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.implicit import solution
+from jaxcg.linear._solve.recurrence import Breakdown, RoundingError, Start
 from jaxcg.linear._solve.refinement import Outcome, Problem
-from jaxcg.linear._solve.system import Inputs
-from jaxcg.linear.cg import CG
+from jaxcg.linear._solve.system import Inputs, System
+from jaxcg.linear.cg import (
+    CG,
+    State,
+    check_curvature,
+    precondition,
+    step_length,
+    update_direction,
+    update_iterate,
+)
 from jaxcg.operators.sparse.formats import is_instance
 
 __all__ = ["cg"]
@@ -37,8 +44,8 @@ def cg(
 ) -> tuple[PyTree, None]:
     """Solve `A x = b` for a Hermitian, definite `A`, in place of `jax.scipy.sparse.linalg.cg`.
 
-    The original has no status to return, so a breakdown on an indefinite `A` or `M` gives an `x` of NaN.
-    `jaxcg.cg` also tells whether the solve converged.
+    Like the original it carries on whatever the signs of `A` and `M`. It has no status to return, so a
+    breakdown short of the solution gives an `x` of NaN. `jaxcg.cg` also tells whether the solve converged.
 
     Args:
         A: A linear function of one pytree, a square array, or an object with `@`.
@@ -68,7 +75,7 @@ def cg(
     options["budget"] = options["budget"].plain()
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
     problem = _Problem(
-        CG(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak
+        _AnySign(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak
     )
     return inputs.restore(_cg(problem)), None
 
@@ -104,6 +111,27 @@ def _is_weak(leaf: Any) -> bool:
 
 
 @pytree
+class _AnySign(CG):
+    """CG that breaks down only where a product vanishes, and not where it is negative."""
+
+    def step(self, system: System, start: Start, state: State) -> State:
+        state = update_direction(system, state)
+        Ap = system.apply(state.p)
+        pAp, tolerance = system.space.dot(state.p, Ap), start.memory.curvature_tolerance
+        sizes = state._replace(rz=abs(state.rz), pp=abs(state.pp))
+        state = check_curvature(sizes, abs(pAp), tolerance)._replace(rz=state.rz, pp=state.pp)
+        return precondition(system, update_iterate(system, state, jnp.sign(pAp) * step_length(state), Ap))
+
+    def flat_direction(self, state: State) -> tuple[jax.Array, PyTree]:
+        return super().flat_direction(state._replace(rz=abs(state.rz)))
+
+    def breakdown(self, state: State, error: RoundingError) -> Breakdown:
+        return super().breakdown(
+            state._replace(rz=abs(state.rz)), error._replace(curvature=abs(error.curvature))
+        )
+
+
+@pytree
 class _Problem(Problem):
     """A solve that has only `x` in which to report a breakdown."""
 
@@ -120,8 +148,7 @@ class _Problem(Problem):
 @compiled
 def _cg(problem: _Problem) -> PyTree:
     typed, like = problem.typed()
-    system, b = made_positive(typed.system, typed.b)
-    x, _ = solution(dataclasses.replace(typed, system=system, b=b))
+    x, _ = solution(typed)
     leaves, structure = jax.tree.flatten(tree.cast(x, like))
     return jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
 

@@ -34,12 +34,22 @@ _CURES = dict.fromkeys(("jac", "hess", "hessp", "options"), _IN_SCIPY_ONLY) | di
 )
 
 
+def unmasked(a: Any, name: str) -> np.ndarray:
+    """Like `np.asarray`, which would silently drop a mask."""
+    if np.ma.is_masked(a) or (isinstance(a, list | tuple) and any(map(np.ma.is_masked, a))):
+        raise TypeError(
+            f"`{name}` is a masked array, and JAX has no masks. Leave the masked entries out "
+            "(`compressed`), or give them a value (`filled`)."
+        )
+    return np.asarray(a)
+
+
 def as_vector(v: PyTree, name: str) -> PyTree:
     """Return `v` with leaves that are floating-point arrays; integers become the default float."""
 
     def leaf(a: Any) -> Any:
         if not isinstance(a, jax.Array):
-            a = np.asarray(a)
+            a = unmasked(a, name)
             if not (jnp.issubdtype(a.dtype, np.number) or a.dtype == bool):
                 raise TypeError(
                     f"`{name}` must be an array or a pytree of arrays of numbers. Check the argument order, "
@@ -86,7 +96,7 @@ def require_function(fun: Any, name: str) -> None:
 
 def nonnegative(value: Any, name: str) -> Any:
     """Require a real scalar that is at least 0, as far as can be seen before running. None passes."""
-    if value is None or (type(value) is float and value >= 0):
+    if value is None or (type(value) is float and value >= 0) or jax.export.is_symbolic_dim(value):
         return value
     dtype = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
     if np.ndim(value) != 0 or not (jnp.issubdtype(dtype, np.floating) or jnp.issubdtype(dtype, np.integer)):
@@ -104,7 +114,7 @@ def nonnegative(value: Any, name: str) -> Any:
 def count(value: Any, name: str) -> Any:
     """Require a whole number that is at least 0, and cap it to fit an int32 counter. None passes."""
     value = nonnegative(value, name)
-    if value is None or isinstance(value, jax.core.Tracer):
+    if value is None or isinstance(value, jax.core.Tracer) or jax.export.is_symbolic_dim(value):
         return value
     if min(value, LARGEST_COUNT) % 1:
         raise ValueError(f"`{name}` must be a whole number, but is {value}.")
@@ -117,6 +127,16 @@ def positive_count(value: Any, name: str) -> Any:
     if value is None or (isinstance(value, int) and value == 0):
         raise ValueError(f"`{name}` must be at least 1, but is {value}.")
     return value
+
+
+def at_most(size: Any, cap: int) -> Any:
+    """Return `min(size, cap)`, for a size that may be symbolic under `jax.export`."""
+    return jax.core.min_dim(size, cap)
+
+
+def known_at_most(size: Any, cap: int) -> bool:
+    """Tell whether `size <= cap`. A symbolic size counts as large."""
+    return not jax.export.is_symbolic_dim(size) and size <= cap
 
 
 def choose(key: Any, table: Mapping[str, T], name: str) -> T:

@@ -4,6 +4,7 @@ There, a value's type lists the mesh axes along which it varies, and `lax.while_
 refuse a constant where the other side has a varying value. Elsewhere these are the plain primitives.
 """
 
+import contextvars
 import dataclasses
 import functools
 import math
@@ -54,8 +55,14 @@ def settle(step: Callable[[T], T], state: T) -> T:
     return state
 
 
+# While it is set, this function traces the loops: see `compat.scipy.resumable`.
+loop_tracer: contextvars.ContextVar[Any] = contextvars.ContextVar("loop_tracer", default=None)
+
+
 def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like `lax.while_loop`."""
+    if (tracer := loop_tracer.get()) is not None:
+        return tracer(condition, step, state)
     return lax.while_loop(condition, lambda s: vary_like(step(s), s), settle(step, state))
 
 
@@ -68,8 +75,7 @@ def repeat(count: Any, step: Callable[[jax.Array, T], T], state: T) -> T:
 def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if it must."""
     step = lambda pending: (jnp.zeros_like(pending[0]), compute())
-    loop = while_loop if inside_shard_map() else lax.while_loop
-    return loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
+    return while_loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import LARGEST_COUNT, count, nonnegative
+from jaxcg.core.arguments import LARGEST_COUNT, at_most, count, nonnegative
 from jaxcg.core.info import Info, enforce
 from jaxcg.core.loop import Callback, HistoryOption, Watch
 from jaxcg.core.staging import jit_for
@@ -56,7 +56,7 @@ class Budget:
 
 def default_maxiter(size: int) -> int:
     """Return ten times the size, as SciPy does, as far as an int32 counts."""
-    return min(10 * size, LARGEST_COUNT)
+    return at_most(10 * size, LARGEST_COUNT)
 
 
 @pytree

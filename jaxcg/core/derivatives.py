@@ -46,14 +46,17 @@ def perturbed(change: PyTree) -> bool:
 
 def directional(fun: Callable[[Problem], PyTree], at: Problem, change: Problem) -> PyTree:
     """Return the derivative of `fun` along `change`. What stands still need not be differentiable."""
+    partial, x, dx = perturbed_part(fun, at, change)
+    return jax.jvp(partial, (x,), (dx,))[1] if x else tree.zeros_like(fun(at))
+
+
+def perturbed_part(fun: Callable[[Problem], PyTree], at: Problem, change: Problem) -> tuple[Any, Any, Any]:
+    """Return `fun` as a function of the leaves that `change` moves, those leaves, and their tangents."""
+    structure: Any
     leaves, structure = jax.tree.flatten(at)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(change)) if _moves(t)}
-    if not moving:
-        return tree.zeros_like(fun(at))
-    partial = lambda moved: fun(
-        jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
-    )
-    return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))[1]
+    partial = lambda moved: fun(structure.unflatten(moved.get(i, a) for i, a in enumerate(leaves)))
+    return partial, {i: leaves[i] for i in moving}, moving
 
 
 def _moves(tangent: Any) -> bool:

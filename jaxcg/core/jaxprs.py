@@ -8,6 +8,9 @@ jaxpr, gives a program that is compiled anew. So another JAX can make this slow,
 
 import contextlib
 import enum
+import io
+import pickle
+import pkgutil
 import sys
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -42,6 +45,18 @@ class Program:
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         return jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *operands)
+
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self
+
+    def __getstate__(self) -> bytes:
+        _Pickler(stream := io.BytesIO()).dump(vars(self))
+        if str(pickle.loads(stream.getvalue())["_closed"]) != str(self._closed):
+            raise pickle.PicklingError(_NOT_PICKLED)
+        return stream.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
 
 def trace(fun: Callable[..., Sequence[Any]], examples: Sequence[Any], name: str) -> tuple[Program, list[Any]]:
@@ -263,3 +278,72 @@ def _builtin(thing: Any) -> Any:
     if id(thing) not in _builtins:
         raise _NotUnderstoodError
     return _builtins[id(thing)][1]
+
+
+class _Pickler(pickle.Pickler):
+    """Writes a jaxpr for the same version of JAX to read, with JAX's own parts by name."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self._rules: dict[int, Any] = {}
+
+    def reducer_override(self, thing: Any) -> Any:
+        kind = type(thing).__name__
+        if kind == "JaxprEqn" and "jvp_jaxpr_fun" in thing.params:
+            self._rules[id(thing.params["jvp_jaxpr_fun"])] = _rule_recipe(thing)
+        if id(thing) in self._rules:
+            return _traced_rule, self._rules[id(thing)]
+        if kind == "Literal":
+            return type(thing), (np.asarray(thing.val, thing.aval.dtype), thing.aval)
+        if kind == "TypedNdArray":
+            return np.array, (np.array(thing),)
+        if kind == "JaxprEqnContext":
+            # Its class hands out a shared instance, which unpickling would overwrite.
+            names = [name for name in thing.__slots__ if name[0] != "_" and hasattr(thing, name)]
+            return _built, (
+                type(thing),
+                {name: getattr(thing, name) for name in names},
+            )
+        if kind == "Traceback":
+            return type(None), ()
+        by_name = isinstance(thing, jax.extend.core.Primitive | jax.custom_jvp) or kind == "PRNGImpl"
+        return (pkgutil.resolve_name, (_name_of(thing),)) if by_name else NotImplemented
+
+
+_NOT_PICKLED = (
+    "The operator's function has a part, such as a custom derivative, that cannot be pickled. Pickle the "
+    "function and its arrays, and build the operator again."
+)
+
+
+def _built(kind: type, attributes: dict[str, Any]) -> Any:
+    thing: Any = object.__new__(kind)
+    for name, value in attributes.items():
+        object.__setattr__(thing, name, value)
+    return thing
+
+
+def _name_of(thing: Any) -> str:
+    for module_name, module in list(sys.modules.items()):
+        for name, member in list(getattr(module, "__dict__", {}).items()):
+            if member is thing:
+                return f"{module_name}:{name}"
+    raise pickle.PicklingError(_NOT_PICKLED)
+
+
+def _rule_recipe(equation: Any) -> tuple[Any, ...]:
+    """Return the `custom_jvp` of JAX's that `equation` calls, and the types to trace it again with."""
+    with contextlib.suppress(_NotUnderstoodError, TypeError):
+        owner = _builtin(_rule_key(equation.params["jvp_jaxpr_fun"])[0])  # type: ignore[index]
+        types = [atom.aval for atom in equation.invars]
+        if str(_traced_call(owner, types)["call_jaxpr"]) == str(equation.params["call_jaxpr"]):
+            return owner, types
+    raise pickle.PicklingError(_NOT_PICKLED)
+
+
+def _traced_call(owner: Any, types: list[Any]) -> dict[str, Any]:
+    return jax.make_jaxpr(owner)(*types).eqns[-1].params
+
+
+def _traced_rule(owner: Any, types: list[Any]) -> Any:
+    return _traced_call(owner, types)["jvp_jaxpr_fun"]

@@ -32,6 +32,7 @@ class Watch:
     iterates: bool = static(default=False)
     progress: bool = static(default=False)
     callback: Opaque | None = static(default=None)
+    operands: tuple[Any, ...] = ()  # Further arguments of the callback.
 
     @classmethod
     def of(cls, history: HistoryOption, progress: bool, callback: Callback | None, maxiter: Any) -> "Watch":
@@ -44,7 +45,8 @@ class Watch:
             raise TypeError(
                 "With `history`, `maxiter` sets an array's length and cannot be traced. Pass an int."
             )
-        length = min(maxiter, LONGEST_HISTORY) + 1 if history else 0
+        longest = LONGEST_HISTORY if jax.export.is_symbolic_dim(maxiter) else maxiter
+        length = min(longest, LONGEST_HISTORY) + 1 if history else 0
         return cls(
             length, history == "iterates", bool(progress), None if callback is None else Opaque(callback)
         )
@@ -127,9 +129,8 @@ class Observer:
         if self._bar:
             self._bar.update(info, active)
         if (callback := self._watch.callback) is not None:
-            jax.debug.callback(
-                lambda active, x, info: callback.value(x, info) if active else None, active, x, info
-            )  # type: ignore[arg-type]
+            call: Any = lambda active, *args: callback.value(*args) if active else None
+            jax.debug.callback(call, active, x, info, *self._watch.operands)
 
 
 def running(state: Any) -> jax.Array:

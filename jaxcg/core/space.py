@@ -42,6 +42,13 @@ class Space:
         parts = [jnp.sum(terms).astype(dtype) for terms in _folded(products, lax.add)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
 
+    # Here so that a space of NumPy arrays can run the same recurrence.
+    axpy = staticmethod(tree.axpy)
+
+    def ratio(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Return `ratio(a, b)`."""
+        return ratio(a, b)
+
     def max_abs(self, v: PyTree) -> jax.Array:
         """Return the largest magnitude, infinite if any entry is not finite. It has no derivative."""
         dtype = tree.scalar_dtype(v)
@@ -126,6 +133,7 @@ def _folded(
     leaves = jax.tree.leaves(terms)
     # Many leaves would take too long to compile, and slicing a sharded one would gather it.
     alone = len(leaves) == 1 and on_one_cpu() and jax.typeof(leaves[0]).sharding.mesh.empty
+    alone = alone and not jax.export.is_symbolic_dim(leaves[0].size)
     if not (alone and (leaves[0].size in _FOLDED_SIZES or (lean and leaves[0].size >= _FOLDED_FOR_MEMORY))):
         return leaves
     length, left_over = divmod(leaves[0].size, 8)

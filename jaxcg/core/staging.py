@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from jaxcg.core.arguments import require_function
 from jaxcg.core.jaxprs import Program, trace
@@ -29,6 +30,11 @@ class Staged:
     def __call__(self, *args: PyTree) -> PyTree:
         operands = self.input_structure.flatten_up_to(args)
         return self.output_structure.unflatten(self.program(*self.constants, *operands))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX's own subclass of the NumPy array does not survive pickling.
+        plain = lambda a: np.asarray(a) if isinstance(a, np.ndarray) else a
+        return vars(self) | {"constants": tuple(map(plain, self.constants))}
 
     @property
     def constant_types(self) -> tuple[Any, ...]:

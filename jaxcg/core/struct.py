@@ -42,3 +42,13 @@ def pytree(cls: type[T]) -> type[T]:
     # `jit` now and then runs the program of one for the other.
     jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
     return made
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a named tuple, or a `pytree` without static fields, by its class's name."""
+    name = f"jaxcg.{cls.__name__}"
+    if issubclass(cls, tuple):
+        return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        cls, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: ()
+    )

@@ -34,6 +34,8 @@ _LEAST_SHRINKAGE, _LEAST_GROWTH = 0.66, 1.1
 _MARGIN = 1e-3
 # The first two may be as short as this, so that a guess that is nearly right is not overshot.
 _LEAST_FIRST_GROWTH = 0.01
+# A cubic that has stopped short this often is given up for the secant.
+_CUBIC_TRIALS = 4
 
 
 class _Search(NamedTuple):
@@ -136,7 +138,9 @@ def _interpolate(a: Sample, b: Sample, line: Line) -> jax.Array:
 def _widen(before: Sample, low: Sample, trials: jax.Array, line: Line) -> jax.Array:
     farthest = low.step * expansion_limit(trials, low.step)
     step = _interpolate(before, low, line)
-    step = jnp.where(step > low.step, step, secant(before, low))
+    # Values that fall faster than the slopes say, as with a gradient that lacks a factor, keep the cubic
+    # near.
+    step = jnp.where((step > low.step) & (trials <= _CUBIC_TRIALS), step, secant(before, low))
     nearest = low.step + jnp.where(trials > 2, _LEAST_GROWTH, _LEAST_FIRST_GROWTH).astype(step.dtype) * (
         low.step - before.step
     )

@@ -11,7 +11,7 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, takes_host_values
 from jaxcg.core.info import Info, Status, select_status
 from jaxcg.core.staging import Staged, compiled, stage
-from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 
 # The largest `Line.quadratic_range`. At a thousandth of the value, rounding leaves most digits of a fitted
 # step.
@@ -110,6 +110,7 @@ class Outcome(NamedTuple):
     quadratic_range: jax.Array | None = None  # A better one, if the search learnt one.
 
 
+@exportable
 @pytree
 class SearchInfo(Info):
     """How a line search ended. `converged` tells whether the step meets the search's conditions.

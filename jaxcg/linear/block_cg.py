@@ -81,7 +81,7 @@ def _invert_curvature(PAP: jax.Array, state: _State) -> tuple[jax.Array, jax.Arr
     xi, lengths = matmul(weights, weights.T), jnp.diagonal(state.PP)
     largest_eigenvalue = jnp.maximum(state.largest_eigenvalue, jnp.max(jnp.diagonal(PAP)))
     # The trace bounds the inverse of the least curvature.
-    flat = ~(jnp.sum(xi * state.PP) * largest_eigenvalue * tree.epsilon(state.W) < len(PAP))
+    flat = ~(jnp.sum(xi * state.PP) * largest_eigenvalue * tree.epsilon(state.W) < PAP.shape[0])
     return xi, largest_eigenvalue, jnp.any(positive) & (jnp.sum(positive) == jnp.sum(lengths > 0)) & ~flat
 
 

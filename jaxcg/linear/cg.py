@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import basis, tree
-from jaxcg.core.arguments import public_solver
+from jaxcg.core.arguments import known_at_most, public_solver
 from jaxcg.core.controls import controls, default_maxiter, launch
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
@@ -120,8 +120,10 @@ class CG(Recurrence):
 def update_direction(system: System, state: State) -> State:
     """`p = z + β p` with `β = ⟨r, z⟩ / ⟨r, z⟩_old`, which is conjugate to all directions before it."""
     z = system.precondition(state.r) if state.z is None else state.z
-    beta = ratio(state.rz, state.rz_old)
-    return state._replace(p=tree.axpy(beta, state.p, z), pp=state.rz + beta**2 * state.pp, beta=beta)
+    beta = system.space.ratio(state.rz, state.rz_old)
+    return state._replace(
+        p=system.space.axpy(beta, state.p, z), pp=state.rz + beta * beta * state.pp, beta=beta
+    )
 
 
 def check_curvature(state: State, pAp: jax.Array, tolerance: Scalar = 0.0) -> State:
@@ -140,8 +142,8 @@ def step_length(state: State) -> jax.Array:
 
 def update_iterate(system: System, state: State, alpha: jax.Array, Ap: PyTree) -> State:
     """`x = x + α p` and `r = r - α A p`."""
-    r = system.project(tree.axpy(-alpha, Ap, state.r))
-    return state._replace(x=tree.axpy(alpha, state.p, state.x), r=r, rr=system.space.dot(r, r), alpha=alpha)
+    space, r = system.space, system.project(system.space.axpy(-alpha, Ap, state.r))
+    return state._replace(x=space.axpy(alpha, state.p, state.x), r=r, rr=space.dot(r, r), alpha=alpha)
 
 
 def precondition(system: System, state: State) -> State:
@@ -307,7 +309,7 @@ def cg(
         recurrence, system, inputs.b, inputs.start(x0), transposable=tree.is_traced(inputs.b), **options
     )
     cap = problem.budget.maxiter if isinstance(problem.budget.maxiter, int) else default_maxiter(size)
-    steps = min(cap + 1, LONGEST_HISTORY) if spectrum else 0
+    steps = (cap + 1 if known_at_most(cap + 1, LONGEST_HISTORY) else LONGEST_HISTORY) if spectrum else 0
     if isinstance(deflate, Recycler):
         inputs.vector(basis.pick(deflate.vectors, 0), "deflate.vectors[0]")
         deflate = dataclasses.replace(deflate, vectors=inputs.flattened(deflate.vectors))

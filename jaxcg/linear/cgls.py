@@ -14,8 +14,8 @@ from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
-from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve.implicit import Inverse, solution, solve
+from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
+from jaxcg.linear._solve.implicit import Inverse, solution, solve, undefined_unless
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.normal_equations import Dual, Normal, read, zero_unknowns
 from jaxcg.linear._solve.refinement import Problem
@@ -31,6 +31,7 @@ _ADVICE = {
 }
 
 
+@exportable
 @pytree
 class CGLSInfo(LinearInfo):
     """How `cgls` ended. `residual_norm` is that of the normal equations, `‖Aᴴ (b - A x) - damp² x‖`."""
@@ -152,7 +153,15 @@ def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
         "storage": tree.dtypes(like),
     }
     problem = _Problem(**vars(given) | changes, data=data)
-    is_wide = space.dimension(data) < space.dimension(x)
+    rows, columns = space.dimension(data), space.dimension(x)
+    try:
+        is_wide = rows < columns
+    except jax.errors.InconclusiveDimensionOperation:
+        # An exported solve is taken for a tall one, whose derivative would be wrong should it be wide.
+        x, outcome = solution(problem)
+        return tree.cast(
+            _guarded((x, (jnp.asarray(rows) >= columns) | (normal.damp > 0)))[0], like
+        ), outcome.info
     x, outcome = _wide_solution(_as_wide(problem, given.system.M)) if is_wide else solution(problem)
     return tree.cast(x, like), outcome.info
 
@@ -188,3 +197,9 @@ def _from_dual(problem: Any) -> PyTree:
 
 
 _wide_solution = implicit(solve, lambda problem, change, x, _: directional(_from_dual, problem, change))
+_guarded: Any = implicit(
+    lambda pair: pair,
+    lambda pair, change, x, defined: undefined_unless(
+        defined, directional(lambda x: x, x, change[0]), Space()
+    ),
+)

@@ -18,7 +18,7 @@ from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.staging import compiled
-from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.refinement import Problem, refine
@@ -26,8 +26,11 @@ from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
 from jaxcg.linear.cg import CG
 
 
+@exportable
 @pytree
-class _Info(LinearInfo):
+class DirectionsInfo(LinearInfo):
+    """How `conjugate_directions` ended."""
+
     _advice_by_status: ClassVar[dict[Status, str]] = LinearInfo._advice_by_status | {
         Status.MAX_ITERATIONS: (
             "The directions ran out. They must be conjugate and span the solution, and `A` must be symmetric "
@@ -78,7 +81,7 @@ def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, Lin
     status = select_status(
         (ran_out & state.indefinite, Status.NOT_POSITIVE_DEFINITE), otherwise=outcome.info.status
     )
-    info = _Info(**vars(outcome.info) | {"status": status, "iterations": state.iterations})
+    info = DirectionsInfo(**vars(outcome.info) | {"status": status, "iterations": state.iterations})
     return x, outcome.accurate, observer.finish(history, x, info)
 
 
@@ -166,3 +169,7 @@ def _make_conjugate(system: System, example: PyTree, vectors: PyTree) -> PyTree:
         system.space, basis.complex_span(tree.cast(vectors, tree.widen(like))), system.apply
     )
     return tree.cast(basis.pick(made, slice(None, None, 2 if basis.is_complex(like) else 1)), like)
+
+
+# The name in stored reports.
+_Info = DirectionsInfo

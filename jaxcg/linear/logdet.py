@@ -19,7 +19,7 @@ from jaxcg.core.controls import controls, launch
 from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.space import power_of_two, ratio
-from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 from jaxcg.linear._solve.implicit import as_solution, completed, undefined_unless
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.refinement import Problem, refine
@@ -38,6 +38,7 @@ _SPACING = 0.5
 _NEGLIGIBLE_BIAS = 1e-2
 
 
+@exportable
 @pytree
 class LogdetInfo(LinearInfo):
     """How the solves behind a log-determinant ended. The fields of `LinearInfo` are the worst probe's.

@@ -20,7 +20,7 @@ from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import ratio
-from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 from jaxcg.linear._solve.implicit import Inverse, solve, undefined_unless
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
@@ -215,6 +215,7 @@ _ADVICE = {
 }
 
 
+@exportable
 @pytree
 class SteihaugInfo(LinearInfo):
     """How a trust-region step ended: `CONVERGED` inside, at the `BOUNDARY`, or along `NEGATIVE_CURVATURE`.

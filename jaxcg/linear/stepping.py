@@ -12,12 +12,13 @@ from jaxcg.core.arguments import takes_host_values
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import compiled
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.recurrence import Start
 from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
 from jaxcg.linear.cg import CG, Memory, blank, breakdown_status
 
 
+@exportable
 @pytree
 class LinearState:
     """Where CG stands.

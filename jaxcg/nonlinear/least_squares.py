@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import as_vector, nonnegative, public_solver
+from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.controls import launch
-from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space, power_of_two
@@ -32,8 +32,9 @@ from jaxcg.nonlinear._run.driver import (
     to_the_end,
 )
 from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
+from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
-from jaxcg.nonlinear._run.objective import Bound
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, reciprocal
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
 from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt, Scales
@@ -49,6 +50,7 @@ def least_squares(
     x0: PyTree,
     args: Any = (),
     *,
+    mask: Any = None,
     gtol: Scalar | None = None,
     maxiter: int | jax.Array | None = None,
     has_aux: bool = False,
@@ -65,14 +67,16 @@ def least_squares(
 ) -> tuple[PyTree, LeastSquaresInfo]:
     """Find a local minimum of `‖residual(x, *args)‖²/2`, by Levenberg-Marquardt with CG inside.
 
-    The Jacobian `J` is never formed, and the units of the unknowns and of the residuals do not matter.
+    The Jacobian `J` is formed only for a function that has one mode of differentiation. Units do not matter.
     Derivatives of `x`, `info.value` and `info.aux` in `args` and in whatever `residual` closes over follow
     from `Jᴴ r = 0`, to any order.
 
     Args:
         residual: Returns an array or any pytree, real or complex.
-        x0: The start: an array or any pytree. Integers become the default float.
+        x0: The start: an array or any pytree, such as a model. It is read as by `minimize`.
         args: Further arguments of `residual`, of any type. What is not a tuple is a single argument.
+        mask: Booleans shaped like `x0` or a prefix of it, or a function that returns these. What is False is
+            frozen.
         gtol: An absolute tolerance on `max|Jᴴ r|`. By default each entry must be negligible beside its column
             of `J`, and the run goes on until the unknowns stop changing.
         maxiter: The cap on steps, 10,000 by default.
@@ -105,19 +109,22 @@ def least_squares(
     """
     if callable(x0) and not callable(residual):
         raise TypeError("`residual` and `x0` are swapped. Call `least_squares(residual, x0)`.")
-    x0 = as_vector(x0, "x0")
-    bound = Bound.of(residual, x0, args, has_aux, "residual")
-    check_residuals(bound.output, has_aux)
+    parameters = Parameters.of_start(x0, mask, residual, args)
+    x0, M = parameters.part(), parameters.block(M)
+    function = UserFunction.of(parameters.taken_by(residual), x0, args, has_aux, "residual", axis_name)
+    check_residuals(function.output, has_aux)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    options = run_controls(x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter)
+    options = run_controls(
+        parameters, x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    )
     problem = _Problem(
         x0,
-        Residual(bound, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0")),
+        Residual(function, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0")),
         LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter)),
         nonnegative(gtol, "gtol"),
         **options,
     )
-    return launch(drive, problem, check=check, solution=_solution)
+    return parameters.result(*launch(drive, problem, check=check, solution=_solution))
 
 
 # μ² is then a thousandth of the diagonal of Jᴴ J, which is Madsen, Nielsen and Tingleff's advice.
@@ -193,13 +200,13 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Leas
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
     if perturbed(change.residual.fun):
         fixed, at = lax.stop_gradient((residual, x))
-        columns, space = fixed.columns(at), residual.space
+        columns, space, directional = fixed.columns(at), residual.space, residual.fun.directional
         unit = power_of_two(
             space.norm(fixed(at)).astype(value.dtype) + space.norm(tree.multiply(columns, at))
         )
         rows = reciprocal(columns)
         steps = tree.scale(unit, rows)
-        hessian = jax.linearize(lambda x: residual.pull_back(x, unit), x)[1]
+        hessian = residual.fun.second_derivative(lambda x: residual.pull_back(x, unit), x)
         M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
         system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
         shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, change.residual))

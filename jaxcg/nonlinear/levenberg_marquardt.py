@@ -109,7 +109,7 @@ class LevenbergMarquardt:
         """Raise `damping` until a step lowers `‖r‖`. `noise` is the rounding error of the residuals."""
         space, unit, dtype = residual.space, fit.unit, damping.dtype
         norm, dot = lambda v: space.norm(v).astype(dtype), lambda u, v: space.dot(u, v).astype(dtype)
-        _, J, adjoint = jacobian(residual, fit.x)
+        _, J, adjoint = jacobian(residual, fit.x, residual.fun.whole)
         D, r, noise = scales.metric(fit.norm), tree.scale(1 / unit, fit.r), noise / unit
         storage = tuple(leaf.dtype for leaf in jax.tree.leaves(residual.fun.fun.inputs[0]))
 
@@ -197,7 +197,11 @@ class LevenbergMarquardt:
         M = None if residual.M is None else Scaled(residual.M, scales)
         b = tree.negate(tree.multiply(inverse, gradient))
         size, b_norm = residual.space.size(b), residual.space.norm(b)
-        rtol = (0.0 if size <= _FEW else _LOOSE_RTOL) if self.inner_rtol is None else self.inner_rtol
+        rtol = (
+            jnp.where(jnp.asarray(size, float) <= _FEW, 0.0, _LOOSE_RTOL)
+            if self.inner_rtol is None
+            else self.inner_rtol
+        )
         maxiter = default_maxiter(size + 1) if self.inner_maxiter is None else self.inner_maxiter
         # The gradient's own rounding need not lie in the range of a singular `Jᴴ J`, and would be blown up.
         floor = jnp.minimum(residual.epsilon, _LOOSE_RTOL * b_norm)

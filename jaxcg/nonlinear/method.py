@@ -16,7 +16,9 @@ from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
-from jaxcg.nonlinear._run.objective import Objective, Point, as_arguments
+from jaxcg.nonlinear._run.function import as_arguments
+from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import Progress, Stopping, verify
 
 
@@ -65,8 +67,8 @@ class Method:
 
     _takes_M: ClassVar[bool] = True
 
-    def _bind(self, args: tuple[Any, ...]) -> "Method":
-        """Return the method with `args` given to those of its options that are functions of them."""
+    def _bind(self, args: tuple[Any, ...], parameters: Parameters | None = None) -> "Method":
+        """Return the method with `args`, and the frozen `parameters`, given to options that are functions."""
         return self
 
     def _prepare(self, objective: Objective, x: PyTree) -> "Method":
@@ -81,9 +83,10 @@ class Method:
         """Return the share of `step` that the caller's options allow."""
         return 1
 
-    def _system(self, objective: Objective, x: PyTree) -> System:
+    def _derivative_system(self, objective: Objective, x: PyTree) -> System:
         """Return the Hessian at `x` with its preconditioner, for the solve of a derivative."""
-        return System(objective.hessian(x), objective.M, objective.space)
+        product = objective.fun.second_derivative(objective.gradient, x)
+        return System(product, self._preconditioner(objective, x), objective.space)
 
     def _init(self, objective: Objective, x: PyTree) -> Any:
         """Return what the method remembers before its first step, without evaluating the objective."""

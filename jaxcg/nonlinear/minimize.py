@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import as_vector, choose, public_solver
+from jaxcg.core.arguments import choose, public_solver
 from jaxcg.core.controls import launch
-from jaxcg.core.derivatives import directional, implicit, perturbed
+from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
@@ -25,8 +25,10 @@ from jaxcg.nonlinear._run.driver import (
     run_controls,
     to_the_end,
 )
+from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.nonlinear._run.info import MinimizeInfo
-from jaxcg.nonlinear._run.objective import Objective, as_arguments
+from jaxcg.nonlinear._run.objective import Objective
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import Stopping
 from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
@@ -62,6 +64,7 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "cg",
+    mask: Any = None,
     gtol: Scalar | None = None,
     stop: Callable[[PyTree, jax.Array, PyTree], Any] | None = None,
     maxiter: int | jax.Array | None = None,
@@ -82,10 +85,13 @@ def minimize(
 
     Args:
         fun: The objective. First-order methods need only `jax.value_and_grad(fun)`.
-        x0: The start: an array or any pytree, real or complex. Integers become the default float.
+        x0: The start: an array or any pytree, real or complex, such as a model. Leaves that are not floats
+            pass through, except integers that stand for floats, as in `{"a": 1, "b": 0.5}`.
         args: Further arguments of `fun`, of any type. What is not a tuple is a single argument.
         method: A name (`"cg"`, `"newton-cg"`, `"trust-ncg"`, `"lbfgs"`, `"bfgs"`, `"sr1"`, `"newton"`,
             `"steepest-descent"`, `"coordinate-descent"`), or a configured object such as `NonlinearCG()`.
+        mask: Booleans shaped like `x0` or a prefix of it, or a function that returns these. What is False is
+            frozen.
         gtol: The absolute tolerance on the gradient. By default a Newton step must show that `x` is right
             to 1e-9 (in float32, 1e-6), or as right as rounding allows, whatever the units.
         stop: A test `stop(x, value, grad)` that replaces the default one, and ends with `STOPPED`.
@@ -115,18 +121,21 @@ def minimize(
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`method` must be an object, not its class. Write `{method.__name__}()`.")
     method = method if isinstance(method, Method) else choose(method, METHODS, "method")
-    x0 = as_vector(x0, "x0")
-    objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
+    parameters = Parameters.of_start(x0, mask, fun, args)
+    x0 = parameters.part()
+    objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, parameters.block(M))
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    options = run_controls(x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter)
+    options = run_controls(
+        parameters, x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    )
     problem = _Problem(
         x0,
         objective,
-        prepare(method._bind(as_arguments(args)), objective, x0),
-        Stopping.of(gtol, stop, objective, x0),
+        prepare(method._bind(as_arguments(args), parameters), objective, x0),
+        Stopping.of(gtol, parameters.taken_by(stop, vectors=(2,)), objective, x0),
         **options,
     )
-    return launch(drive, problem, check=check, solution=_solution)
+    return parameters.result(*launch(drive, problem, check=check, solution=_solution))
 
 
 @pytree
@@ -163,8 +172,9 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Mini
     objective, (defined, x) = problem.objective, defined_point(problem, solution.x, info)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(solution.value)
     if perturbed(change.objective.fun):
+        directional = objective.fun.directional
         shift = directional(lambda o: o.gradient(x), objective, change.objective)
-        system, grad = problem.method._system(objective, x), objective.gradient(x)
+        system, grad = problem.method._derivative_system(objective, x), objective.gradient(x)
         dx = tree.negate(hessian_solve(problem, system, x, grad, shift))
         dvalue = directional(lambda o: o.value(x), objective, change.objective)
         dx, dvalue = (undefined_unless(defined, d, objective.space) for d in (dx, dvalue))

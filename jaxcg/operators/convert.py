@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import as_vector
+from jaxcg.core.arguments import as_vector, unmasked
 from jaxcg.core.staging import Opaque
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
@@ -55,7 +55,7 @@ def as_operator(A: Any, *, name: str = "A") -> Operator:
 def _as_matrix(A: Any, name: str) -> jax.Array:
     if not isinstance(A, jax.Array):
         try:
-            A = jnp.asarray(A) if isinstance(A, list | tuple) and tree.is_traced(A) else np.asarray(A)
+            A = jnp.asarray(A) if isinstance(A, list | tuple) and tree.is_traced(A) else unmasked(A, name)
         except ValueError as error:
             raise ValueError(f"`{name}` must be a matrix, but its rows differ in length.") from error
         if not (jnp.issubdtype(A.dtype, np.number) or A.dtype == bool):

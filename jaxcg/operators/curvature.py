@@ -14,7 +14,7 @@ from jaxcg.core.staging import stage, traceable
 from jaxcg.core.struct import PyTree
 from jaxcg.operators.base import Operator
 from jaxcg.operators.function import Traced
-from jaxcg.operators.jacobian import Map, jacobian
+from jaxcg.operators.jacobian import SECOND_DERIVATIVES, Map, jacobian, second_derivative
 
 
 @takes_host_values
@@ -87,7 +87,11 @@ def _second_derivative(fun: Map, x: PyTree, name: str) -> Map:
             )
         return jnp.asarray(value)
 
-    return jax.linearize(lambda x: tree.conj(jax.grad(checked)(x)), x)[1]
+    product = second_derivative(lambda x: tree.conj(jax.grad(checked)(x)), x)
+    if product is None:
+        jax.eval_shape(checked, x)  # A mistake in `fun` itself comes first.
+        raise TypeError(f"`{name}` has no second derivatives. {SECOND_DERIVATIVES}")
+    return product
 
 
 def _needs_more(loss: Callable[..., Any]) -> bool:

@@ -1,6 +1,5 @@
 """Rectangular linear maps: Jacobians, adjoints and the sizes of columns."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,17 +7,56 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
+from jaxcg.core.arguments import known_at_most
+from jaxcg.core.modes import (
+    Map,
+    as_map,
+    forward_product,
+    has_reverse_mode,
+    is_too_large,
+    is_transposable,
+    matrix_of,
+    reverse_product,
+)
 from jaxcg.core.struct import PyTree
 
-Map = Callable[[PyTree], PyTree]
+# Up to this many unknowns, a product for each costs about as much as CG would.
+_MOST_FORMED = 100
+
+SECOND_DERIVATIVES = (
+    "JAX cannot differentiate its gradient in either mode. With Diffrax, pass "
+    "`adjoint=diffrax.DirectAdjoint()`; write the rule of a `custom_vjp` in operations that have derivatives."
+)
 
 
-def jacobian(fun: Map, x: PyTree) -> tuple[PyTree, Map, Map]:
-    """Return `fun(x)`, and the products with its Jacobian and with the adjoint of that."""
-    # Transposing reverse mode gives forward mode also for a function with a `custom_vjp`.
-    y, pull_back = jax.vjp(fun, x)
-    adjoint = lambda w: tree.conj(pull_back(tree.conj(w))[0])
-    return y, adjoint_of(adjoint, y), adjoint
+def jacobian(fun: Map, x: PyTree, whole: bool = True) -> tuple[PyTree, Map, Map]:
+    """Return `fun(x)`, and the products with its Jacobian and with the adjoint of that.
+
+    If need be the Jacobian is formed, provided that `fun` is `whole`, and not one shard of a function.
+    """
+    # Transposing reverse mode gives forward mode also for most functions with a `custom_vjp`.
+    y, adjoint = reverse_product(fun, x)
+    if not whole or is_transposable(adjoint, y):
+        return y, adjoint_of(adjoint, y), adjoint
+    if is_too_large(x, y):
+        raise ValueError(
+            f"The model has reverse mode only, and its Jacobian of {tree.size(y):,} × {tree.size(x):,} is "
+            "too large to form. Give it forward mode, or use `jaxcg.minimize`, which needs gradients only."
+        )
+    transposed = matrix_of(adjoint, y)
+    return y, as_map(transposed.T, y), as_map(transposed, x)
+
+
+def second_derivative(gradient: Map, x: PyTree, accurate: bool = False) -> Map | None:
+    """Return `v ↦ H v` in whichever mode `gradient` has, since `H` is symmetric; or None."""
+    if (product := forward_product(gradient, x)) is not None or not has_reverse_mode(gradient, x):
+        return product
+    product = reverse_product(gradient, x)[1]
+    if not (accurate and known_at_most(tree.size(x), _MOST_FORMED)):
+        return product
+    # An adjoint that is solved for to a tolerance is linear only that far, which would stall an accurate CG.
+    H = matrix_of(product, x)
+    return as_map((H + H.T) / 2, x)
 
 
 def adjoint_of(linear: Map, like: PyTree) -> Map:

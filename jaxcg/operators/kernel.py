@@ -16,6 +16,8 @@ from jaxcg.operators.dense import Dense
 
 # A tile of this many entries stays in a CPU's last cache, and is enough work to fill an accelerator.
 _TILE_ENTRIES = 2**21
+# The rows of a tile if the size is not known: right for some 30,000 points.
+_SYMBOLIC_TILE = 64
 
 
 @pytree
@@ -29,10 +31,10 @@ class Kernel(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.points), len(self.points)
+        return self.points.shape[0], self.points.shape[0]
 
     def __call__(self, v: jax.Array) -> jax.Array:
-        v, n = jnp.asarray(v), len(self.points)
+        v, n = jnp.asarray(v), self.points.shape[0]
         if v.shape[:1] != (n,):
             raise ValueError(f"`v` must have {n} rows, one for each point, but has shape {v.shape}.")
         points = self._points()
@@ -81,11 +83,11 @@ def kernel(
         [2.5 3.5]
     """
     points, shift = as_vector(jnp.asarray(points), "points"), as_vector(jnp.asarray(shift), "shift")
-    if points.ndim == 0 or not len(points):
+    if points.ndim == 0 or points.shape[0] == 0:
         raise ValueError(
             f"`points` must have one or more points along its first axis, but has shape {points.shape}."
         )
-    n = len(points)
+    n = points.shape[0]
     if shift.shape not in ((), (n,)):
         raise ValueError(f"`shift` must be a scalar or have shape ({n},), but has shape {shift.shape}.")
     staged = stage(function, points[0], points[0], name="function")
@@ -93,5 +95,7 @@ def kernel(
         raise ValueError(
             f"`function` must take two single points and return a scalar, but returns {staged.output}."
         )
+    if jax.export.is_symbolic_dim(n):
+        return Kernel(staged, points, shift, _SYMBOLIC_TILE if tile is None else positive_count(tile, "tile"))
     rows = max(1, _TILE_ENTRIES // n) if tile is None else positive_count(tile, "tile")
     return Kernel(staged, points, shift, -(-n // -(-n // rows)))

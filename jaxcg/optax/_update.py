@@ -1,11 +1,14 @@
 """What the `update` of every optimiser here does around its method's step."""
 
+import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Status, as_status, select_status
@@ -13,26 +16,67 @@ from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear.method import Method
-from jaxcg.optax._parameters import Trained
+from jaxcg.optax._keywords import with_keywords
 
 _USAGE = "Call `opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, **loss_kwargs)`."
+_TRANSFORMED = (
+    "`{name}` searches along `value_fn`, whose gradient is `grad`, and ignores that the incoming updates "
+    "differ from it. Put weight decay, and the sum over micro-batches, into `value_fn`; clip after this "
+    "transform; or use `hessian_free`, which follows the updates."
+)
+# Two evaluations of one gradient may differ by this much, if they are compiled differently.
+_ROUNDINGS = 256
+
+
+class Trained:
+    """The trained part `x` of the parameters, and the caller's functions as functions of it."""
+
+    def __init__(self, params: PyTree, mask: Any) -> None:
+        if params is None:
+            raise TypeError(f"`update` needs `params`. {_USAGE}")
+        self._parameters = Parameters.of(jax.tree.map(_as_array, params), mask)
+        self.x, self.params = self._parameters.part(), self._parameters.merge
+
+    def restrict(self, v: PyTree, name: str) -> PyTree:
+        """Return the trained part of a vector shaped like the parameters."""
+        return tree.cast(self._parameters.part(v, name), self.x)
+
+    def embed(self, v: PyTree) -> PyTree:
+        """Undo `restrict`, with zeros for what is frozen."""
+        return self._parameters.embed(v, integers=True)
+
+    def function(self, fun: Callable[..., Any], extra: dict[str, Any], name: str) -> Callable[[PyTree], Any]:
+        """Return `fun(params, **extra)` as a function of the trained part."""
+        return self._parameters.taken_by(with_keywords(fun, extra, name))
+
+    def operator(
+        self, build: Callable[..., Any], extra: dict[str, Any], name: str
+    ) -> Callable[[PyTree], Any]:
+        """Like `function`, for one that returns an operator, of which the trained block is kept."""
+        whole = self.function(build, extra, name)
+        return lambda x: self._parameters.block(whole(x), f"{name}(params)", integers=True)
 
 
 class Call(NamedTuple):
-    """The arguments of an `update`, for the trained part of the parameters. `value` may be None."""
+    """The arguments of an `update`, for the trained part of the parameters.
+
+    `value` may be None, and so is `updates` if it is the very `grad`.
+    """
 
     trained: Trained
     objective: Objective
     value: Any
     grad: PyTree
+    updates: PyTree
 
     @classmethod
     def of(
         cls, updates: PyTree, params: PyTree, value: Any, grad: PyTree, value_fn: Any, extra: Any, mask: Any
     ) -> "Call":
         """Check the arguments, and trace `value_fn`."""
-        trained = trained_part(params, mask)
+        trained = Trained(params, mask)
         if value_fn is None:
             raise TypeError(
                 f"`update` needs the loss as `value_fn`, to evaluate it at other parameters. {_USAGE}"
@@ -47,7 +91,27 @@ class Call(NamedTuple):
             if "has_aux=True" not in str(error):
                 raise
             raise TypeError("`value_fn` must return the loss alone. Pass `lambda p: loss(p)[0]`.") from None
-        return cls(trained, objective, value, trained.restrict(updates if grad is None else grad, "grad"))
+        same = grad is None or all(map(operator.is_, jax.tree.leaves(updates), jax.tree.leaves(grad)))
+        grad = trained.restrict(updates if grad is None else grad, "grad")
+        return cls(trained, objective, value, grad, None if same else trained.restrict(updates, "updates"))
+
+    def warn_if_transformed(self, name: str) -> None:
+        """Warn if the updates differ from the gradient, at the time when their values are known."""
+        if self.updates is None:
+            return
+        space, (updates, grad) = self.objective.space, lax.stop_gradient((self.updates, self.grad))
+        gap, size = space.max_abs(tree.sub(updates, grad)), space.max_abs(grad)
+        # Where either is not finite, the step is refused anyway.
+        differs = (gap > _ROUNDINGS * tree.epsilon(grad) * size) & (gap < jnp.inf)
+
+        def warn(differs: Any) -> None:
+            if differs:
+                warnings.warn(_TRANSFORMED.format(name=name), stacklevel=4)
+
+        if tree.is_traced(differs):
+            lax.cond(differs, lambda: jax.debug.callback(warn, differs), lambda: None)
+        else:
+            warn(differs)
 
 
 class Result(NamedTuple):
@@ -61,11 +125,8 @@ class Result(NamedTuple):
     status: jax.Array
 
 
-def trained_part(params: PyTree, mask: Any) -> Trained:
-    """Require `params`, which optax lets a caller leave out."""
-    if params is None:
-        raise TypeError(f"`update` needs `params`. {_USAGE}")
-    return Trained(params, mask)
+def _as_array(a: Any) -> jax.Array:
+    return a if isinstance(a, jax.Array) else jnp.asarray(a)
 
 
 def require_state_of(stored: PyTree, params: PyTree) -> None:

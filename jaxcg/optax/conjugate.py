@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg.core.struct import PyTree
+from jaxcg.core.struct import PyTree, exportable
 from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._steps.descent import SearchState
 from jaxcg.nonlinear.cg import Cycle, NonlinearCG
 from jaxcg.nonlinear.method import prepare
-from jaxcg.optax._update import Call, common_fields, finish, require_state_of, step_of, trained_part
+from jaxcg.optax._update import Call, Trained, common_fields, finish, require_state_of, step_of
 
 
+@exportable
 class LastStep(NamedTuple):
     """The scalars of the last step. Gradients and directions are in units of `unit`."""
 
@@ -32,6 +33,7 @@ class LastStep(NamedTuple):
     reach: jax.Array
 
 
+@exportable
 class NonlinearCGState(NamedTuple):
     """The state of `nonlinear_cg`. It holds three vectors of the parameters' size.
 
@@ -102,7 +104,7 @@ def nonlinear_cg(
     method = NonlinearCG(beta, NonlinearCG().line_search if line_search is None else line_search, restart)
 
     def init(params: PyTree) -> NonlinearCGState:
-        trained = trained_part(params, mask)
+        trained = Trained(params, mask)
         # Copies, since a state with one buffer in two fields cannot be donated.
         stored = jax.tree.map(jnp.copy, _stored(method._init(None, trained.x)))  # type: ignore[arg-type]
         return NonlinearCGState(**common_fields(trained), **stored)
@@ -118,6 +120,7 @@ def nonlinear_cg(
         **extra: Any,
     ) -> tuple[PyTree, NonlinearCGState]:
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
+        call.warn_if_transformed("nonlinear_cg")
         require_state_of(state.grad, call.trained.params(call.trained.x))
         objective, x = call.objective, call.trained.x
         inner = _restored(method._init(objective, x), state)

@@ -10,15 +10,15 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import choose
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.space import Space, power_of_two
-from jaxcg.core.struct import PyTree
+from jaxcg.core.struct import PyTree, exportable
 from jaxcg.nonlinear._steps.betas import BETAS, Products
-from jaxcg.optax._parameters import Trained
-from jaxcg.optax._update import require_state_of
+from jaxcg.optax._update import Trained, require_state_of
 
 # Shanno and Phua's direction has a third term, and so is no matter of β alone.
 _TWO_TERMS = {name: formula for name, formula in BETAS.items() if name != "memoryless-bfgs"}
 
 
+@exportable
 class ScaleByConjugateDirectionState(NamedTuple):
     """The state of `scale_by_conjugate_direction`.
 

@@ -1,5 +1,6 @@
 """Hessian-free optimisation as an optax optimiser."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,23 +11,24 @@ import optax
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.staging import compiled, stage
-from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.struct import PyTree, Scalar, exportable
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.truncated_newton import check_inner, stage_preconditioner
 from jaxcg.nonlinear.hessian_free import HessianFree, Memory
-from jaxcg.optax._parameters import with_keywords
+from jaxcg.optax._keywords import with_keywords
 from jaxcg.optax._update import (
     Call,
     Result,
+    Trained,
     common_fields,
     finish,
     guarded,
     real,
     require_state_of,
-    trained_part,
 )
 
 
+@exportable
 class HessianFreeState(NamedTuple):
     """The state of `hessian_free`.
 
@@ -77,6 +79,8 @@ def hessian_free(
     own batch.
 
     It is called as `optax.lbfgs` is. Each function gets those keyword arguments of `update` that it takes.
+    The incoming updates take the place of the gradient, so clipping, weight decay or accumulation may come
+    first.
 
     Args:
         model_fn: `model_fn(params, **kwargs)` returns the model's output. `update` takes it as well.
@@ -120,7 +124,7 @@ def hessian_free(
     options = floor, share, *check_inner(real(inner_rtol), inner_maxiter)
 
     def init(params: PyTree) -> HessianFreeState:
-        trained = trained_part(params, mask)
+        trained = Trained(params, mask)
         fields, x = common_fields(trained), trained.x
         zeros = lambda a: jnp.zeros_like(jnp.real(a))
         return HessianFreeState(
@@ -166,7 +170,7 @@ def hessian_free(
             HessianFree(*options, model, loss, build),
             Memory(state.step, state.damping, state.diagonal),
         )
-        result = _step(method, call.objective, x, call.value, call.grad, memory, state.count)
+        result = _step(method, call.objective, x, call.value, call.grad, call.updates, memory, state.count)
         # A batch that was passed over leaves the last step as it is, for the next to start from.
         state = state._replace(batch_value=result.value.astype(state.value.dtype), **result.inner._asdict())
         return finish(call, state, result._replace(value=state.value))
@@ -176,12 +180,26 @@ def hessian_free(
 
 @compiled
 def _step(
-    method: HessianFree, objective: Objective, x: PyTree, value: Any, grad: PyTree, memory: Memory, count: Any
+    method: HessianFree,
+    objective: Objective,
+    x: PyTree,
+    value: Any,
+    grad: PyTree,
+    updates: PyTree,
+    memory: Memory,
+    count: Any,
 ) -> Result:
+    """Follow `updates`, if any, as the gradient of the loss plus a linear term. Damping keeps it safe."""
+    loss, tilt = objective, lambda step: 0
+    if updates is not None:
+        slope, grad = tree.sub(updates, grad), updates
+        tilt = lambda step: loss.space.dot(slope, step)
+        tilted = lambda at: (loss.value(at) + tilt(tree.sub(at, x)), None)
+        objective = dataclasses.replace(loss, fun=tilted)
+
     def take(point: Point) -> Result:
         found = method.step(objective, point, memory, count)
-        return Result(
-            found.memory.step, found.value, tree.zeros_like(x), found.memory, found.counts, found.status
-        )
+        step, value = found.memory.step, found.value - tilt(found.memory.step)
+        return Result(step, value, tree.zeros_like(x), found.memory, found.counts, found.status)
 
     return guarded(objective, x, value, grad, memory, take)

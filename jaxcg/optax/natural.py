@@ -10,12 +10,13 @@ import optax
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.info import Status, as_status
-from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.struct import PyTree, Scalar, exportable
 from jaxcg.linear import cg
 from jaxcg.operators import as_operator
-from jaxcg.optax._update import real, trained_part
+from jaxcg.optax._update import Trained, real
 
 
+@exportable
 class ScaleByInverseCurvatureState(NamedTuple):
     """The state of `scale_by_inverse_curvature`.
 
@@ -72,7 +73,7 @@ def scale_by_inverse_curvature(
     damping = nonnegative(real(damping), "damping")
 
     def init(params: PyTree) -> ScaleByInverseCurvatureState:
-        norm = jnp.zeros((), tree.scalar_dtype(trained_part(params, mask).x))
+        norm = jnp.zeros((), tree.scalar_dtype(Trained(params, mask).x))
         return ScaleByInverseCurvatureState(
             jnp.zeros((), jnp.int32), as_status(Status.RUNNING), jnp.zeros((), jnp.int32), norm
         )
@@ -80,7 +81,7 @@ def scale_by_inverse_curvature(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, *, curvature_fn: Any = curvature_fn, **extra: Any
     ) -> tuple[PyTree, ScaleByInverseCurvatureState]:
-        trained = trained_part(params, mask)
+        trained = Trained(params, mask)
         at_params = lambda build, name: trained.operator(build, extra, name)(trained.x)
         C = as_operator(at_params(curvature_fn, "curvature_fn"), name="curvature_fn(params)")
         p, info = cg(

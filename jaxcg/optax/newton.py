@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.struct import PyTree, Scalar, exportable
 from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._steps.truncated_newton import Memory
 from jaxcg.nonlinear.method import prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.optax._update import Call, common_fields, finish, real, require_state_of, step_of, trained_part
+from jaxcg.optax._update import Call, Trained, common_fields, finish, real, require_state_of, step_of
 
 
+@exportable
 class NewtonCGState(NamedTuple):
     """The state of `newton_cg`. Its first seven fields are those of every optimiser here.
 
@@ -78,7 +79,7 @@ def newton_cg(
     search = NewtonCG().line_search if line_search is None else line_search
 
     def init(params: PyTree) -> NewtonCGState:
-        trained = trained_part(params, mask)
+        trained = Trained(params, mask)
         # Copies, since a state with one buffer in two fields cannot be donated.
         stored = jax.tree.map(jnp.copy, _stored(Memory.start(trained.x)))
         return NewtonCGState(**common_fields(trained), **stored)
@@ -94,6 +95,7 @@ def newton_cg(
         **extra: Any,
     ) -> tuple[PyTree, NewtonCGState]:
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
+        call.warn_if_transformed("newton_cg")
         require_state_of(state.grad, call.trained.params(call.trained.x))
         build = (
             None if preconditioner is None else call.trained.operator(preconditioner, extra, "preconditioner")

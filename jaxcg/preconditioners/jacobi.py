@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.arguments import as_vector, count, same_shape, takes_host_values
+from jaxcg.core.arguments import as_vector, count, known_at_most, same_shape, takes_host_values
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
@@ -147,7 +147,7 @@ def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
     """
     op, like = lax.stop_gradient((op, like))
     ones = jax.tree.map(lambda a: jnp.ones_like(jnp.real(a)), tree.widen(like))
-    if tree.size(like) <= probes:
+    if known_at_most(tree.size(like), probes):
         return _probe(op, like, ones, tree.size(like)).diagonal
     is_prime = lambda k: all(k % d for d in range(2, math.isqrt(k) + 1))
     periods = np.fromiter(filter(is_prime, itertools.count(max(2, probes // 3 - 4))), np.int32, 3)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core.arguments import count
+from jaxcg.core.arguments import count, unmasked
 from jaxcg.core.devices import tensordot
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
@@ -217,7 +217,7 @@ def multigrid(A: Any, *, near_null: Any = None, block_size: int | None = None) -
 
 def _finest(matrix: HostMatrix, near_null: Any, block_size: int | None) -> Grid:
     if near_null is not None:
-        near_null = np.array(jax.device_get(near_null))
+        near_null = np.array(unmasked(jax.device_get(near_null), "near_null"))
         near_null = near_null[:, None] if near_null.ndim == 1 else near_null
         if near_null.ndim != 2 or len(near_null) != matrix.size or not near_null.size:
             raise ValueError(

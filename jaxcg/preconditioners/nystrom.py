@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import count, positive_count, takes_host_values
+from jaxcg.core.arguments import at_most, count, positive_count, takes_host_values
 from jaxcg.core.devices import matmul, replicated, sharded_like
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, pytree, static
@@ -111,7 +111,7 @@ def nystrom(A: Any, rank: int = 100, *, like: PyTree | None = None, seed: int = 
 def _build(op: Operator, like: PyTree, rank: int, seed: Any) -> Nystrom:
     op, like = stage_for(op, like)
     seed = seed if isinstance(seed, jax.Array) else jax.device_put(np.uint32(count(seed, "seed")))
-    return _sketch(op, like, seed, rank=min(rank, tree.size(like)))
+    return _sketch(op, like, seed, rank=at_most(tree.size(like), rank))
 
 
 @compiled
@@ -119,10 +119,10 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
     op = lax.stop_gradient(op)
     leaves, structure = jax.tree.flatten(like)
     dtype = tree.promote(np.float32, *(a.dtype for a in leaves))
-    limits, cuts = jnp.finfo(dtype), np.cumsum([a.size for a in leaves])
+    limits, sizes = jnp.finfo(dtype), [a.size for a in leaves]
 
     def split(X: jax.Array) -> PyTree:
-        parts = zip(jnp.split(X, cuts[:-1]), leaves, strict=True)
+        parts = zip(lax.split(X, sizes), leaves, strict=True)
         return jax.tree.unflatten(
             structure, [_narrow(part.reshape(*a.shape, rank), a.dtype) for part, a in parts]
         )
@@ -134,7 +134,7 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
         return Y / jnp.maximum(jnp.max(jnp.abs(Y)), limits.tiny).astype(dtype)
 
     # One product more than the plain method sharpens the sketch where `μ I` blurs it.
-    sketch = jax.random.normal(jax.random.key(seed), (int(cuts[-1]), rank), limits.dtype)
+    sketch = jax.random.normal(jax.random.key(seed), (sum(sizes), rank), limits.dtype)
     Q = jnp.linalg.qr(times(sketch.astype(dtype)))[0]
     Y = times(Q)
     values, vectors = jnp.linalg.eigh(matmul(Q.conj().T, Y))

@@ -61,7 +61,18 @@ def test_it_transposes_as_a_tangent_solve():
 
 
 def test_a_breakdown_is_nan_since_there_is_no_status():
-    assert np.isnan(cg(np.diag([1.0, -2.0]), B2)[0]).all()
+    assert np.isnan(cg(np.diag([4.0, -1.0]), B2)[0]).all()
+
+
+def test_an_indefinite_system_and_its_gradient():
+    A, b = with_spectrum([-3, -2, 1, 2, 4]), np.arange(5.0)
+    x, pull_back = jax.vjp(lambda b: cg(A, b)[0], b)
+    assert_allclose([x, *pull_back(b**2)], np.linalg.solve(A, np.c_[b, b**2]).T, atol=1e-5)
+
+
+def test_a_function_M_may_need_the_shape_of_b_or_a_flat_vector():
+    for diagonal in np.diag(A2), np.diag(A2)[:, None]:
+        assert_allclose(cg(A2, B2[:, None], M=lambda v, d=diagonal: v / d)[0], X2[:, None])
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import threading
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg as original
@@ -72,11 +73,12 @@ def test_an_operator_may_overwrite_its_argument_reuse_its_result_and_use_jax():
     buffer = np.empty(N)
 
     def product(v):
+        assert not jax.config.jax_enable_x64
         buffer[:] = jnp.dot(A, v)
         v[:] = np.nan
         return buffer
 
-    assert_allclose(cg(linear(product), B, rtol=1e-13)[0], X, rtol=1e-11)
+    assert_allclose(cg(linear(product), B, rtol=1e-4)[0], X, atol=1e-3)
 
 
 def test_the_callers_exception_comes_out():
@@ -110,6 +112,35 @@ def test_negative_definite_systems_are_solved_as_scipy_solves_them():
     assert_allclose(x, -X, rtol=1e-10)
 
 
+@pytest.mark.parametrize("form", [np.asarray, original.aslinearoperator])
+def test_it_carries_on_where_scipy_does(form):
+    indefinite = with_spectrum([-3, -2, -1, 1, 2, 3, 4, 5])
+    for matrix, b in (indefinite, B), (A + 0.01 * np.eye(N, k=1), B), (A + 0.01j * np.eye(N), B + 0j):
+        assert original.cg(matrix, b)[1] == 0
+        x, info = cg(form(matrix), b)
+        assert info == 0
+        assert_allclose(x, np.linalg.solve(matrix, b), atol=1e-4)
+
+
+def test_preconditioners_of_scipy_pyamg_and_jaxcg_go_with_a_matrix_or_an_operator():
+    matrix = pyamg.gallery.poisson((12, 12), format="csr")
+    b, factor = np.ones(144), original.splu(matrix.tocsc())
+    multigrid = pyamg.smoothed_aggregation_solver(matrix).aspreconditioner()
+    for M in linear(factor.solve, 144), multigrid, jaxcg.preconditioners.jacobi(matrix):
+        for form in matrix, original.aslinearoperator(matrix):
+            x, info = cg(form, b, M=M, rtol=1e-10, maxiter=40)
+            assert info == 0
+            assert_allclose(x, factor.solve(b), rtol=1e-8)
+
+
+def test_the_default_tolerance_gives_way_to_rounding_on_the_host_too():
+    matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100), dtype=np.float32)
+    b = np.float32(np.full(100, 0.1))
+    x, info = cg(original.aslinearoperator(matrix), b)
+    assert info == 0 and cg(original.aslinearoperator(matrix), b, rtol=1e-6)[1] > 0
+    assert_allclose(x, np.linalg.solve(matrix.toarray().astype(float), b), rtol=1e-3)
+
+
 def test_failures_are_never_zero():
     assert cg(A, B, rtol=1e-20)[1] > 0
     assert cg(A, B, maxiter=0)[1] > 0
@@ -132,6 +163,7 @@ def test_a_preconditioner_by_name():
         ({"A": A.dot}, "LinearOperator"),
         ({"b": B[:3]}, "`b`"),
         ({"x0": B[:3]}, "`x0`"),
+        ({"b": np.ma.masked_less(B, 0)}, "`b` is a masked"),
         ({"x0": "b"}, "`x0`"),
         ({"M": np.eye(3)}, "`M`"),
         ({"A": linear(A.dot), "M": "auto"}, "`M"),

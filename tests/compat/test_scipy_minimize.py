@@ -125,11 +125,26 @@ def test_newton_cg_needs_no_hessian_and_succeeds_at_the_rounding_floor():
 
 def test_a_jax_objective_gets_exact_derivatives_and_one_that_branches_gets_differences():
     fun = lambda x: jnp.sum(jnp.cosh(x - np.pi))
-    result = minimize(fun, START.astype(np.float32), method="trust-ncg", tol=1e-13)
+    result = minimize(fun, START.astype(np.float32), method="trust-ncg", tol=1e-5)
     assert result.success and result.nfev == result.njev
-    assert_allclose(result.x, np.pi, rtol=1e-13)
-    result = minimize(lambda x: fun(x) if x[0] < 100 else jnp.inf, START)
+    assert_allclose(result.x, np.pi, rtol=1e-5)
+    with jax.enable_x64(True):
+        result = minimize(lambda x: fun(x) if x[0] < 100 else jnp.inf, START)
     assert result.success and result.nfev == 3 * result.njev
+
+
+def test_functions_keep_the_callers_configuration_and_so_their_random_numbers():
+    draw = lambda: jax.random.normal(jax.random.key(0), (2,))
+    loss = jax.jit(lambda w: jnp.sum((w - draw()) ** 2))
+    loss(jnp.ones(2))
+    assert_allclose(minimize(loss, START, method="CG", jac=jax.grad(loss)).x, draw(), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_a_gradient_that_lacks_a_factor_still_leads_to_the_minimum(method):
+    result = minimize(lambda x: np.sum((x - 1) ** 2), START, method=method, jac=lambda x: x - 1)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-5)
 
 
 def test_float64_at_200_000_unknowns():
@@ -222,7 +237,8 @@ def test_what_cannot_be_honoured_is_named(arguments, message):
 @pytest.mark.parametrize("method", ["CG", "BFGS", "Newton-CG", "trust-ncg"])
 def test_hard_objectives(method):
     def solve(case, x0):
-        return minimize(jax.jit(CASES[case]), x0, method=method, tol=1e-9)
+        with jax.enable_x64(True):
+            return minimize(jax.jit(CASES[case]), x0, method=method, tol=1e-9)
 
     for x0 in (-1.2, 1), (0, 0), (3, 3):
         assert_allclose(solve("rosenbrock", x0).x, 1, atol=1e-5)

@@ -11,6 +11,7 @@ NAMES = [
     "tune_regularisation",
     "conductivity",
     "influence",
+    "fit_ode",
 ]
 
 

@@ -1,5 +1,6 @@
-"""The caller's `fun`, `jac`, `hess` and `hessp`, as an objective that our methods can use."""
+"""The caller's `fun`, `jac`, `hess` and `hessp`, called and counted as SciPy does it."""
 
+import math
 import multiprocessing
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -9,34 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from jaxcg.compat import relay
 from jaxcg.compat.scipy.differences import SCHEMES, Differences
 from jaxcg.core.arguments import require_function
 from jaxcg.core.staging import compiled
-from jaxcg.core.struct import pytree, static
-from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.core.struct import pytree
+from jaxcg.nonlinear._run.objective import Objective
 
 DIFFERENCES = tuple(SCHEMES)
-
-
-@pytree
-class Relayed(Objective):
-    """An objective that the `Functions` of the current run evaluate."""
-
-    precision: float = static(default=0.0)
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return relay.ask("value", jax.ShapeDtypeStruct((), x.dtype), x)
-
-    def evaluate(self, x: jax.Array) -> Point:
-        value, grad = relay.ask("evaluate", (jax.ShapeDtypeStruct((), x.dtype), x), x)
-        return Point(x, value, grad, None)
-
-    def hessian(self, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return lambda v: relay.ask("product", v, x, v)
-
-    def epsilon(self, x: jax.Array) -> float:
-        return self.precision
 
 
 class Functions:
@@ -89,10 +69,6 @@ class Functions:
         if isinstance(hess, HessianUpdateStrategy):
             hess.initialize(x0.size, "hess")
 
-    def by_name(self) -> relay.Functions:
-        """Return what `Relayed` asks for."""
-        return {"value": self.value, "evaluate": self.evaluate, "product": self.product}
-
     def counts(self) -> dict[str, int]:
         """Return the evaluations so far, under SciPy's names."""
         return dict(self._counts)
@@ -104,18 +80,18 @@ class Functions:
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the objective and its gradient. Outside the domain, `jac` is not asked."""
         value = self._value(x)
-        return value, self._gradient(x) if np.isfinite(value) else x * np.nan
+        return value, self._gradient(x) if math.isfinite(value) else x * np.nan
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Return the Hessian at `x` times `v`."""
         if self._hessp is not None:
             self._counts["nhev"] += 1
-            return _real(self._hessp(x, v, *self._args), "hessp", x.shape)
+            return _real(self._hessp(x.copy(), v.copy(), *self._args), "hessp", x.shape)
         if isinstance(self._hess, str):
             gradients = lambda points: map(self._call_jac, points)
             differences = self._differences._replace(scheme=self._hess)
             return differences.directional(gradients, x, self._gradient(x), v)
-        return _real((self.hessian(x) if self.has_hessian else self._hess).dot(v), "hess", x.shape)
+        return _real((self.hessian(x) if self.has_hessian else self._hess).dot(v.copy()), "hess", x.shape)
 
     def _new_value(self, x: np.ndarray) -> np.ndarray:
         self._counts["nfev"] += 1
@@ -175,11 +151,11 @@ class _Remembered:
 
     def __init__(self, fun: Any) -> None:
         self.fun = fun
-        self._x: Any = None
+        self._key: bytes | None = None
 
     def __call__(self, x: np.ndarray) -> Any:
-        if not np.array_equal(x, self._x):
-            self._result, self._x = self.fun(x.copy()), x.copy()
+        if (key := x.tobytes()) != self._key:
+            self._result, self._key = self.fun(x.copy()), key
         return self._result
 
 
@@ -201,17 +177,17 @@ class _Traced:
     @classmethod
     def of(cls, fun: Callable[..., Any], x: np.ndarray, args: tuple[Any, ...]) -> "_Traced | None":
         try:
-            traced = cls(Objective.of(fun, jnp.asarray(x), args))
+            traced = cls(Objective.of(fun, jax.device_put(x), args))
             jax.eval_shape(traced.evaluate, x)
         except Exception:  # It has just run on an array, so whatever it raises now is a refusal of tracers.
             return None
         return traced
 
     def evaluate(self, x: np.ndarray, *args: Any) -> tuple[jax.Array, jax.Array]:
-        return _evaluate(self.objective, x)
+        return jax.device_get(_evaluate(self.objective, jax.device_put(x)))
 
     def product(self, x: np.ndarray, v: np.ndarray, *args: Any) -> jax.Array:
-        return _product(self.objective, x, v)
+        return jax.device_get(_product(self.objective, *jax.device_put((x, v))))
 
 
 @compiled
@@ -250,7 +226,7 @@ def _precision(value: Any) -> float:
 def _real(result: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """Return a float64 copy: the function may return the same buffer each time."""
     result = np.asarray(result)
-    if result.size != np.prod(shape) or np.iscomplexobj(result) or result.flat[0] is None:
+    if result.size != math.prod(shape) or result.dtype.kind == "c" or result.flat[0] is None:
         raise ValueError(
             f"`{name}` must return reals of shape {shape}, but returns {result.dtype} of {result.shape}."
         )

@@ -1,7 +1,8 @@
 """`cg` with the signature and results of `scipy.sparse.linalg.cg`."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,14 +10,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxcg.compat import relay
-from jaxcg.compat.signs import made_positive
+from jaxcg.compat.scipy.host_cg import HostSystem, solve
+from jaxcg.core.arguments import unmasked
 from jaxcg.core.controls import DEFAULT_RTOL, Budget
 from jaxcg.core.info import Status
-from jaxcg.core.loop import Watch
-from jaxcg.core.staging import Opaque
-from jaxcg.core.struct import pytree, static
-from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.core.staging import compiled
 from jaxcg.linear._solve.refinement import Problem, refine
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
@@ -37,7 +35,8 @@ def cg(
 ) -> tuple[np.ndarray, int]:
     """Solve `A x = b` for a Hermitian, definite `A`, in place of `scipy.sparse.linalg.cg`.
 
-    It computes in the precision of `A` and `b`, whatever `jax_enable_x64` says.
+    It computes in the precision of `A` and `b`, whatever `jax_enable_x64` says. With matrices the solve is
+    compiled; with a `LinearOperator` or a `callback` it runs in NumPy, in the caller's thread.
 
     Args:
         A: A dense or sparse matrix, a `LinearOperator`, or a jaxcg operator.
@@ -66,7 +65,7 @@ def cg(
     budget = Budget.of(None if rtol is DEFAULT_RTOL else rtol, atol, maxiter).plain()
     if M is None and hasattr(A, "psolve"):
         M = LinearOperator(A.shape, A.psolve, dtype=A.dtype)
-    A, b = _matrix(A, "A"), np.asarray(b)
+    A, b = _matrix(A, "A"), unmasked(b, "b")
     M = M if M is None or isinstance(M, str) else _matrix(M, "M")
     n = _order(A, M, b)
     dtype = np.result_type(_inexact(getattr(A, "dtype", b.dtype)), _inexact(b.dtype))
@@ -77,67 +76,82 @@ def cg(
     if not b.any():
         return b, 0
 
-    functions: dict[str, Any] = {"callback": callback}
-    functions.update(A=functools.partial(_product, A, "A"), M=functools.partial(_product, M, "M"))
-    with jax.enable_x64(True), jax.transfer_guard("allow"):
-        system = _system(A, M, b)
-        if isinstance(x0, str):
-            x0 = np.asarray(relay.run(System.precondition, functions, system, b))
-        start = jax.device_put((b, x0 if x0 is not None and x0.any() else None))
-        watch = Watch() if callback is None else Watch(callback=Opaque(_notify))
-        arguments = system, *start, budget, watch
-        x, info = relay.run(_solve, functions, *arguments)
-        if int(info.status) in _WRONG_SIGNS and int(info.iterations) == 0:
-            x, info = relay.run(_solve_with_signs, functions, *arguments)
-        return np.array(x), 0 if info.converged else max(int(info.iterations), 1)
+    if isinstance(M, str):
+        M = _named(M, A, b)
+    if isinstance(x0, str):
+        x0 = b if M is None else _on_host(M, "M", b)(b).copy()
+    x0 = x0 if x0 is not None and x0.any() else None
+    found = None
+    if callback is None and not any(isinstance(a, LinearOperator) for a in (A, M)):
+        found = _compiled_solve(A, M, b, x0, budget)
+    if found is None:
+        system = HostSystem(_on_host(A, "A", b), None if M is None else _on_host(M, "M", b))
+        found = solve(system, b, x0, budget, callback)
+    x, converged, iterations = found
+    return x, 0 if converged else max(iterations, 1)
 
 
-_WRONG_SIGNS = (Status.NOT_POSITIVE_DEFINITE, Status.BAD_PRECONDITIONER)
+def _compiled_solve(
+    A: Any, M: Any, b: np.ndarray, x0: Any, budget: Budget
+) -> tuple[np.ndarray, bool, int] | None:
+    """Return the result of `jaxcg.cg`, or None if it gave up on a system where SciPy might go on."""
+    with _own_configuration():
+        system = System(_operator(A, "A", b), None if M is None else _operator(M, "M", b))
+        x, status, iterations, accurate = map(np.array, _solve(system, b, x0, budget))
+    # Only a complex inner product makes up for a matrix that is not quite Hermitian.
+    final = accurate or (status == Status.MAX_ITERATIONS and b.dtype.kind != "c")
+    return (x, status == Status.CONVERGED, int(iterations)) if final else None
 
 
-@pytree
-class _Relayed:
-    """The caller's `LinearOperator`."""
-
-    name: str = static()
-
-    # Each application is costly, so the solver should spare the last one.
-    _single_device = True
-
-    def __call__(self, v: jax.Array) -> jax.Array:
-        return relay.ask(self.name, v, v)
-
-
-def _solve(
-    system: System, b: jax.Array, x0: Any, budget: Budget, watch: Watch
-) -> tuple[jax.Array, LinearInfo]:
-    x, outcome = refine(
-        Problem(cg_for(system), system, b, x0, budget=budget, watch=watch), batched_in_turn=False
+@compiled
+def _solve(system: System, b: Any, x0: Any, budget: Budget) -> tuple[jax.Array, ...]:
+    x, (info, accurate, _) = refine(
+        Problem(cg_for(system), system, b, x0, budget=budget), batched_in_turn=False
     )
-    return x, outcome.info
+    return x, info.status, info.iterations, accurate
 
 
-def _solve_with_signs(system: System, b: jax.Array, *rest: Any) -> tuple[jax.Array, LinearInfo]:
-    return _solve(*made_positive(system, b), *rest)
+@contextlib.contextmanager
+def _own_configuration() -> Iterator[None]:
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
+        yield
 
 
-def _notify(x: np.ndarray, info: LinearInfo) -> None:
-    relay.answer("callback", x)
+def _on_host(operator: Any, name: str, b: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the product with a NumPy vector. Its result may be a buffer that the next one overwrites."""
+    if isinstance(operator, np.ndarray) or scipy.sparse.issparse(operator):
+        matvec = _typed(operator, b).dot
+    elif isinstance(operator, LinearOperator):
+        matvec = lambda v: operator.matvec(v.copy())
+    else:
+        with _own_configuration():
+            matvec = _own_configuration()(functools.partial(_times, _operator(operator, name, b)))
+
+    def product(v: np.ndarray) -> np.ndarray:
+        image = np.asarray(matvec(v))
+        if image.dtype == b.dtype:
+            return image
+        if image.dtype.kind == "c" != b.dtype.kind:
+            raise TypeError(f"`{name}` returned complex values in a real system. Give `A` `dtype=complex`.")
+        return image.astype(b.dtype)
+
+    return product
 
 
-def _product(operator: LinearOperator, name: str, v: np.ndarray) -> np.ndarray:
-    product = np.asarray(operator.matvec(v))
-    if np.iscomplexobj(product) and not np.iscomplexobj(v):
-        raise TypeError(f"`{name}` returned complex values in a real system. Give `A` `dtype=complex`.")
-    # A copy, since the operator may return the same buffer each time.
-    return np.array(product, v.dtype).reshape(v.shape)
+def _times(operator: Operator, v: np.ndarray) -> np.ndarray:
+    return np.asarray(_apply(operator, v))
+
+
+@compiled
+def _apply(operator: Operator, v: Any) -> jax.Array:
+    return operator(v)
 
 
 def _matrix(A: Any, name: str) -> Any:
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return aslinearoperator(A)
     if isinstance(A, list | tuple | np.ndarray | jax.Array):
-        return np.atleast_2d(np.asarray(A))
+        return np.atleast_2d(unmasked(A, name))
     if not (hasattr(A, "shape") or isinstance(A, Operator)):
         raise TypeError(
             f"`{name}` must be a matrix or a `LinearOperator`, but is a {type(A).__name__}. Wrap a function "
@@ -148,7 +162,11 @@ def _matrix(A: Any, name: str) -> Any:
 
 def _order(A: Any, M: Any, b: np.ndarray) -> int:
     shape = A.shape or (b.size, b.size)
-    if len(shape) != 2 or shape[0] != shape[1]:
+    if len(shape) != 2:
+        raise ValueError(
+            f"`A`: expected 2-D, but got shape {shape}. For a batch, use `jax.vmap` of `jaxcg.cg`."
+        )
+    if shape[0] != shape[1]:
         raise ValueError(f"`A`: expected square matrix, but got shape {shape}. See `jaxcg.cgls`.")
     if getattr(M, "shape", None) not in (None, shape):
         raise ValueError(f"`M`: matrix and preconditioner have different shapes, {shape} and {M.shape}.")
@@ -162,7 +180,7 @@ def _inexact(dtype: Any) -> np.dtype:
 
 
 def _vector(v: Any, name: str, n: int, dtype: np.dtype) -> np.ndarray:
-    v = np.asarray(v)
+    v = unmasked(v, name)
     if v.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"The shapes of A {(n, n)} and {name} {v.shape} are incompatible: `{name}` must be one vector."
@@ -170,20 +188,21 @@ def _vector(v: Any, name: str, n: int, dtype: np.dtype) -> np.ndarray:
     return v.astype(dtype).ravel()
 
 
-def _system(A: Any, M: Any, b: np.ndarray) -> System:
-    def convert(matrix: Any, name: str) -> Any:
-        if isinstance(matrix, LinearOperator):
-            return _Relayed(name)
-        if isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix):
-            # Once, not in each product. A real matrix stays real.
-            matrix = matrix.astype(b.dtype if np.iscomplexobj(matrix) else b.real.dtype, copy=False)
-        return as_operator(matrix, name=name)._for_vectors(b, name)
+def _typed(matrix: Any, b: np.ndarray) -> Any:
+    """Convert once, not in each product. A real matrix stays real."""
+    return matrix.astype(b.dtype if np.iscomplexobj(matrix) else b.real.dtype, copy=False)
 
-    operator = convert(A, "A")
-    if not isinstance(M, str):
-        return System(operator, None if M is None else convert(M, "M"))
+
+def _operator(matrix: Any, name: str, b: np.ndarray) -> Operator:
+    if isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix):
+        matrix = _typed(matrix, b)
+    return as_operator(matrix, name=name)._for_vectors(b, name)
+
+
+def _named(name: str, A: Any, b: np.ndarray) -> Operator | None:
     if isinstance(A, LinearOperator):
         raise TypeError(
-            f"`M={M!r}` is built from a matrix, but `A` is a `LinearOperator`. Pass `M` as one too."
+            f"`M={name!r}` is built from a matrix, but `A` is a `LinearOperator`. Pass `M` as one too."
         )
-    return System(operator, as_preconditioner(M, operator, jax.device_put(b)))
+    with _own_configuration():
+        return as_preconditioner(name, _operator(A, "A", b), jax.device_put(b))

@@ -6,15 +6,14 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.optimize
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxcg.compat.scipy.functions import Functions
 from jaxcg.compat.scipy.options import Settings, known_options, method_name
-from jaxcg.compat.scipy.stepping import Ending, Run, iterate
-from jaxcg.nonlinear.method import State
+from jaxcg.compat.scipy.stepping import Ending, Iterate, Outcome, iterate
+from jaxcg.core.arguments import unmasked
 
 _SECOND_ORDER = ("newton-cg", "trust-ncg")
 _UNUSED = ("Hessian information (hess)", "Hessian-vector product information (hessp)")
@@ -42,8 +41,9 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)` without constraints, in place of `scipy.optimize.minimize`.
 
-    The functions are called with float64 NumPy arrays, in the caller's thread, and need not be traceable. For
-    an objective written in JAX, `jaxcg.minimize` compiles the whole run and is much faster.
+    The functions are called with float64 NumPy arrays, in the caller's thread and JAX configuration, and need
+    not be traceable. For an objective written in JAX, `jaxcg.minimize` compiles the whole run and is much
+    faster.
 
     Args:
         fun: The objective.
@@ -86,10 +86,9 @@ def minimize(
         hess = hessp = None
     observer = _Observer(callback, [x0.copy()] if options.get("return_all") else None)
 
-    with jax.enable_x64(True), jax.transfer_guard("allow"):
-        args = args if isinstance(args, tuple) else (args,)
-        functions = Functions(fun, x0, args, jac, hess, hessp, name, options)
-        result = _result(name, iterate(settings, functions, x0, observer), functions)
+    args = args if isinstance(args, tuple) else (args,)
+    functions = Functions(fun, x0, args, jac, hess, hessp, name, options)
+    result = _result(name, iterate(settings, functions, x0, observer), functions)
     if observer.iterates is not None:
         result.allvecs = observer.iterates
     if options.get("disp"):
@@ -132,7 +131,7 @@ def _refuse_constraints(bounds: Any, constraints: Any) -> None:
 
 
 def _start(x0: Any) -> np.ndarray:
-    x0 = np.atleast_1d(np.asarray(x0))
+    x0 = np.atleast_1d(unmasked(x0, "x0"))
     if x0.ndim != 1:
         raise ValueError(f"'x0' must only have one dimension. It has shape {x0.shape}: flatten it.")
     if not x0.size:
@@ -151,7 +150,7 @@ class _Observer:
         self._callback, self.iterates = callback, iterates
         self._takes_result = callback is not None and _parameters(callback) == {"intermediate_result"}
 
-    def __call__(self, state: State) -> bool:
+    def __call__(self, state: Iterate) -> bool:
         if self.iterates is not None:
             self.iterates.append(np.array(state.x))
         if self._callback is None:
@@ -175,7 +174,7 @@ def _parameters(function: Callable[..., Any]) -> set[str]:
         return set()
 
 
-def _result(name: str, run: Run, functions: Functions) -> OptimizeResult:
+def _result(name: str, run: Outcome, functions: Functions) -> OptimizeResult:
     state, (status, message) = run.state, run.ending.value
     result = OptimizeResult(
         x=np.array(state.x),
@@ -187,7 +186,7 @@ def _result(name: str, run: Run, functions: Functions) -> OptimizeResult:
         message=message,
     )
     if name == "bfgs":
-        result.hess_inv = np.array(state.inner.H)
+        result.hess_inv = np.array(state.H)
     if name == "trust-ncg" and functions.has_hessian:
         result.hess = functions.hessian(result.x.copy())
     result.update(functions.counts())

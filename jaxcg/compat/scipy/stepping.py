@@ -1,22 +1,30 @@
 """One of our methods, taken a step at a time until a test of SciPy's holds."""
 
 import enum
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.compat import relay
-from jaxcg.compat.scipy.functions import Functions, Relayed
+from jaxcg.compat.scipy import resumable
+from jaxcg.compat.scipy.functions import Functions
 from jaxcg.compat.scipy.options import Settings
+from jaxcg.core import control_flow
 from jaxcg.core.info import Status
+from jaxcg.core.loop import running
 from jaxcg.core.space import Space
+from jaxcg.core.struct import pytree, static
+from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.stopping import Stopping
-from jaxcg.nonlinear.method import State, advance, begin, prepare
+from jaxcg.nonlinear.method import Method, advance, begin, prepare
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.STAGNATED)
+# A step that cuts the gradient by this factor came from an accurate inner solve.
 _TIGHT = 0.01
+_EVALUATE, _VALUE, _PRODUCT = range(3)
 
 
 class Ending(enum.Enum):
@@ -30,49 +38,104 @@ class Ending(enum.Enum):
     STOPPED = 99, "`callback` raised `StopIteration`."
 
 
-class Run(NamedTuple):
+class Iterate(NamedTuple):
+    """What the host sees of a method's state."""
+
+    x: Any
+    value: Any
+    grad: Any
+    status: Any
+    iterations: Any  # -1 until the start has been evaluated.
+    H: Any  # That of BFGS.
+
+
+class Outcome(NamedTuple):
     """Where a minimisation ended, and why."""
 
-    state: State
+    state: Iterate
     iterations: int
     ending: Ending
 
 
 def iterate(
-    settings: Settings, functions: Functions, x0: np.ndarray, observe: Callable[[State], bool]
-) -> Run:
+    settings: Settings, functions: Functions, x0: np.ndarray, observe: Callable[[Iterate], bool]
+) -> Outcome:
     """Minimise from `x0`. `observe` sees each iterate, and returns True to stop."""
-    objective, table = Relayed(None, Space(), None, functions.precision), functions.by_name()
-    start = jax.device_put(x0)
-    # The tolerances are tested here, so the method ends of itself only where it can get no further.
-    fixed = prepare(settings.method, objective, start), objective, Stopping(0.0)
-    state = relay.run(begin, table, *fixed, start)
-    if settings.hess_inv0 is not None:
-        state = state._replace(inner=state.inner._replace(H=settings.hess_inv0, blank=np.False_))
-
+    objective = _Asking(None, Space(), None, functions.precision)
+    run = resumable.Run(_program, x0, prepare(settings.method, objective, x0), objective, settings.hess_inv0)
+    states = _states(run, functions)
+    state = next(states)
     iterations, status, short, arrived = 0, int(state.status), False, False
     while status not in (Status.NON_FINITE, Status.UNBOUNDED):
         if arrived or _size(state.grad, settings.norm) <= settings.gtol:
-            return Run(state, iterations, Ending.SUCCESS)
+            return Outcome(state, iterations, Ending.SUCCESS)
         if status != Status.RUNNING:
             # Newton-CG asks only for a short step. A wrong gradient forces one too, but not at the floor.
             settled = settings.xtol is not None and _is_rounding(functions, state)
-            return Run(state, iterations, Ending.SUCCESS if settled else Ending.STUCK)
+            return Outcome(state, iterations, Ending.SUCCESS if settled else Ending.STUCK)
         if iterations >= settings.maxiter:
-            return Run(state, iterations, Ending.MAXITER)
+            return Outcome(state, iterations, Ending.MAXITER)
 
-        before, state = state, relay.run(advance, table, *fixed, state)
-        status, step = int(state.status), np.asarray(state.x) - np.asarray(before.x)
-        if step.any() or status not in _STUCK:
+        before, state = state, next(states)
+        status, step = int(state.status), state.x - before.x
+        if status not in _STUCK or step.any():
             iterations += 1
             if observe(state):
-                return Run(state, iterations, Ending.STOPPED)
-        was_short, short = short, bool(step.any()) and _is_short(settings, step, state.x)
+                return Outcome(state, iterations, Ending.STOPPED)
+        was_short, short = short, _is_short(settings, step, state.x) and bool(step.any())
         arrived = short and (was_short or not _is_rough(settings, before, state))
-    return Run(state, iterations, Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
+    return Outcome(state, iterations, Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
 
 
-def _is_rounding(functions: Functions, state: State) -> bool:
+def _states(run: resumable.Run, functions: Functions) -> Iterator[Iterate]:
+    """Answer the questions of `run`, and yield the state after each iteration."""
+    shown = -1
+    while True:
+        x, v = run.vectors
+        if run.topic == _EVALUATE:
+            run.answer(*functions.evaluate(x))
+        elif run.topic == _VALUE:
+            run.answer(functions.value(x), 0.0)
+        else:
+            run.answer(0.0, functions.product(x, v))
+        if (state := run.result()).iterations > shown or run.topic is None:
+            shown = state.iterations
+            yield state
+
+
+@pytree
+class _Asking(Objective):
+    """An objective that the host evaluates."""
+
+    precision: float = static(default=0.0)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return resumable.ask(_VALUE, x)[0]
+
+    def evaluate(self, x: jax.Array) -> Point:
+        answer = resumable.ask(_EVALUATE, x)
+        return Point(x, answer[0], answer[1:], None)
+
+    def hessian(self, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda v: resumable.ask(_PRODUCT, x, v)[1:]
+
+    def epsilon(self, x: jax.Array) -> float:
+        return self.precision
+
+
+def _program(x0: jax.Array, method: Method, objective: Objective, H: jax.Array | None) -> Iterate:
+    # The host tests the tolerances, so the method ends of itself only where it can get no further.
+    fixed = method, objective, Stopping(0.0)
+    state = begin(*fixed, x0)
+    if H is not None:
+        state = state._replace(inner=state.inner._replace(H=H, blank=jnp.bool_(False)))
+    begun = ~resumable.is_waiting()
+    state = control_flow.while_loop(running, functools.partial(advance, *fixed), state)
+    iterations = jnp.where(begun, state.iterations, -1)
+    return Iterate(*state.point[:3], state.status, iterations, getattr(state.inner, "H", None))
+
+
+def _is_rounding(functions: Functions, state: Iterate) -> bool:
     """Tell whether a change in the last half of the digits of `x`, or of 1, would explain the gradient."""
     x = np.array(state.x)
     change = (
@@ -81,12 +144,12 @@ def _is_rounding(functions: Functions, state: State) -> bool:
     return _size(state.grad, np.inf) <= _size(functions.product(x, change), np.inf)
 
 
-def _is_rough(settings: Settings, before: State, after: State) -> bool:
+def _is_rough(settings: Settings, before: Iterate, after: Iterate) -> bool:
     """Tell whether a step came from a loose inner solve. One such step can be short far from the minimum."""
     return settings.xtol is not None and _size(after.grad, 2) > _TIGHT * _size(before.grad, 2)
 
 
-def _is_short(settings: Settings, step: np.ndarray, x: jax.Array) -> bool:
+def _is_short(settings: Settings, step: np.ndarray, x: np.ndarray) -> bool:
     if settings.xtol is not None:
         return _size(step, 1) <= settings.xtol * step.size
     return settings.xrtol > 0 and _size(step, 2) <= settings.xrtol * (settings.xrtol + _size(x, 2))
@@ -95,5 +158,6 @@ def _is_short(settings: Settings, step: np.ndarray, x: jax.Array) -> bool:
 def _size(v: Any, order: float) -> float:
     magnitudes = np.abs(np.asarray(v))
     # Scaled, since squares that underflow would pass for a zero gradient.
-    largest = magnitudes.max(initial=0)
-    return float(largest * np.linalg.norm(magnitudes / largest, order) if 0 < largest < np.inf else largest)
+    largest = magnitudes.max()
+    scaled = order != np.inf and 0 < largest < np.inf
+    return float(largest * np.linalg.norm(magnitudes / largest, order) if scaled else largest)

@@ -14,13 +14,14 @@ from jax import lax
 
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import as_vector, count
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.system import System
 
 # Candidates for each vector kept. More give better Ritz vectors, at one stored vector each.
 _STRETCHES_PER_VECTOR = 3
 
 
+@exportable
 @pytree
 class Recycler:
     """Approximate eigenvectors that one solve hands to the next, in a state of fixed size.
@@ -83,7 +84,9 @@ class Stretches(NamedTuple):
     def empty(cls, recycler: Recycler, like: PyTree, size: int) -> "Stretches":
         slots = _STRETCHES_PER_VECTOR * basis.count(recycler.vectors)
         # Without a solve to go by, guess the length of one on a grid. A longer solve wraps round.
-        expected = jnp.where(recycler.iterations > 0, recycler.iterations, int(3 * size**0.5))
+        expected = jnp.where(
+            recycler.iterations > 0, recycler.iterations, (3 * jnp.sqrt(jnp.float32(size))).astype(jnp.int32)
+        )
         return cls(Recycler.empty(like, slots).vectors, expected // slots + 1)
 
     def updated(self, state: Any, iteration: jax.Array, scale: jax.Array) -> "Stretches":

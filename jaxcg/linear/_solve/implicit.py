@@ -1,6 +1,5 @@
 """One linear solve as a differentiable function of all that defines it, on `lax.custom_linear_solve`."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ from jaxcg.core import control_flow, tree
 from jaxcg.core.controls import SMALL_SIZE, Budget
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import Status, as_status, enforce, select_status
+from jaxcg.core.modes import is_transposable
 from jaxcg.core.space import Space, power_of_two, ratio
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
@@ -140,7 +140,7 @@ class Inverse:
 
     def _loosening(self, problem: Problem) -> tuple[PyTree, Outcome]:
         first = self.budget.requested(jnp.ones_like(self.loosest_rtol))
-        maxiter = self.budget.limit(max(problem.system.space.size(problem.b), SMALL_SIZE))
+        maxiter = self.budget.limit(jax.core.max_dim(problem.system.space.size(problem.b), SMALL_SIZE))
 
         def attempt(last: tuple[Any, PyTree, Outcome]) -> tuple[Any, PyTree, Outcome]:
             rtol = jnp.where(
@@ -206,7 +206,7 @@ def _linear_solve(
     frozen, apply = lax.stop_gradient(system), _regularised(system, b)
     # Where JAX cannot transpose `A` (a callback, a loop), the conjugated system serves: it is its own
     # transpose. Otherwise `symmetric` is off, since second derivatives involve changes in `A` that are not.
-    symmetric = not _is_transposable(apply, b)
+    symmetric = not is_transposable(apply, b)
     if symmetric and system.space.inner is not None:
         return solve(frozen, b)
     inverse = dataclasses.replace(inverse, self_adjoint=True) if symmetric else inverse
@@ -292,16 +292,3 @@ def _fill(system: System, like: PyTree) -> jax.Array:
     unpreconditioned = dataclasses.replace(lax.stop_gradient(system), M=None)
     typical = unpreconditioned.typical_eigenvalue(lax.stop_gradient(like))
     return jnp.where(typical > 0, typical, 1)
-
-
-def _is_transposable(matvec: Map, like: PyTree) -> bool:
-    transposed = []
-
-    def attempt(v: PyTree) -> None:
-        # JAX has no one exception for this. Let out of the trace, any would look like a leaked tracer.
-        with contextlib.suppress(Exception):
-            jax.linear_transpose(matvec, v)(v)
-            transposed.append(True)
-
-    jax.eval_shape(attempt, like)
-    return bool(transposed)

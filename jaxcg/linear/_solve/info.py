@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcg.core.info import Info, Status, at_element
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, exportable, pytree
 
 _SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
 
@@ -34,6 +34,7 @@ _ADVICE = {
 }
 
 
+@exportable
 class LinearHistory(NamedTuple):
     """The residual norm at each iteration, and the iterate if `history="iterates"`."""
 
@@ -41,6 +42,7 @@ class LinearHistory(NamedTuple):
     x: PyTree
 
 
+@exportable
 @pytree
 class LinearInfo(Info):
     """How a linear solve ended.

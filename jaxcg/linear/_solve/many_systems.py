@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import basis, control_flow, tree
-from jaxcg.core.arguments import LARGEST_COUNT
+from jaxcg.core.arguments import LARGEST_COUNT, at_most
 from jaxcg.core.info import Status, enforce
 from jaxcg.core.loop import Observer, Watch
 from jaxcg.core.struct import PyTree, pytree
@@ -104,7 +104,7 @@ def _solve(
     weighed = family.budget.weighs_rows and system.space.inner is None
     unbalanced = RowScaling.of(least, basis.pick(B, 0)).unbalanced if weighed else jnp.bool_(False)
     allowed = jnp.where(
-        unbalanced & (system.M is None), jnp.minimum(maxiter, min(size, LARGEST_COUNT)), maxiter
+        unbalanced & (system.M is None), jnp.minimum(maxiter, at_most(size, LARGEST_COUNT)), maxiter
     )
     condition = lambda s: ~s.broken_down & jnp.any(s.norms > targets) & (s.iterations < allowed)
     report = lambda s: (present(tree.add(X0, s.X)), describe(Status.RUNNING, s.iterations, s.norms))

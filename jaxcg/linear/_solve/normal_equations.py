@@ -139,7 +139,7 @@ def zero_unknowns(A: Operator, b: PyTree, x0: PyTree) -> PyTree:
 def _with_matrix(A: Operator, b: PyTree, x0: PyTree) -> tuple[Operator, PyTree, PyTree, PyTree]:
     (rows, columns), b = A.shape, as_array(b, "b")  # type: ignore[misc]
     b = b.reshape(1) if b.ndim == 0 else b
-    if b.ndim > 2 or len(b) != rows:
+    if b.ndim > 2 or b.shape[0] != rows:
         raise ValueError(f"`b` must have {rows} rows, as `A` has, but has shape {b.shape}.")
     shape = (columns, *b.shape[1:])
     x0 = None if x0 is None else as_array(x0, "x0")

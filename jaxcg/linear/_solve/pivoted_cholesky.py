@@ -28,8 +28,8 @@ def eliminate(G: jax.Array, smallest: float, drop: bool) -> tuple[jax.Array, jax
     A pivot below `smallest` times the first is dropped, or else raised to that. The third result tells which
     vectors were kept.
     """
-    k, unit = len(G), power_of_two(jnp.max(jnp.diagonal(G)))
-    G, index = G / unit, jnp.arange(len(G))
+    k, unit = G.shape[0], power_of_two(jnp.max(jnp.diagonal(G)))
+    G, index = G / unit, jnp.arange(k)
     floor = smallest * jnp.max(jnp.diagonal(G))
 
     def step(e: _Elimination) -> _Elimination:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.arguments import LARGEST_COUNT
+from jaxcg.core.arguments import LARGEST_COUNT, at_most
 from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import Controlled
 from jaxcg.core.info import Status, as_status, select_status
@@ -28,15 +28,15 @@ from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import System, lower, promoted
 
 # The default tolerance gives way to rounding, but two digits of `b` must remain.
-_LOOSEST_DEFAULT_RTOL = 1e-2
+LOOSEST_DEFAULT_RTOL = 1e-2
 # The attainable residual counts one rounding of `x`. The product adds about as much again,
 _ROUNDINGS = 2
 # and a long row or a function of many stages more: k roundings add up to √k, so this allows 256 of them.
-_MOST_ROUNDINGS = 16
+MOST_ROUNDINGS = 16
 # A recurrence's residual means nothing once it has fallen to a few roundings of its start.
 ROUNDINGS_OF_START = 8
 # A cycle that does not halve the true residual has stalled. One that restarts aims lower, to leave room.
-_STALL = 2
+STALL = 2
 _AIM_NEAR_LIMIT, _AIM_ABOVE_LIMIT = 2.5, 4
 # Near the limit a cycle may double the iterations so far, and add these for a solve that had very few.
 _SPARE_ITERATIONS = 10
@@ -117,7 +117,7 @@ class _Cycle(NamedTuple):
         return (
             (self.iterations > 0)
             & (self.excess <= 1)
-            & (self.residual_norm <= _MOST_ROUNDINGS * self.attainable)
+            & (self.residual_norm <= MOST_ROUNDINGS * self.attainable)
         )
 
 
@@ -222,7 +222,7 @@ class _Refinement:
                 )
         claim = claimed(state)
         after = self._with_true_residual(claim)
-        drifted = after.residual_norm > _STALL * claim.residual_norm
+        drifted = after.residual_norm > STALL * claim.residual_norm
         # Short cycles in low precision end far above the limit, and would only waste the product.
         routine = ~drifted & (state.rr <= goal) & ~now.unchecked & self.resumes
         needed = ((after.residual_norm > self.requested) & ~routine) | (
@@ -249,13 +249,13 @@ class _Refinement:
             return [(self.inner_system, allowed)]
         space, scaled = self.system.space, self.scalable & (now.iterations > 0)
         # Without rounding, plain CG would end within the size.
-        first = jnp.where(self.scalable, jnp.minimum(allowed, min(space.size(r), LARGEST_COUNT)), allowed)
+        first = jnp.where(self.scalable, jnp.minimum(allowed, at_most(space.size(r), LARGEST_COUNT)), allowed)
         jacobi = dataclasses.replace(self.system, M=self.rows.jacobi(space, r, scaled))
         return [(self.system, jnp.where(scaled, 0, first)), (jacobi, jnp.where(scaled, allowed, 0))]
 
     def _target(self, now: _Cycle, norm: jax.Array) -> jax.Array:
         """Return the norm to which this cycle's recurrence reduces its own residual."""
-        wanted = jnp.where(now.iterations == 0, self.requested, self.requested / _STALL)
+        wanted = jnp.where(now.iterations == 0, self.requested, self.requested / STALL)
         feasible = jnp.where(
             now.near_limit, norm / _AIM_NEAR_LIMIT, jnp.minimum(now.attainable, norm / _AIM_ABOVE_LIMIT)
         )
@@ -299,8 +299,8 @@ class _Refinement:
             requested = _WEIGHTED_SLACK * dataclasses.replace(budget, atol=None).requested(
                 jnp.ones_like(now.excess)
             )
-            attainable = jnp.where(flat, 0, _MOST_ROUNDINGS * self.storage_epsilon * error.weighted_norms)
-            allowed = jnp.fmax(requested, jnp.minimum(attainable, _LOOSEST_DEFAULT_RTOL))
+            attainable = jnp.where(flat, 0, MOST_ROUNDINGS * self.storage_epsilon * error.weighted_norms)
+            allowed = jnp.fmax(requested, jnp.minimum(attainable, LOOSEST_DEFAULT_RTOL))
             excess = jnp.nan_to_num(jnp.max(rows.norms(space, now.r, self.b_norms) / allowed), nan=jnp.inf)
             signal = rows.without_noise(now.r, self.problem.b, now.x, self.storage_epsilon)
             return excess, *tree.where(excess > 1, (signal, space.norm(signal)), (now.r, now.r_norm))
@@ -340,13 +340,11 @@ class _Refinement:
             (after.iterations >= self.maxiter, Status.MAX_ITERATIONS),
             (stalled & final, Status.STAGNATED),
         )
-        limit = jnp.clip(
-            _MOST_ROUNDINGS * attainable, _LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / _STALL
-        )
+        limit = jnp.clip(MOST_ROUNDINGS * attainable, LOOSEST_DEFAULT_RTOL * self.b_norm, self.b_norm / STALL)
         at_limit = (
             (before.near_limit | ~jnp.asarray(breakdown.singular))
             & (norm <= limit)
-            & (excess <= _MOST_ROUNDINGS)
+            & (excess <= MOST_ROUNDINGS)
         )
         return after._replace(
             x=tree.nan_where((status == Status.NON_FINITE) & (after.iterations == 0), x),
@@ -361,11 +359,11 @@ class _Refinement:
         )
 
     def _has_stalled(self, before: _Cycle, after: _Cycle, drifted: jax.Array) -> jax.Array:
-        stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / _STALL)
+        stalled = (drifted | before.near_limit) & (after.residual_norm > before.residual_norm / STALL)
         if self.rows is not None:
             # A cycle may have to clear the large rows before the next can see the small ones.
-            cleared = after.r_norm < before.r_norm / _STALL
-            fell = (after.excess <= jnp.maximum(before.excess / _STALL, 1)) | cleared
+            cleared = after.r_norm < before.r_norm / STALL
+            fell = (after.excess <= jnp.maximum(before.excess / STALL, 1)) | cleared
             stalled = jnp.where(before.excess > 1, ~fell, stalled & (after.excess <= 1))
         return stalled & ~before.unchecked
 
@@ -373,8 +371,8 @@ class _Refinement:
         """Return the requested tolerance, raised to what rounding allows unless it was explicit."""
         if self.problem.budget.rtol is not None and not self.problem.budget.lenient:
             return self.requested
-        allowed = jnp.where(stalled, _MOST_ROUNDINGS * attainable, _ROUNDINGS * attainable)
-        return jnp.fmax(self.requested, jnp.minimum(allowed, _LOOSEST_DEFAULT_RTOL * self.b_norm))
+        allowed = jnp.where(stalled, MOST_ROUNDINGS * attainable, _ROUNDINGS * attainable)
+        return jnp.fmax(self.requested, jnp.minimum(allowed, LOOSEST_DEFAULT_RTOL * self.b_norm))
 
 
 def working_scale(recurrence: Recurrence, norm: jax.Array) -> jax.Array:

@@ -137,6 +137,6 @@ def _imbalance(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Arra
     largest = space.max_abs(sizes)
     largest = jnp.where(largest > 0, largest, 1)
     sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, largest.astype(a.dtype)), sizes)
-    rms = lambda v: jnp.sqrt(space.dot(v, v) / max(space.size(v), 1))
+    rms = lambda v: jnp.sqrt(space.dot(v, v) / jax.core.max_dim(space.size(v), 1))
     mean = rms(shares := tree.scale(1 / largest, sizes))
     return sizes, largest * mean, mean * rms(jax.tree.map(jnp.reciprocal, shares))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Status, at_element
 from jaxcg.core.space import power_of_two, ratio
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.system import System
 
 # Each pass of the search narrows the logarithm of an eigenvalue by the number of shifts.
 _SHIFTS, _PASSES = 32, 7
 
 
+@exportable
 @pytree
 class Spectrum:
     """Estimates for `M A`, from the coefficients of one solve. All are 0 if it took no iteration.

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import basis, control_flow, tree
-from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.arguments import as_vector, same_shape, unmasked
+from jaxcg.core.modes import failure
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.struct import PyTree, pytree, static
@@ -147,12 +148,12 @@ class Inputs:
         is_sequence = isinstance(vs, list | tuple)
         if not (vs is None or is_sequence or np.ndim(vs) > 0):
             raise TypeError(cure)
-        if vs is None or not len(vs):
+        if vs is None or (len(vs) if is_sequence else np.shape(vs)[0]) == 0:
             return None
         try:
             if is_sequence:
                 return basis.stack([self.vector(v, f"{name}[{i}]") for i, v in enumerate(vs)])
-            return as_vector(vs, name).reshape(len(vs), *self.vector(vs[0], f"{name}[0]").shape)
+            return as_vector(vs, name).reshape(np.shape(vs)[0], *self.vector(vs[0], f"{name}[0]").shape)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{error} {cure}") from None
 
@@ -180,6 +181,8 @@ class Inputs:
             self.b = promoted(A, self.b, self._name, self._operator_name)
             A = self.A._for_vectors(like, self._operator_name)
         preconditioner = None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like)
+        if self._given_shape is not None and isinstance(preconditioner, Function):
+            preconditioner = self._flattened_function(preconditioner, like)
         system = _traced(A, preconditioner, inner, axis_name, like, self._name)
         if working_dtype is None:
             return system
@@ -190,6 +193,17 @@ class Inputs:
         coarse = _traced(A, preconditioner, inner, axis_name, low, self._name)
         return dataclasses.replace(system, coarse=coarse, working_dtype=working_dtype)
 
+    def _flattened_function(self, M: Function, like: jax.Array) -> Function:
+        """Return `M` for flat vectors. It may be written for those, or for the shape that `b` came in."""
+        if not failure(lambda v: same_shape(M(v), "M(b)", v, "b"), like):
+            return M
+
+        def flat(v: jax.Array) -> jax.Array:
+            same_shape(z := M(self.restore(v)), f"M({self._name})", self.restore(v), self._name)
+            return z.reshape(v.shape)
+
+        return Function.of(flat)
+
 
 def as_array(v: Any, name: str) -> jax.Array:
     """Read an argument that goes with a matrix."""
@@ -198,7 +212,7 @@ def as_array(v: Any, name: str) -> jax.Array:
             f"`{name}` must be an array to go with a matrix. For a pytree, pass a function in its place."
         )
     if isinstance(v, list | tuple):
-        v = jnp.asarray(v) if tree.is_traced(v) else np.asarray(v)
+        v = jnp.asarray(v) if tree.is_traced(v) else unmasked(v, name)
     return as_vector(v, name)
 
 

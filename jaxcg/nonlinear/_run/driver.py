@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.controls import Controlled, controls
-from jaxcg.core.derivatives import directional
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import ratio
@@ -20,6 +19,7 @@ from jaxcg.linear._solve.row_scaling import equilibrate
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
 from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import RESOLUTION
 
 State = TypeVar("State")
@@ -49,12 +49,12 @@ class Run(Controlled):
     x0: PyTree
 
 
-def run_controls(x0: PyTree, maxiter: Any, *options: Any) -> dict[str, Any]:
+def run_controls(parameters: Parameters, x0: PyTree, maxiter: Any, *options: Any) -> dict[str, Any]:
     """Check the options from `maxiter` on. A derivative is by default as fine as the minimiser."""
     fields = controls(0, None, None, maxiter, *options)
     if fields["derivative"].rtol is None and tree.epsilon(x0) < _DERIVATIVE_RTOL:
         fields["derivative"] = dataclasses.replace(fields["derivative"], rtol=_DERIVATIVE_RTOL)
-    return fields
+    return fields | {"watch": parameters.shown_by(fields["watch"])}
 
 
 def drive(problem: Run, solution: Callable[[Any], tuple[Solution, InfoT]]) -> tuple[PyTree, InfoT]:
@@ -119,4 +119,4 @@ def aux_tangent(fun: Any, change: Any, solution: Solution, dx: PyTree) -> PyTree
     """Return the change in the aux of `fun.outputs`, as `fun` moves by `change` and the minimiser by `dx`."""
     if solution.aux is None:
         return None
-    return directional(lambda pair: pair[0].outputs(pair[1])[1], (fun, solution.x), (change, dx))
+    return fun.fun.directional(lambda pair: pair[0].outputs(pair[1])[1], (fun, solution.x), (change, dx))

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jaxcg.core.info import Info, Status
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, exportable, pytree
 
 
+@exportable
 class History(NamedTuple):
     """One entry for the start and one for each iteration. `x` is None unless `history="iterates"`."""
 
@@ -17,6 +18,7 @@ class History(NamedTuple):
     x: PyTree
 
 
+@exportable
 @pytree
 class MinimizeInfo(Info):
     """How a minimisation ended.
@@ -72,6 +74,7 @@ _FIT_ADVICE = {
 }
 
 
+@exportable
 @pytree
 class LeastSquaresInfo(MinimizeInfo):
     """How a fit ended. `value` is `‖r‖²/2`, and `hvp_evaluations` counts the products with `Jᴴ J`."""

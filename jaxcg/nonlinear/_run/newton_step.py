@@ -1,6 +1,5 @@
 """The Newton step at a point, in any units: the distance to the minimiser, as far as a quadratic can tell."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import basis, control_flow, tree
+from jaxcg.core.arguments import known_at_most
 from jaxcg.core.controls import SMALL_SIZE, default_maxiter
 from jaxcg.core.info import Status
+from jaxcg.core.modes import has_reverse_mode
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import SIGNIFICANT, Counts
@@ -53,7 +54,7 @@ def newton_step(objective: Objective, point: Point, x0: PyTree, work: jax.Array)
     """Return the step from `point`. CG may take about twice the `work` that the run has taken so far."""
     space, (product, exact) = objective.space, _curvature(objective, point, x0)
     wide = point._replace(x=tree.widen(point.x), grad=tree.widen(point.grad))
-    few = space.dimension(point.x) <= _FEW and space.size(point.x) == tree.size(point.x)
+    few = known_at_most(space.dimension(point.x), _FEW) and space.size(point.x) == tree.size(point.x)
     if few:
         found, products = _by_conjugate_axes(objective, wide, product, objective.epsilon(point.x))
     else:
@@ -160,18 +161,8 @@ def _axes(x: PyTree) -> PyTree:
 
 def _curvature(objective: Objective, point: Point, x0: PyTree) -> tuple[Map, bool]:
     """Return `v ↦ H v`, and whether it rests on second derivatives or else on differences of gradients."""
-    space, x, epsilon = objective.space, point.x, objective.epsilon(point.x)
-    # An unknown that began at zero may be near it still, and has only the others to take a size from.
-    largest = jnp.where(space.max_abs(x) > 0, epsilon**0.25 * space.max_abs(x), 1)
-    size = lambda a, start: jnp.abs(a) + jnp.where(start == 0, largest.astype(a.real.dtype), jnp.abs(start))
-    inverse_sizes = jax.tree.map(lambda a, start: 1 / size(a, start), *tree.widen((x, x0)))
-
-    def by_differences(v: PyTree) -> PyTree:
-        # Longer than the usual √ε: a gradient is noisier than one rounding, and two digits of `H` are enough.
-        h = ratio(epsilon ** (1 / 3), space.max_abs(tree.multiply(inverse_sizes, v)))
-        return tree.scale(1 / h, tree.widen(tree.sub(objective.gradient(tree.axpy(h, v, x)), point.grad)))
-
-    if not _has_second_derivatives(objective, x):
+    space, x, by_differences = objective.space, point.x, objective.differences(point.x, point.grad, x0)
+    if not has_reverse_mode(objective.gradient, x):
         return by_differences, False
     pull_back = jax.vjp(objective.gradient, x)[1]
 
@@ -184,17 +175,3 @@ def _curvature(objective: Objective, point: Point, x0: PyTree) -> tuple[Map, boo
         return control_flow.when((size == 0) | (size == jnp.inf), lambda: by_differences(v), Hv)
 
     return product, True
-
-
-def _has_second_derivatives(objective: Objective, x: PyTree) -> bool:
-    """Ask in reverse mode, which fails while tracing. Forward mode may fail only when compiled."""
-    found = []
-
-    def attempt(x: PyTree) -> None:
-        # JAX has no one exception for this. Let out of the trace, any would look like a leaked tracer.
-        with contextlib.suppress(Exception):
-            grad, pull_back = jax.vjp(objective.gradient, x)
-            found.append(pull_back(grad) is not None)
-
-    jax.eval_shape(attempt, x)
-    return bool(found)

@@ -1,6 +1,5 @@
 """The function to minimise, traced once, with its derivatives."""
 
-import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -9,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import require_function
-from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged, stage
+from jaxcg.core.modes import Map
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Rounding
+from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.operators import Operator
+from jaxcg.operators.jacobian import second_derivative
 from jaxcg.preconditioners._resolve import fitted
 
 
@@ -25,53 +25,6 @@ class Point(NamedTuple):
     value: jax.Array
     grad: PyTree
     aux: PyTree
-
-
-@pytree
-class Bound:
-    """`fun(x, *args)` as a traced function of `x` that returns `(output, aux)`."""
-
-    fun: Staged
-    numbers: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool, name: str = "fun") -> "Bound":
-        """Trace `fun` once."""
-        require_function(fun, name)
-        if not tree.size(x):
-            raise ValueError("`x0` has no entries, so there is nothing to minimise over.")
-        args = as_arguments(args)
-        places = [i for i, a in enumerate(args) if isinstance(a, float) or _is_numeric_array(a)]
-
-        def call(x: PyTree, numbers: tuple[Any, ...]) -> tuple[Any, Any]:
-            given = dict(zip(places, numbers, strict=False))
-            output = fun(x, *(given.get(i, a) for i, a in enumerate(args)))
-            if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError(f"With `has_aux=True`, `{name}` must return a pair, with the aux second.")
-            return tuple(output) if has_aux else (output, None)
-
-        if places:
-            # Floats and NumPy arrays become arguments, so that new ones compile nothing. If `fun` needs their
-            # values, as for a branch or a mask, it gets them as they are; a real error then recurs.
-            numbers = tuple(float(args[i]) if isinstance(args[i], float) else args[i] for i in places)
-            with contextlib.suppress(Exception):
-                return cls(stage(call, x, numbers, name=name), numbers)
-        try:
-            return cls(stage(call, x, (), name=name), ())
-        except TypeError as error:
-            if type(x) is list and all(jnp.ndim(a) == 0 for a in x) and "list" in str(error):
-                raise TypeError(
-                    f"`x0` is a list, so `{name}` gets a list. Pass `jnp.array(x0)` for an array."
-                ) from error
-            raise
-
-    def __call__(self, x: PyTree) -> tuple[Any, Any]:
-        return self.fun(x, self.numbers)
-
-    @property
-    def output(self) -> PyTree:
-        """The type of the result, without the aux."""
-        return self.fun.output[0]
 
 
 @pytree
@@ -98,16 +51,16 @@ class Objective:
         name: str = "fun",
     ) -> "Objective":
         """Trace and check the caller's functions. `x` has been through `as_vector`."""
-        bound = Bound.of(fun, x, args, has_aux, name)
-        _check_scalar(bound.output, name, has_aux)
-        return cls(bound, Space(axis_name=axis_name), None if M is None else fitted(M, x, "x0"))
+        function = UserFunction.of(fun, x, args, has_aux, name, axis_name)
+        _check_scalar(function.output, name, has_aux)
+        return cls(function, Space(axis_name=axis_name), None if M is None else fitted(M, x, "x0"))
 
     def value(self, x: PyTree) -> jax.Array:
         """Return the value alone."""
         return self.outputs(x)[0]
 
     def evaluate(self, x: PyTree) -> Point:
-        """Return the value, the gradient and the aux. It needs reverse mode only."""
+        """Return the value, the gradient and the aux."""
         (value, aux), grad = jax.value_and_grad(self.outputs, has_aux=True)(x)
         return Point(x, value, tree.conj(grad), aux)
 
@@ -116,8 +69,28 @@ class Objective:
         return self.evaluate(x).grad
 
     def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
-        """Return `v ↦ H v`. Setting it up costs one gradient."""
-        return jax.linearize(self.gradient, x)[1]
+        """Return `v ↦ H v` for a step, if need be by differences. Setting it up costs one gradient."""
+        if (product := second_derivative(self.gradient, x)) is not None:
+            return product
+        differences = self.differences(x, self.gradient(x), tree.zeros_like(x))
+        return lambda v: tree.cast(differences(v), v)
+
+    def differences(self, x: PyTree, grad: PyTree, x0: PyTree) -> Map:
+        """Return `v ↦ H v` by differences of gradients, over a step that suits the sizes of `x` and `x0`."""
+        space, epsilon = self.space, self.epsilon(x)
+        # An unknown that began at zero may be near it still, and has only the others to take a size from.
+        largest = jnp.where(space.max_abs(x) > 0, epsilon**0.25 * space.max_abs(x), 1)
+        size = lambda a, start: (
+            jnp.abs(a) + jnp.where(start == 0, largest.astype(a.real.dtype), jnp.abs(start))
+        )
+        inverse_sizes = jax.tree.map(lambda a, start: 1 / size(a, start), *tree.widen((x, x0)))
+
+        def product(v: PyTree) -> PyTree:
+            # Longer than the usual √ε: a gradient is noisier than one rounding, and two digits are enough.
+            h = ratio(epsilon ** (1 / 3), space.max_abs(tree.multiply(inverse_sizes, v)))
+            return tree.scale(1 / h, tree.widen(tree.sub(self.gradient(tree.axpy(h, v, x)), grad)))
+
+        return product
 
     def precondition(self, v: PyTree) -> PyTree:
         """Return `M v`, or `v` if there is no `M`."""
@@ -138,15 +111,6 @@ class Objective:
         value, aux = self.fun(x)
         value = jnp.reshape(value, ())
         return self.space.sum(value.astype(tree.promote(value.dtype, tree.scalar_dtype(x)))), tree.strong(aux)
-
-
-def as_arguments(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, what is not a plain tuple is a single argument."""
-    return args if type(args) is tuple else (args,)
-
-
-def _is_numeric_array(a: Any) -> bool:
-    return type(a) is np.ndarray and a.dtype.kind in "iufc"
 
 
 def _check_scalar(output: Any, name: str, has_aux: bool) -> None:

@@ -1,6 +1,7 @@
-"""The trained part of the parameters, and the caller's functions as functions of that part."""
+"""The part of a model that a solver may move, and the caller's functions as functions of that part."""
 
-import inspect
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,127 +10,205 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import as_vector, require_function, same_shape
+from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.derivatives import perturbed
+from jaxcg.core.loop import Watch
+from jaxcg.core.modes import failure
+from jaxcg.core.prefixes import spread
+from jaxcg.core.staging import Opaque
 from jaxcg.core.struct import PyTree
-from jaxcg.operators import as_operator
+from jaxcg.nonlinear._run.function import as_arguments
+from jaxcg.preconditioners._resolve import fitted
 
 
-class Trained:
-    """Splits `params` by a mask. In the trained part, a leaf that is frozen as a whole is None."""
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """A pytree, and for each leaf True, False or an array that tells which entries may move.
 
-    def __init__(self, params: PyTree, mask: Any) -> None:
-        leaves = jax.tree.leaves(params)
-        self._structure: Any = jax.tree.structure(params)
-        self._leaves = [a if isinstance(a, jax.Array) else jnp.asarray(a) for a in leaves]
-        self._masks = [
-            m if jnp.issubdtype(a.dtype, np.inexact) else False
-            for a, m in zip(self._leaves, _mask_leaves(params, mask), strict=True)
+    In the moving part a leaf that is frozen as a whole is None, and any other frozen entry is zero.
+    """
+
+    structure: Any
+    leaves: list[Any]
+    masks: list[Any]
+    name: str
+
+    @classmethod
+    def of(cls, params: PyTree, mask: Any, name: str = "params") -> "Parameters":
+        """Let the floating-point entries move where `mask` is true."""
+        leaves, structure = jax.tree.flatten(params)
+        masks = [
+            m if _is_float(a) else False for a, m in zip(leaves, _masks(params, mask, name), strict=True)
         ]
-        if all(m is False for m in self._masks):
+        if all(m is False for m in masks):
             raise ValueError(
-                "Nothing is left to train. `params` needs a float whose `mask` is True: integers are frozen, "
-                "so convert them with `astype(float)`."
+                f"Nothing is left to train. `{name}` needs a float whose `mask` is True: integers are "
+                "frozen, so convert them with `astype(float)`."
             )
-        self.x = self._unflatten(as_vector(self._kept(self._leaves), "params"))
+        return cls(structure, leaves, masks, name)
 
-    def restrict(self, v: PyTree, name: str) -> PyTree:
-        """Return the trained part of a vector shaped like `params`, with zeros for frozen entries."""
-        if self._structure != (structure := jax.tree.structure(v)):
+    @classmethod
+    def of_start(cls, x0: PyTree, mask: Any, fun: Callable[..., Any], args: Any) -> "Parameters":
+        """Like `of`, but in a start of plain numbers an integer may stand for a float."""
+        leaves, structure = jax.tree.flatten(x0)
+        floats = list(map(_is_float, leaves))
+        if mask is None and (all(floats) or not any(floats)):
+            # `as_vector` promotes integers, and refuses the rest.
+            return cls(structure, jax.tree.leaves(as_vector(x0, "x0")), [True] * len(leaves), "x0")
+        if not any(floats):
+            return cls.of(as_vector(x0, "x0"), mask, "x0")
+        parameters = cls.of(x0, mask, "x0")
+        if mask is not None or callable(x0) or not all(map(_is_number, leaves)):
+            return parameters
+        masks = [is_float or _is_unknown(fun, args, parameters, i) for i, is_float in enumerate(floats)]
+        return dataclasses.replace(parameters, masks=masks)
+
+    @property
+    def whole(self) -> bool:
+        """Whether everything may move."""
+        return all(m is True for m in self.masks)
+
+    def part(self, v: PyTree = None, name: str | None = None) -> PyTree:
+        """Return the moving part of the parameters, or of a pytree `v` that is shaped like them."""
+        leaves = self.leaves if v is None else self._leaves_of(v, name)
+        kept = [
+            None if m is False else as_vector(a, name or self.name)
+            for a, m in zip(leaves, self.masks, strict=True)
+        ]
+        if v is not None:
+            same_shape(self.structure.unflatten(kept), name or self.name, self.part(), self.name)
+        return self.structure.unflatten(
+            a if a is None else _select(m, a, 0) for a, m in zip(kept, self.masks, strict=True)
+        )
+
+    def merge(self, x: PyTree) -> PyTree:
+        """Return the parameters whose moving part is `x`."""
+        return self._merged(x, self.leaves)
+
+    def embed(self, v: PyTree, integers: bool = False) -> PyTree:
+        """Return a vector of the moving part among zeros, and None for what is no float (or integer)."""
+        has_zero = _is_number if integers else _is_float
+        return self._merged(v, [jnp.zeros_like(a) if has_zero(a) else None for a in self.leaves])
+
+    def taken_by(self, fun: Any, vectors: tuple[int, ...] = ()) -> Any:
+        """Return `fun(params, ...)` as a function of the moving part. Further `vectors` are embedded."""
+        if self.whole or not callable(fun):
+            return fun
+        return lambda x, *args: fun(
+            self.merge(x), *(self.embed(a) if i in vectors else a for i, a in enumerate(args, 1))
+        )
+
+    def block(self, M: Any, name: str = "M", integers: bool = False) -> Any:
+        """Return the block of an operator that acts on the moving part."""
+        if self.whole or M is None:
+            return M
+        M = fitted(M, self.embed(self.part(), integers), self.name, name)
+        return lambda v: self.part(M(self.embed(v, integers)), f"{name}(v)")
+
+    def shown_by(self, watch: Watch) -> Watch:
+        """Return a `Watch` whose callback gets whole parameters. What is traced must travel as an operand."""
+        if self.whole or watch.callback is None:
+            return watch
+        callback, (given, structure) = watch.callback.value, jax.tree.flatten((self.leaves, self.masks))
+        traced = {i: a for i, a in enumerate(given) if tree.is_traced(a)}
+        known = [None if i in traced else a for i, a in enumerate(given)]
+        blank = dataclasses.replace(self, leaves=[], masks=[])
+
+        def show(x: PyTree, info: Any, traced: dict[int, Any]) -> None:
+            leaves, masks = jax.tree.unflatten(structure, [traced.get(i, a) for i, a in enumerate(known)])
+            callback(dataclasses.replace(blank, leaves=leaves, masks=masks).merge(x), info)
+
+        return dataclasses.replace(watch, callback=Opaque(show), operands=(traced,))
+
+    def result(self, x: PyTree, info: Any) -> tuple[PyTree, Any]:
+        """Return what a solver found for the moving part, in terms of the whole."""
+        if self.whole:
+            return x, info
+        if info.history is not None and info.history.x is not None:
+            info = dataclasses.replace(info, history=info.history._replace(x=self.merge(info.history.x)))
+        return self.merge(x), info
+
+    def _leaves_of(self, v: PyTree, name: str | None) -> list[Any]:
+        try:
+            return self.structure.flatten_up_to(v)
+        except (TypeError, ValueError):
             raise ValueError(
-                f"`{name}` must have the structure of `params`, {self._structure}, not {structure}."
-            )
-        part = self._unflatten(as_vector(self._kept(jax.tree.leaves(v)), name))
-        same_shape(part, name, self.x, "params")
-        return tree.cast(self._zero_frozen(part), self.x)
+                f"`{name}` must have the structure of `{self.name}`, {self.structure}, not "
+                f"{jax.tree.structure(v)}."
+            ) from None
 
-    def embed(self, v: PyTree) -> PyTree:
-        """Return a vector of the trained part in the shape of `params`, with zeros for what is frozen."""
-        return self._merged(v, map(jnp.zeros_like, self._leaves))
-
-    def params(self, x: PyTree) -> PyTree:
-        """Return the parameters whose trained part is `x`."""
-        return self._merged(x, self._leaves)
-
-    def function(self, fun: Callable[..., Any], extra: dict[str, Any], name: str) -> Callable[[PyTree], Any]:
-        """Return `fun(params, **extra)` as a function of the trained part."""
-        fun = with_keywords(fun, extra, name)
-        return lambda x: fun(self.params(x))
-
-    def operator(
-        self, build: Callable[..., Any], extra: dict[str, Any], name: str
-    ) -> Callable[[PyTree], Any]:
-        """Like `function`, for one that returns an operator, of which the trained block is kept."""
-        whole = self.function(build, extra, name)
-        if all(m is True for m in self._masks):
-            return whole
-
-        def block(x: PyTree) -> Callable[[PyTree], PyTree]:
-            operator = as_operator(whole(x), name=f"{name}(params)")
-            return lambda v: self.restrict(operator(self.embed(v)), f"{name}(params)(v)")
-
-        return block
-
-    def _kept(self, leaves: list[Any]) -> list[Any]:
-        return [None if m is False else a for a, m in zip(leaves, self._masks, strict=True)]
-
-    def _unflatten(self, leaves: list[Any]) -> PyTree:
-        return self._structure.unflatten(leaves)
-
-    def _zero_frozen(self, part: PyTree) -> PyTree:
-        masks = iter(m for m in self._masks if m is not False)
-        return jax.tree.map(lambda a: _masked(next(masks), a, 0), part)
-
-    def _merged(self, part: PyTree, frozen: Any) -> PyTree:
-        trained = iter(jax.tree.leaves(part))
-        pairs = zip(self._masks, frozen, strict=True)
-        return self._unflatten([a if m is False else _masked(m, next(trained), a) for m, a in pairs])
+    def _merged(self, part: PyTree, frozen: list[Any]) -> PyTree:
+        moving, pairs = iter(jax.tree.leaves(part)), zip(self.masks, frozen, strict=True)
+        return self.structure.unflatten(a if m is False else _select(m, next(moving), a) for m, a in pairs)
 
 
-def with_keywords(fun: Callable[..., Any], extra: dict[str, Any], name: str) -> Callable[[PyTree], Any]:
-    """Give `fun` those of `extra` that it takes. As in optax, the rest may be meant for another transform."""
-    require_function(fun, name)
-    try:
-        signature = inspect.signature(fun)
-    except ValueError:
-        return lambda first: fun(first, **extra)
-    parameters = list(signature.parameters.values())
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        extra = {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
-    try:
-        signature.bind(None, **extra)
-    except TypeError as error:
-        raise TypeError(
-            f"`{name}` cannot be called: {error}. Pass its arguments to `update` by keyword."
-        ) from None
-    return lambda first: fun(first, **extra)
+def _dtype(a: Any) -> Any:
+    return np.dtype(type(a)) if type(a) in (bool, int, float, complex) else getattr(a, "dtype", None)
 
 
-def _masked(mask: Any, trained: jax.Array, frozen: Any) -> jax.Array:
-    return trained if mask is True else jnp.where(jnp.broadcast_to(mask, trained.shape), trained, frozen)
+def _has_dtype(a: Any, *kinds: Any) -> bool:
+    # A class such as `jnp.float32`, kept as a model's setting, has a `dtype` too.
+    return (
+        not isinstance(a, type) and _dtype(a) is not None and any(jnp.issubdtype(_dtype(a), k) for k in kinds)
+    )
 
 
-def _mask_leaves(params: PyTree, mask: Any) -> list[Any]:
+def _is_float(a: Any) -> bool:
+    return _has_dtype(a, np.inexact)
+
+
+def _is_number(a: Any) -> bool:
+    return _has_dtype(a, np.number, np.bool_)
+
+
+def _is_unknown(fun: Callable[..., Any], args: Any, parameters: Parameters, i: int) -> bool:
+    """Tell whether `fun` takes a float for the integer leaf `i`, and has a derivative in it."""
+    leaf, seen = parameters.leaves[i], []
+
+    def note(primals: Any, tangents: Any) -> Any:
+        seen.append(perturbed(tangents))
+        return primals[0], tree.zeros_like(primals[0])
+
+    output = jax.custom_jvp(lambda y: y)
+    output.defjvp(note, symbolic_zeros=True)
+
+    def at(a: jax.Array) -> Any:
+        leaves = [
+            a if j == i else as_vector(b, "x0") if _is_float(b) else jnp.asarray(b)
+            for j, b in enumerate(parameters.leaves)
+        ]
+        y = fun(parameters.structure.unflatten(leaves), *as_arguments(args))
+        return output([b for b in jax.tree.leaves(y) if _is_float(b)])
+
+    if (
+        not _has_dtype(leaf, np.integer)
+        or failure(lambda a: jax.jvp(at, (a,), (a,)), as_vector(leaf, "x0"))
+        or not any(seen)
+    ):
+        return False
+    if type(leaf) is not int and not getattr(leaf, "weak_type", False):
+        path = jax.tree_util.keystr(jax.tree.leaves_with_path(parameters.merge(parameters.part()))[i][0])
+        warnings.warn(
+            f"`x0{path}` holds integers, and is fitted as floats. Convert it with `astype(float)` to say "
+            "so, or pass `mask=True` to hold every integer fixed.",
+            stacklevel=5,
+        )
+    return True
+
+
+def _select(mask: Any, moving: jax.Array, frozen: Any) -> jax.Array:
+    if mask is True:
+        return moving
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.where(mask, moving, jnp.asarray(frozen, moving.dtype))
+
+
+def _masks(params: PyTree, mask: Any, name: str) -> list[Any]:
     """Return True, False or a boolean array for each leaf."""
     # An Equinox module of booleans is callable too.
     if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
         mask = mask(params)
-    structure: Any
-    leaves, structure = jax.tree.flatten(True if mask is None else mask)
-    try:
-        sizes = [len(jax.tree.leaves(part)) for part in structure.flatten_up_to(params)]
-    except (ValueError, TypeError) as error:
-        # Flax NNX wraps the leaves for `init` and not for `update`, so that no mask is a prefix of both.
-        if len(leaves) != len(jax.tree.leaves(params)) or not _same_paths(mask, params):
-            raise ValueError(
-                f"`mask` must have the structure of `params`, or of a prefix of it. {error}"
-            ) from None
-        sizes = [1] * len(leaves)
-    if not all(jnp.result_type(m) == np.bool_ for m in leaves):
+    masks = [False if m is None else m for m in spread(True if mask is None else mask, params, "mask", name)]
+    if not all(_has_dtype(m, np.bool_) for m in masks):
         raise TypeError("`mask` must hold booleans: True for what is trained, and False for what is frozen.")
-    leaves = [m if isinstance(m, jax.Array) or np.ndim(m) else bool(m) for m in leaves]
-    return [m for m, size in zip(leaves, sizes, strict=True) for _ in range(size)]
-
-
-def _same_paths(mask: PyTree, params: PyTree) -> bool:
-    pairs = zip(jax.tree.leaves_with_path(mask), jax.tree.leaves_with_path(params), strict=True)
-    return all(a[: len(b)] == b[: len(a)] for (a, _), (b, _) in pairs)
+    return [m if isinstance(m, jax.Array) or np.ndim(m) else bool(m) for m in masks]

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
+from jaxcg.core.modes import reverse_product
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map
-from jaxcg.operators.jacobian import column_norms, jacobian
+from jaxcg.operators.jacobian import column_norms
 
 # The products that estimate the Jacobian's columns. A scale needs no more than the leading digit.
 PROBES = 8
@@ -59,7 +60,7 @@ class Residual:
 
     def pull_back(self, x: PyTree, unit: jax.Array) -> PyTree:
         """Return the gradient divided by `unit`."""
-        r, _, adjoint = jacobian(self, x)
+        r, adjoint = reverse_product(self, x)
         return adjoint(tree.scale(1 / unit, r))
 
     def evaluate(self, x: PyTree) -> Fit:
@@ -71,7 +72,7 @@ class Residual:
 
     def columns(self, x: PyTree) -> PyTree:
         """Estimate the norm of each column of the Jacobian."""
-        r, _, adjoint = jacobian(self, x)
+        r, adjoint = reverse_product(self, x)
         return column_norms(adjoint, r, PROBES)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.arguments import nonnegative
+from jaxcg.core.arguments import known_at_most, nonnegative
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import Space, ratio
 from jaxcg.core.staging import Staged, stage
@@ -83,7 +83,7 @@ class Stopping:
 
     def verifies(self, x: PyTree) -> bool:
         """Tell whether `verify` has a say. Under a caller's test it can only rescue a run that would fail."""
-        return self.by_default or tree.size(x) <= _MOST_RESCUED
+        return self.by_default or known_at_most(tree.size(x), _MOST_RESCUED)
 
     def start(self, space: Space, point: Point) -> tuple[Progress, jax.Array]:
         """Judge the starting point."""

@@ -19,6 +19,7 @@ from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import Step, truncated_cg
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear.method import Method, Move, State
 from jaxcg.operators import as_operator
 from jaxcg.operators.jacobian import probe
@@ -62,7 +63,7 @@ class TruncatedNewton(Method):
     hvp: Callable[..., PyTree] | None = None
     preconditioner: Callable[..., Any] | None = None
 
-    def _bind(self, args: tuple[Any, ...]) -> Method:
+    def _bind(self, args: tuple[Any, ...], parameters: Parameters | None = None) -> Method:
         bound: dict[str, Any] = {}
         for name in ("hvp", "preconditioner"):
             if (fun := getattr(self, name)) is not None:
@@ -71,6 +72,13 @@ class TruncatedNewton(Method):
                         f"`{name}` must be a function. Give a fixed preconditioner to `minimize` as `M`."
                     )
                 bound[name] = lambda *vectors, fun=fun: fun(*vectors, *args)
+        if parameters is not None and not parameters.whole:
+            hvp, build = (
+                parameters.taken_by(bound.get("hvp"), (1,)),
+                parameters.taken_by(bound.get("preconditioner")),
+            )
+            bound["hvp"] = hvp and (lambda x, v: parameters.part(hvp(x, v), "hvp(x0, v)"))
+            bound["preconditioner"] = build and (lambda x: parameters.block(build(x), "preconditioner(x)"))
         return dataclasses.replace(self, **bound)
 
     def _prepare(self, objective: Objective, x: PyTree) -> Method:
@@ -89,6 +97,10 @@ class TruncatedNewton(Method):
     def _system(self, objective: Objective, x: PyTree) -> System:
         product = objective.hessian(x) if self.hvp is None else jax.tree_util.Partial(_at, self.hvp, x)
         return System(narrowed(product, x), self._preconditioner(objective, x), objective.space)
+
+    def _derivative_system(self, objective: Objective, x: PyTree) -> System:
+        system = super()._derivative_system(objective, x) if self.hvp is None else self._system(objective, x)
+        return dataclasses.replace(system, A=narrowed(system.A, x))
 
     def _preconditioner(self, objective: Objective, x: PyTree) -> Any:
         return objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul
+from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.info import Status
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend, steepest
-from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
+from jaxcg.nonlinear.baselines._limits import require_small
 from jaxcg.nonlinear.method import Method, Move
 
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import control_flow, tree
+from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
-from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
+from jaxcg.nonlinear.baselines._limits import require_small
 from jaxcg.nonlinear.method import Method, Move
 
 

@@ -8,17 +8,16 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul
+from jaxcg.core.flat import flatten, unflatten
 from jaxcg.core.info import Status, select_status
+from jaxcg.core.modes import matrix_of
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search import LineSearch, Wolfe
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
-from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
+from jaxcg.nonlinear.baselines._limits import require_small
 from jaxcg.nonlinear.method import Method, Move, State
-
-# Columns of the Hessian that are computed together. Each holds the objective's intermediate values.
-_BATCH = 64
 
 
 class NewtonState(NamedTuple):
@@ -92,6 +91,5 @@ class Newton(SearchingMethod):
 
 
 def _dense_hessian(objective: Objective, x: PyTree) -> jax.Array:
-    hvp, identity = objective.hessian(x), jnp.eye(dimension(x), dtype=tree.scalar_dtype(x))
-    H = lax.map(lambda e: flatten(hvp(unflatten(e, x))), identity, batch_size=min(_BATCH, dimension(x)))
+    H = matrix_of(objective.hessian(x), x)
     return jnp.where(jnp.isfinite(H), H, 0)

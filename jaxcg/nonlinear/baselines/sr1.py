@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxcg.core import tree
 from jaxcg.core.controls import default_maxiter
 from jaxcg.core.devices import matmul
+from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, pytree
@@ -16,7 +17,7 @@ from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import truncated_cg
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, GOOD, gain_ratio
-from jaxcg.nonlinear.baselines._flatten import dimension, flatten, require_small, unflatten
+from jaxcg.nonlinear.baselines._limits import require_small
 from jaxcg.nonlinear.method import Method, Move
 
 # The radius doubles after a good step, grows tenfold after one whose gain ratio is this close to 1, and is

@@ -69,8 +69,9 @@ def require_positive(diagonal: PyTree, name: str = "A", or_zero: bool = False) -
         if (bad := np.flatnonzero(entries < 0 if or_zero else entries <= 0)).size:
             at = f" of leaf {jax.tree_util.keystr(path)}" if path else ""
             value = float(entries[bad[0]])
+            entry = "real part of a diagonal entry" if jnp.iscomplexobj(leaf) else "diagonal entry"
             raise ValueError(
-                f"`{name}` has a {'negative' if value else 'zero'} diagonal entry, {value:g} in row {bad[0]}"
+                f"`{name}` has a {'negative' if value else 'zero'} {entry}, {value:g} in row {bad[0]}"
                 f"{at}, so it is not positive definite. Check its sign and its boundary conditions."
             )
 
@@ -83,7 +84,8 @@ def example_vector(op: Operator, like: PyTree | None) -> PyTree:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), op.fun.inputs[0])
     if op.shape is None:
         raise TypeError("A function `A` does not tell the shape of its vectors. Pass an example as `like=b`.")
-    return as_vector(np.zeros(op.shape[1], value_dtype(op)), "like")
+    zeros: Any = jnp.zeros if jax.export.is_symbolic_dim(op.shape[1]) else np.zeros
+    return as_vector(zeros(op.shape[1], value_dtype(op)), "like")
 
 
 def value_dtype(op: PyTree) -> np.dtype:

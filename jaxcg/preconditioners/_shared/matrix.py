@@ -29,6 +29,8 @@ from jaxcg.preconditioners._shared.pattern import Source
 T = TypeVar("T")
 P = ParamSpec("P")
 
+_TRIANGLES = "If only one triangle is stored, add the other; otherwise use `jaxcg.cgls`."
+
 
 class UnsolvableError(ValueError):
     """The matrix has a fault for which the solvers have a status: it is not finite, or not definite."""
@@ -153,10 +155,14 @@ def check(A: Any) -> None:
     rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
     if rows.size:
         i, j = rows[0], columns[0]
-        raise ValueError(
-            f"`A` is not symmetric (Hermitian): in row {i}, A[{i}, {j}] = {A[i, j]:g} but A[{j}, {i}] = "
-            f"{A[j, i]:g}. If only one triangle is stored, add the other; otherwise use `jaxcg.cgls`."
-        )
+        found = f"A[{i}, {j}] = {A[i, j]:g}"
+        if i == j:
+            found += " is on the diagonal and not real. Use `jaxcg.cgls`."
+        elif A.dtype.kind == "c":
+            found += f" is not the conjugate of A[{j}, {i}] = {A[j, i]:g}. {_TRIANGLES}"
+        else:
+            found += f" but A[{j}, {i}] = {A[j, i]:g}. {_TRIANGLES}"
+        raise ValueError(f"`A` is not symmetric (Hermitian): in row {i}, {found}")
 
 
 def divisors(A: Any) -> np.ndarray:
