@@ -41,7 +41,7 @@ nav:
   - index.md
   - choosing.md
   - Linear systems: [linear.md, operators.md, preconditioning.md, many-solves.md]
-  - Optimisation: [minimisation.md, newton.md, optax.md]
+  - Optimisation: [minimisation.md, newton.md, fitting.md, optax.md]
   - Every solver: [derivatives.md, statuses.md, watching.md, devices.md, distributed.md]
   - migrating.md
   - how-cg-works.md
@@ -55,6 +55,7 @@ nav:
       - benchmarks/precision.md
       - benchmarks/minimisers.md
       - benchmarks/newton.md
+      - benchmarks/fitting.md
       - benchmarks/training.md
       - benchmarks/scaling.md
       - benchmarks/communication.md

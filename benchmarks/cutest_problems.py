@@ -89,11 +89,9 @@ def too_slow(gradient, x0):
 
 
 @functools.cache
-def peer_tools():
-    """Import the script that made the baseline file, so that the peers run exactly as they did there."""
-    spec = importlib.util.spec_from_file_location(
-        "cutest_peers", BASELINES.parent / "tools" / "cutest_peers.py"
-    )
+def peer_tools(name="cutest_peers"):
+    """Import the script that made a baseline file, so that the peers run exactly as they did there."""
+    spec = importlib.util.spec_from_file_location(name, BASELINES.parent / "tools" / f"{name}.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

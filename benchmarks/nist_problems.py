@@ -50,6 +50,7 @@ class Problem(NamedTuple):
     residual: Callable
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
 
 def names():
@@ -62,7 +63,7 @@ def problem(name):
     columns = np.loadtxt(re.findall(r"^ *b\d+ *=(.*)$", header, re.MULTILINE)).T
     y, *predictors = np.loadtxt(table.splitlines()[1:]).T
     y = np.log(y) if name == "Nelson" else y
-    return Problem(lambda b: _model(name)(b, *predictors) - y, columns[:2], columns[2])
+    return Problem(lambda b: _model(name)(b, *predictors) - y, columns[:2], *columns[2:4])
 
 
 def correct_digits(found, certified):

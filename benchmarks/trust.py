@@ -18,7 +18,7 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 import jaxcg
-from benchmarks.trust_problems import OBJECTIVES, SIZE, SPREADS, SYSTEMS, units
+from benchmarks.trust_problems import OBJECTIVES, SIZE, SPREADS, SYSTEMS, SoftL1, units
 
 STANDARD_ERRORS, RELATIVE_ERROR, DERIVATIVE_ERROR = 0.1, 0.01, 0.05
 OUTCOMES = "solved", "false success", "false failure", "other minimum", "true failure"
@@ -48,6 +48,30 @@ def ours(method):
         return x, info.converged
 
     return solve
+
+
+def with_bounds(method):
+    """A further term presses the first unknown against a bound at its optimum, which so stays the optimum."""
+
+    def solve(fun, residual, x0, args):
+        args, (optimum, error) = (args[0], *args[2:]), args[1]
+        pull = lambda x: (x[0] - optimum) / error + 1
+        pulled = lambda x, *args: fun(x, *args) + pull(x) ** 2 / 2
+        bounds = jnp.full_like(x0, -jnp.inf).at[0].set(optimum), None
+        if method is None:
+            x, info = jaxcg.least_squares(
+                lambda x, *args: (residual(x, *args), pull(x)), x0, args, bounds=bounds
+            )
+        else:
+            x, info = jaxcg.minimize(pulled, x0, args, method=method, bounds=bounds)
+        return x, info.converged
+
+    return solve
+
+
+def with_soft_l1(fun, residual, x0, args):
+    x, info = jaxcg.least_squares(residual, x0, args, loss="soft_l1", f_scale=args[1])
+    return x, info.converged
 
 
 def with_jax_scipy(fun, residual, x0, args):
@@ -126,8 +150,11 @@ MINIMISERS = {f"minimize {name}": ours(name) for name in METHODS} | {
     "Optax L-BFGS": with_optax,
 }
 FITTERS = {"least_squares": ours(None), "SciPy least_squares": True, "Optimistix LM": with_optimistix(True)}
+BOUNDED = {f"minimize {name}, bounds": with_bounds(name) for name in ("cg", "trust-ncg")}
+BOUNDED["least_squares, bounds"] = with_bounds(None)
+ROBUST = {"least_squares, soft_l1": with_soft_l1}
 # The derivative of a minimiser does not depend on the method.
-DIFFERENTIATED = "minimize cg", "least_squares"
+DIFFERENTIATED = "minimize cg", "least_squares", *ROBUST
 
 
 def scaled_data(data, t):
@@ -139,7 +166,7 @@ def minimiser(name, family):
     """Return a function of the start and `(unit, *data)`, giving `x`, success, and a derivative or None."""
     fun = lambda x, unit, *data: family.value(x * unit, *data)
     residual = lambda x, unit, *data: family.residual(x * unit, *data)
-    if isinstance(solve := (MINIMISERS | FITTERS)[name], bool):
+    if isinstance(solve := (MINIMISERS | FITTERS | BOUNDED | ROBUST)[name], bool):
         return with_scipy(solve, fun, residual)
     if name not in DIFFERENTIATED:
         return jax.jit(lambda x0, args: (*solve(fun, residual, x0, args), None))
@@ -204,6 +231,15 @@ class Reference:
             return exact is not None and bool(np.all(np.abs(self.compared(p) - exact[0]) <= exact[1]))
 
 
+def applies(name, family):
+    if isinstance(family, SoftL1) or name in ROBUST:
+        return isinstance(family, SoftL1) and name in ROBUST
+    if name in BOUNDED and family.invariants:
+        return False
+    fits = name in FITTERS or name == "least_squares, bounds"
+    return bool(family.residual) if fits else name in MINIMISERS or name in BOUNDED
+
+
 def minimisations(families, solvers, count, dtypes):
     """Yield the solver, a description of the problem, and the outcomes."""
     for title, family in families.items():
@@ -214,16 +250,22 @@ def minimisations(families, solvers, count, dtypes):
             problems.append(
                 (seed, data, start, units(rng, len(start), SPREADS[seed % 4]), reference.near(near, data))
             )
-        for name in [name for name in solvers if name in MINIMISERS or (name in FITTERS and family.residual)]:
+        for name in [name for name in solvers if applies(name, family)]:
             for dtype in dtypes:
                 solve = minimiser(name, family)
                 for seed, data, start, unit, exact in problems:
+                    if name in BOUNDED:
+                        if exact is None:
+                            continue
+                        data = np.array([exact[0][0], exact[1][0] / STANDARD_ERRORS]) / unit[0], *data
                     with jax.enable_x64(dtype == np.float64):
                         x, converged, slope = solve(
                             (start / unit).astype(dtype), tuple(a.astype(dtype) for a in (unit, *data))
                         )
                     found = [outcome(reference.is_right(p := np.asarray(x, float) * unit, exact), converged)]
-                    if found == ["false success"] and reference.is_right(p, reference.near(p, data)):
+                    if found == ["false success"] and reference.is_right(
+                        p, reference.near(p, data[name in BOUNDED :])
+                    ):
                         found = ["other minimum"]
                     if found == ["solved"] and slope is not None:
                         # An entry counts against itself, or against the change that would matter in it.
@@ -243,6 +285,7 @@ LINEAR = {
     "cg, jacobi": first_system(lambda A, b: jaxcg.cg(A, b, M="jacobi")),
     "block_cg": first_system(lambda A, b: jaxcg.block_cg(A, b[:, None])),
     "multishift_cg": first_system(lambda A, b: jaxcg.multishift_cg(A, b, [0.0])),
+    "minres": first_system(jaxcg.minres),
     "steihaug_cg": first_system(lambda A, b: jaxcg.steihaug_cg(A, -b, jnp.inf)),
     "jax.scipy cg": lambda A, b: ((x := jax.scipy.sparse.linalg.cg(A, b)[0]), jnp.isfinite(x).all()),
     "SciPy cg": None,
@@ -294,6 +337,13 @@ def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
     """Yield the solver, the problem and its outcomes, for the families of these names."""
     for run, families in (linear_solves, SYSTEMS), (minimisations, OBJECTIVES):
         yield from run({name: families[name] for name in families if name in names}, solvers, count, dtypes)
+    if any(name in ROBUST for name in solvers):
+        fits = {
+            name: SoftL1.of(family)
+            for name, family in OBJECTIVES.items()
+            if name in names and family.residual
+        }
+        yield from minimisations(fits, solvers, count, dtypes)
 
 
 def main(count, only, families, verbose):
@@ -301,7 +351,10 @@ def main(count, only, families, verbose):
 
     for held_out in {"all": (False, True), "tuned": (False,), "held-out": (True,)}[families]:
         names = [name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out]
-        tallies = {name: collections.Counter() for name in only or [*LINEAR, *MINIMISERS, *FITTERS]}
+        tallies = {
+            name: collections.Counter()
+            for name in only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST]
+        }
         for solver, problem, found in sweep(names, tallies, count):
             tallies[solver].update(["problems", *found])
             if verbose and found != ["solved"]:

@@ -43,6 +43,21 @@ class Objective(NamedTuple):
         return self.fun(p, *data) if self.residual is None else jnp.sum(self.residual(p, *data) ** 2) / 2
 
 
+class SoftL1(Objective):
+    """A family of fits under a robust loss. Its scale, the size of the noise, comes first in the data."""
+
+    @classmethod
+    def of(cls, family):
+        def draw(rng):
+            data, near, start = family.draw(rng)
+            return (np.array(np.std(family.residual(near, *data))), *data), near, start
+
+        return cls(draw, residual=lambda p, scale, *data: family.residual(p, *data), held_out=family.held_out)
+
+    def value(self, p, scale, *data):
+        return scale**2 * jnp.sum(jnp.sqrt(1 + (self.residual(p, scale, *data) / scale) ** 2) - 1)
+
+
 def _raw_features(rng, rows, columns):
     """Columns such as ages, prices and years: each has its spread, and a mean of up to 100 times that."""
     spread = 10 ** rng.uniform(-2, 3, columns)

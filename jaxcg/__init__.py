@@ -12,6 +12,7 @@ from jaxcg.linear import (
     cgls,
     conjugate_directions,
     logdet,
+    minres,
     multishift_cg,
     steihaug_cg,
 )
@@ -26,8 +27,10 @@ from jaxcg.nonlinear import (
     NonlinearCG,
     SteepestDescent,
     TrustRegionCG,
+    covariance,
     least_squares,
     minimize,
+    standard_errors,
 )
 from jaxcg.operators import Operator, as_operator, gauss_newton, hessian
 
@@ -51,6 +54,7 @@ __all__ = [
     "cg",
     "cgls",
     "conjugate_directions",
+    "covariance",
     "gauss_newton",
     "hessian",
     "least_squares",
@@ -58,9 +62,11 @@ __all__ = [
     "linear",
     "logdet",
     "minimize",
+    "minres",
     "multishift_cg",
     "operators",
     "preconditioners",
+    "standard_errors",
     "steihaug_cg",
 ]
 

@@ -29,9 +29,10 @@ _SYNONYMS = {
 _IN_SCIPY_ONLY = (
     "JAX finds the derivatives, and options are keywords. `jaxcg.compat.scipy` has SciPy's arguments."
 )
-_CURES = dict.fromkeys(("jac", "hess", "hessp", "options"), _IN_SCIPY_ONLY) | dict.fromkeys(
-    ("bounds", "constraints"), "jaxcg has no constraints. Change variables so that none are needed."
-)
+_CURES = dict.fromkeys(("jac", "hess", "hessp", "options"), _IN_SCIPY_ONLY) | {
+    "bounds": "`minimize` and `least_squares` take bounds, for a linear model too.",
+    "constraints": "jaxcg has no constraints but `bounds`. Change variables so that no others are needed.",
+}
 
 
 def unmasked(a: Any, name: str) -> np.ndarray:

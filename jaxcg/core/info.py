@@ -43,6 +43,8 @@ class Status(enum.IntEnum):
     """A trust-region step reached its radius."""
     NEGATIVE_CURVATURE = 10
     """A direction of negative curvature was found."""
+    INFEASIBLE = 11
+    """No point lies within the bounds."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -173,7 +175,9 @@ def enforce(x: PyTree, info: InfoT, what: str = "The solve") -> tuple[PyTree, In
     if not tree.is_traced(info):
         raise_on_failure(info)
         return x, info
-    bulky: dict[str, Any] = {name: None for name in ("history", "aux", "recycler") if hasattr(info, name)}
+    bulky: dict[str, Any] = {
+        name: None for name in ("history", "aux", "recycler", "active") if hasattr(info, name)
+    }
     report = lax.stop_gradient(dataclasses.replace(info, **bulky))
     answer = jax.ShapeDtypeStruct(info.status.shape, bool)
     returned = jnp.all(jax.pure_callback(raise_on_failure, answer, report, vmap_method="broadcast_all"))

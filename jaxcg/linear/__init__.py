@@ -8,6 +8,7 @@ from jaxcg.linear.cg import cg
 from jaxcg.linear.cgls import CGLSInfo, cgls
 from jaxcg.linear.conjugate_directions import conjugate_directions, make_conjugate
 from jaxcg.linear.logdet import LogdetInfo, logdet
+from jaxcg.linear.minres import minres
 from jaxcg.linear.multishift_cg import multishift_cg
 from jaxcg.linear.steihaug_cg import SteihaugInfo, steihaug_cg
 from jaxcg.linear.stepping import LinearState, init, step
@@ -28,6 +29,7 @@ __all__ = [
     "init",
     "logdet",
     "make_conjugate",
+    "minres",
     "multishift_cg",
     "steihaug_cg",
     "step",

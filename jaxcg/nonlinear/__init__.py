@@ -13,6 +13,7 @@ from jaxcg.nonlinear.least_squares import least_squares
 from jaxcg.nonlinear.minimize import minimize
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.trust_region import TrustRegionCG
+from jaxcg.nonlinear.uncertainty import covariance, standard_errors
 
 __all__ = [
     "BFGS",
@@ -26,8 +27,10 @@ __all__ = [
     "NonlinearCG",
     "SteepestDescent",
     "TrustRegionCG",
+    "covariance",
     "least_squares",
     "minimize",
+    "standard_errors",
 ]
 
 _stored_names.register()

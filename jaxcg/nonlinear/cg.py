@@ -117,6 +117,9 @@ class NonlinearCG(SearchingMethod):
                 "'powell' and 'beale' cannot follow. Use a named `beta` with `restart='auto'`, or `memory=0`."
             )
 
+    def _takes_bounds(self) -> bool:
+        return bool(self.memory)
+
     def _prepare(self, objective: Objective, x: PyTree) -> Method:
         super()._prepare(objective, x)
         if not callable(self.beta):

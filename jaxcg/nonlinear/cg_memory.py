@@ -60,7 +60,7 @@ def step(
     g, n = point.grad, objective.space.size(point.x)
     period = objective.space.dimension(g) if restart == "periodic" else restart
     pairs = inner.pairs.forget(inner.age >= period) if restart not in (None, "auto") else inner.pairs
-    d = pairs.direction(objective, g, pairs.diagonal(objective.space) if scales else None)
+    d = pairs.direction(objective, point, pairs.diagonal(objective.space) if scales else None)
     # With room for every direction, exact steps pay: they end a quadratic in n iterations, however stiff.
     lazy = beta == "dk" and not known_at_most(n, pairs.size)
     trusted = lazy & ~pairs.blank & (inner.trail.deviation < _NEARLY_QUADRATIC) & (inner.probation <= 0)

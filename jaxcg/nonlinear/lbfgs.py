@@ -17,6 +17,7 @@ from jaxcg.core.info import Status
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
+from jaxcg.nonlinear._run.box import either, without
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.descent import Descent, SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.method import Move
@@ -73,10 +74,20 @@ class Pairs(NamedTuple):
         inverse, gamma = (jnp.where(condition, 0, a) for a in (self.inverse, self.gamma))
         return self._replace(inverse=inverse, gamma=gamma)
 
-    def direction(self, objective: Objective, grad: PyTree, diagonal: PyTree = None) -> PyTree:
-        """Return `-H grad`; with nothing remembered, a multiple of `-M grad` with entries near 1."""
+    def direction(self, objective: Objective, point: Point, diagonal: PyTree = None) -> PyTree:
+        """Return `-H grad`; with nothing remembered, a multiple of `-M grad` with entries near 1.
+
+        With bounds this is Bertsekas's two-metric projection (1982): `H` acts on the free variables, and one
+        that a gradient step would take to its bound takes that step.
+        """
+        grad, box = objective.projected(point).grad, objective.box
         gamma = 1 / power_of_two(objective.space.max_abs(grad))
-        return tree.negate(self.apply(objective, grad, gamma, diagonal))
+        if box is None:
+            return tree.negate(self.apply(objective, grad, gamma, diagonal))
+        plain = tree.scale(-self.gamma, grad if diagonal is None else tree.multiply(diagonal, grad))
+        near = either(box.binding(point.x, point.grad), box.binding(tree.add(point.x, plain), point.grad))
+        free = without(near, self.apply(objective, without(near, grad), gamma, diagonal))
+        return tree.sub(tree.sub(plain, without(near, plain)), free)
 
     def apply(self, objective: Objective, v: PyTree, gamma: jax.Array, diagonal: PyTree = None) -> PyTree:
         """Return `H v`. With nothing remembered, that is `gamma M v`. A `diagonal` stands in for `M`."""
@@ -201,11 +212,14 @@ class LBFGS(SearchingMethod):
     def __post_init__(self) -> None:
         positive_count(self.memory, "memory")
 
+    def _takes_bounds(self) -> bool:
+        return True
+
     def _init(self, objective: Objective, x: PyTree) -> LBFGSState:
         return LBFGSState(Pairs.empty(x, int(self.memory)), SearchState.start(x))
 
     def _step(self, objective: Objective, point: Point, inner: LBFGSState) -> Move:
-        d = inner.pairs.direction(objective, point.grad)
+        d = inner.pairs.direction(objective, point)
         found, pairs = search_and_update(objective, self.line_search, point, d, inner.pairs, inner.trail)
         return Move(
             found.point, LBFGSState(pairs, found.search), found.counts, found.failure(inner.pairs.blank)
@@ -224,5 +238,12 @@ def search_and_update(
 ) -> tuple[Descent, Pairs]:
     """Search along `d` from the unit step, and remember that step; or forget all, if the search fails."""
     found = descend(objective, search, point, d, last, jnp.where(pairs.blank, 0, 1), trusted=trusted)
-    pairs = pairs.remember(objective, found.step, d, tree.sub(found.point.grad, point.grad), conjugate)
+    step, y = found.step, tree.sub(found.point.grad, point.grad)
+    if (box := objective.box) is not None:
+        # The pairs are to describe the Hessian of the variables that move.
+        step, d = jnp.ones_like(step), tree.sub(found.point.x, point.x)
+        y = without(
+            jax.tree.map(lambda side, a: (side != 0) & (a == 0), box.active(point.x, point.grad), d), y
+        )
+    pairs = pairs.remember(objective, step, d, y, conjugate)
     return found, pairs.forget(found.status != Status.CONVERGED)

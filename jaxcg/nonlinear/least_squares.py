@@ -21,19 +21,22 @@ from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.implicit import undefined_unless
 from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
+from jaxcg.nonlinear._run.bounds import box_of
 from jaxcg.nonlinear._run.driver import (
     Run,
     Solution,
-    aux_tangent,
     defined_point,
     drive,
     hessian_solve,
     run_controls,
+    solution_tangent,
     to_the_end,
+    with_active_bounds,
 )
 from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
 from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
+from jaxcg.nonlinear._run.losses import robust
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, reciprocal
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
@@ -50,7 +53,10 @@ def least_squares(
     x0: PyTree,
     args: Any = (),
     *,
+    bounds: Any = None,
     mask: Any = None,
+    loss: str | Callable[[jax.Array], jax.Array] = "linear",
+    f_scale: Scalar = 1.0,
     gtol: Scalar | None = None,
     maxiter: int | jax.Array | None = None,
     has_aux: bool = False,
@@ -68,15 +74,20 @@ def least_squares(
     """Find a local minimum of `‖residual(x, *args)‖²/2`, by Levenberg-Marquardt with CG inside.
 
     The Jacobian `J` is formed only for a function that has one mode of differentiation. Units do not matter.
-    Derivatives of `x`, `info.value` and `info.aux` in `args` and in whatever `residual` closes over follow
-    from `Jᴴ r = 0`, to any order.
+    Derivatives of `x`, `info.value` and `info.aux` in `args`, `bounds`, `f_scale` and whatever `residual`
+    closes over follow from `Jᴴ r = 0`, to any order.
 
     Args:
         residual: Returns an array or any pytree, real or complex.
         x0: The start: an array or any pytree, such as a model. It is read as by `minimize`.
         args: Further arguments of `residual`, of any type. What is not a tuple is a single argument.
+        bounds: `(lower, upper)`, each None, a number, or arrays shaped like `x0` or a prefix of it. The
+            function is never evaluated outside.
         mask: Booleans shaped like `x0` or a prefix of it, or a function that returns these. What is False is
             frozen.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"`, `"arctan"`, or a function `ρ(z)`. As in SciPy,
+            the value is then `Σ f_scale² ρ(|r / f_scale|²) / 2`.
+        f_scale: The size of residual beyond which a robust loss begins to discount it.
         gtol: An absolute tolerance on `max|Jᴴ r|`. By default each entry must be negligible beside its column
             of `J`, and the run goes on until the unknowns stop changing.
         maxiter: The cap on steps, 10,000 by default.
@@ -111,7 +122,10 @@ def least_squares(
         raise TypeError("`residual` and `x0` are swapped. Call `least_squares(residual, x0)`.")
     parameters = Parameters.of_start(x0, mask, residual, args)
     x0, M = parameters.part(), parameters.block(M)
-    function = UserFunction.of(parameters.taken_by(residual), x0, args, has_aux, "residual", axis_name)
+    box = box_of(bounds, parameters, x0)
+    function = UserFunction.of(
+        parameters.taken_by(residual), x0, args, has_aux, "residual", axis_name, robust(loss, f_scale)
+    )
     check_residuals(function.output, has_aux)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
@@ -119,7 +133,7 @@ def least_squares(
     )
     problem = _Problem(
         x0,
-        Residual(function, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0")),
+        Residual(function, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0"), box),
         LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter)),
         nonnegative(gtol, "gtol"),
         **options,
@@ -141,7 +155,10 @@ class _Problem(Run):
 
 
 def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
-    residual, problem = problem.residual, dataclasses.replace(problem, x0=tree.widen(problem.x0))
+    residual, problem = (
+        problem.residual,
+        dataclasses.replace(problem, x0=problem.residual.feasible(tree.widen(problem.x0))),
+    )
     fit, none = residual.evaluate(problem.x0), jnp.int32(0)
     zero, counts = jnp.zeros_like(fit.norm), Counts().plus(Counts(gradients=2, hvps=PROBES // 2))
     scales = Scales.start(residual, fit.x)
@@ -183,22 +200,25 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
             iterations=state.iterations,
             tolerance=state.tolerance,
             value=state.fit.norm**2 / 2,
-            grad_norm=state.fit.unit * residual.space.max_abs(state.fit.grad),
+            grad_norm=state.fit.unit * residual.space.max_abs(residual.projected(state.fit)),
             aux=state.fit.aux,
             value_evaluations=state.counts.values,
             gradient_evaluations=state.counts.gradients,
             hvp_evaluations=state.counts.hvps,
+            active=residual.box and residual.box.active(state.fit.x, state.fit.grad),
         )
 
     verify = functools.partial(verified_fit, residual, problem.gtol, problem.x0)
-    return to_the_end(problem, step, verify, lambda state: state.idle < 0, judge(start, None, False), report)
+    stuck, start = lambda state: state.idle < 0, judge(start, None, False)
+    return to_the_end(problem, step, verify, stuck, start, report, residual.space, residual.box)
 
 
 def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: LeastSquaresInfo) -> Solution:
     """Differentiate `Jᴴ r = 0`. That takes the full Hessian: `Jᴴ J` is right only if the residuals vanish."""
-    residual, value, (defined, x) = problem.residual, solution.value, defined_point(problem, solution.x, info)
+    value, (defined, x) = solution.value, defined_point(problem, solution.x, info, problem.residual.box)
+    residual, moved = with_active_bounds(problem.residual, change.residual, info.active)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
-    if perturbed(change.residual.fun):
+    if perturbed(moved.fun):
         fixed, at = lax.stop_gradient((residual, x))
         columns, space, directional = fixed.columns(at), residual.space, residual.fun.directional
         unit = power_of_two(
@@ -209,12 +229,12 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Leas
         hessian = residual.fun.second_derivative(lambda x: residual.pull_back(x, unit), x)
         M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
         system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
-        shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, change.residual))
+        shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, moved))
         scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))
         dx = tree.negate(tree.multiply(steps, hessian_solve(problem, system, *scaled, shift)))
-        dvalue = directional(lambda f: f.value(x), residual, change.residual)
+        dvalue = directional(lambda f: f.value(x), residual, moved)
         dx, dvalue = (undefined_unless(defined, d, space) for d in (dx, dvalue))
-    return Solution(dx, dvalue, aux_tangent(residual, change.residual, solution._replace(x=x), dx))
+    return solution_tangent(residual, moved, x, dx, dvalue, solution.aux)
 
 
 def _scaled(product: Any, rows: PyTree, columns: PyTree, v: PyTree) -> PyTree:

@@ -19,6 +19,7 @@ from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import truncated_cg
+from jaxcg.nonlinear._run.box import FaceStep, on_face, step_within, without
 from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, reciprocal
 from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, Gain, gain_ratio
 from jaxcg.operators.jacobian import jacobian
@@ -113,8 +114,21 @@ class LevenbergMarquardt:
         D, r, noise = scales.metric(fit.norm), tree.scale(1 / unit, fit.r), noise / unit
         storage = tuple(leaf.dtype for leaf in jax.tree.leaves(residual.fun.fun.inputs[0]))
 
+        def velocity(solve: Any, penalty: PyTree) -> tuple[PyTree, jax.Array, Any]:
+            """Return the step, its cost, and the solve on the variables that it leaves free."""
+            if residual.box is None:
+                return *solve(None, fit.grad, True), functools.partial(solve, None)
+
+            def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
+                step, products = solve(fixed, grad, True)
+                return FaceStep(step, None, products)
+
+            H = lambda v: tree.add(adjoint(J(v)), tree.multiply(penalty, tree.multiply(penalty, v)))
+            within = step_within(residual.box.steps_from(fit.x, unit), space, fit.grad, H, solve_on_face)
+            return within.step, within.products, functools.partial(solve, within.fixed)
+
         def acceleration(solve: Any, v: PyTree, Jv: PyTree) -> tuple[PyTree, jax.Array]:
-            ahead = tree.scale(1 / unit, residual(tree.axpy(_SAMPLE * unit, v, fit.x)))
+            ahead = tree.scale(1 / unit, residual(residual.feasible(tree.axpy(_SAMPLE * unit, v, fit.x))))
             second = tree.scale(2 / _SAMPLE**2, tree.axpy(-_SAMPLE, Jv, tree.sub(ahead, r)))
             return solve(adjoint(second), norm(Jv) > _RESOLVED * noise)
 
@@ -128,7 +142,7 @@ class LevenbergMarquardt:
 
         def attempt(last: Trial) -> Trial:
             solve = functools.partial(self._solve, residual, J, adjoint, scales.columns, D, last.damping)
-            v, products = solve(fit.grad, True)
+            v, products, solve = velocity(solve, tree.scale(last.damping, D))
             Jv, length = J(v), norm(tree.multiply(D, v))
             predicted = -dot(fit.grad, v) - dot(Jv, Jv) / 2
             a, more = acceleration(solve, v, Jv)
@@ -180,6 +194,7 @@ class LevenbergMarquardt:
         columns: PyTree,
         D: PyTree,
         damping: jax.Array,
+        fixed: PyTree,
         gradient: PyTree,
         wanted: Any,
     ) -> tuple[PyTree, jax.Array]:
@@ -196,6 +211,9 @@ class LevenbergMarquardt:
 
         M = None if residual.M is None else Scaled(residual.M, scales)
         b = tree.negate(tree.multiply(inverse, gradient))
+        system = System(normal, M, residual.space)
+        if fixed is not None:
+            system, b = on_face(system, fixed), without(fixed, b)
         size, b_norm = residual.space.size(b), residual.space.norm(b)
         rtol = (
             jnp.where(jnp.asarray(size, float) <= _FEW, 0.0, _LOOSE_RTOL)
@@ -207,7 +225,7 @@ class LevenbergMarquardt:
         floor = jnp.minimum(residual.epsilon, _LOOSE_RTOL * b_norm)
         tolerance = jnp.maximum(jnp.asarray(rtol, floor.dtype) * b_norm, floor)
         step = truncated_cg(
-            System(normal, M, residual.space),
+            system,
             b,
             tolerance,
             jnp.where(wanted, jnp.asarray(maxiter).astype(jnp.int32), 0),

@@ -67,6 +67,9 @@ class Method:
 
     _takes_M: ClassVar[bool] = True
 
+    def _takes_bounds(self) -> bool:
+        return False
+
     def _bind(self, args: tuple[Any, ...], parameters: Parameters | None = None) -> "Method":
         """Return the method with `args`, and the frozen `parameters`, given to options that are functions."""
         return self
@@ -156,13 +159,18 @@ def prepare(method: Method, objective: Objective, x: PyTree) -> Method:
     """Check that `method` suits the problem, and return it ready to enter `jit`."""
     if objective.M is not None and not method._takes_M:
         raise ValueError(f"`{type(method).__name__}` takes no `M`. Leave it out, or use method 'cg'.")
+    if objective.box is not None and not method._takes_bounds():
+        raise ValueError(
+            f"This `{type(method).__name__}` takes no `bounds`. Use method 'cg', 'lbfgs', 'newton-cg' or "
+            "'trust-ncg'."
+        )
     return method._prepare(objective, x)
 
 
 def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -> State:
     """Return the state at `x`."""
     point = objective.evaluate(x)
-    progress, status = stopping.start(objective.space, point)
+    progress, status = stopping.start(objective.space, objective.projected(point))
     counts = Counts().plus(Counts(gradients=1))
     state = State(*point, status, jnp.int32(0), counts, progress, method._init(objective, x))
     return method._review(objective, state)
@@ -171,8 +179,9 @@ def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -
 def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
     """Take one of the method's iterations and judge it. By default, its CONVERGED is only a proposal."""
     move, k = method._step(objective, state.point, state.inner), state.iterations + 1
-    progress = stopping.proposed(objective.space, state.point, move.point, state.progress)
-    progress, status = stopping.judge(objective.space, move.point, progress, as_status(move.failure), k)
+    old, new = objective.projected(state.point), objective.projected(move.point)
+    progress = stopping.proposed(objective.space, old, new, state.progress)
+    progress, status = stopping.judge(objective.space, new, progress, as_status(move.failure), k)
     return method._review(
         objective, State(*move.point, status, k, state.counts.plus(move.counts), progress, move.inner)
     )
@@ -206,7 +215,9 @@ def verified(method: Method, objective: Objective, stopping: Stopping, x0: PyTre
     k, progress = state.iterations + verdict.moved.astype(jnp.int32), state.progress
     if stopping.by_default:
         progress = progress._replace(tolerance=jnp.zeros_like(progress.tolerance))
-    progress, status = stopping.judge(objective.space, verdict.point, progress, verdict.status, k)
+    progress, status = stopping.judge(
+        objective.space, objective.projected(verdict.point), progress, verdict.status, k
+    )
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance
     progress = progress._replace(tolerance=tolerance, idle=jnp.where(verdict.again, -1, jnp.int32(0)))
     return State(*verdict.point, status, k, state.counts.plus(verdict.counts), progress, state.inner)

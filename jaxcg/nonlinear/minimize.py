@@ -15,15 +15,18 @@ from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
 from jaxcg.linear._solve.implicit import undefined_unless
+from jaxcg.nonlinear._run.bounds import box_of
+from jaxcg.nonlinear._run.box import on_face
 from jaxcg.nonlinear._run.driver import (
     Run,
     Solution,
-    aux_tangent,
     defined_point,
     drive,
     hessian_solve,
     run_controls,
+    solution_tangent,
     to_the_end,
+    with_active_bounds,
 )
 from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.nonlinear._run.info import MinimizeInfo
@@ -64,6 +67,7 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "cg",
+    bounds: Any = None,
     mask: Any = None,
     gtol: Scalar | None = None,
     stop: Callable[[PyTree, jax.Array, PyTree], Any] | None = None,
@@ -80,8 +84,9 @@ def minimize(
 ) -> tuple[PyTree, MinimizeInfo]:
     """Find a local minimum of the smooth real function `fun(x, *args)`.
 
-    The run converges when `max|grad| <= info.tolerance`. Derivatives of `x`, `info.value` and `info.aux` in
-    `args` and in whatever `fun` closes over follow from `grad = 0`, to any order.
+    The run converges when `max|grad| <= info.tolerance`, but for variables that press on a bound. Derivatives
+    of `x`, `info.value` and `info.aux` in `args`, `bounds` and whatever `fun` closes over follow from `grad =
+    0`, to any order.
 
     Args:
         fun: The objective. First-order methods need only `jax.value_and_grad(fun)`.
@@ -90,6 +95,8 @@ def minimize(
         args: Further arguments of `fun`, of any type. What is not a tuple is a single argument.
         method: A name (`"cg"`, `"newton-cg"`, `"trust-ncg"`, `"lbfgs"`, `"bfgs"`, `"sr1"`, `"newton"`,
             `"steepest-descent"`, `"coordinate-descent"`), or a configured object such as `NonlinearCG()`.
+        bounds: `(lower, upper)`, each None, a number, or arrays shaped like `x0` or a prefix of it. The
+            function is never evaluated outside.
         mask: Booleans shaped like `x0` or a prefix of it, or a function that returns these. What is False is
             frozen.
         gtol: The absolute tolerance on the gradient. By default a Newton step must show that `x` is right
@@ -123,7 +130,8 @@ def minimize(
     method = method if isinstance(method, Method) else choose(method, METHODS, "method")
     parameters = Parameters.of_start(x0, mask, fun, args)
     x0 = parameters.part()
-    objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, parameters.block(M))
+    box, M = box_of(bounds, parameters, x0), parameters.block(M)
+    objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, M, box=box)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
         parameters, x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
@@ -147,7 +155,7 @@ class _Problem(Run):
     stopping: Stopping
 
 
-def _report(state: State) -> tuple[PyTree, MinimizeInfo]:
+def _report(objective: Objective, state: State) -> tuple[PyTree, MinimizeInfo]:
     return state.x, MinimizeInfo._of(
         state.status,
         iterations=state.iterations,
@@ -158,27 +166,33 @@ def _report(state: State) -> tuple[PyTree, MinimizeInfo]:
         value_evaluations=state.counts.values,
         gradient_evaluations=state.counts.gradients,
         hvp_evaluations=state.counts.hvps,
+        active=objective.box and objective.box.active(state.x, state.grad),
     )
 
 
 def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
-    fixed = problem.method, problem.objective, problem.stopping
-    step, verify = functools.partial(iterate, *fixed), functools.partial(verified, *fixed, problem.x0)
-    return to_the_end(problem, step, verify, needs_verifying, begin(*fixed, problem.x0), _report)
+    objective, x0 = problem.objective, problem.objective.feasible(problem.x0)
+    fixed, report = (problem.method, objective, problem.stopping), functools.partial(_report, objective)
+    step, verify = functools.partial(iterate, *fixed), functools.partial(verified, *fixed, x0)
+    return to_the_end(
+        problem, step, verify, needs_verifying, begin(*fixed, x0), report, objective.space, objective.box
+    )
 
 
 def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: MinimizeInfo) -> Solution:
     """Differentiate `grad = 0`. The value needs no solve, since it is stationary in `x`."""
-    objective, (defined, x) = problem.objective, defined_point(problem, solution.x, info)
+    defined, x = defined_point(problem, solution.x, info, problem.objective.box)
+    objective, moved = with_active_bounds(problem.objective, change.objective, info.active)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(solution.value)
-    if perturbed(change.objective.fun):
+    if perturbed(moved.fun):
         directional = objective.fun.directional
-        shift = directional(lambda o: o.gradient(x), objective, change.objective)
+        shift = directional(lambda o: o.gradient(x), objective, moved)
         system, grad = problem.method._derivative_system(objective, x), objective.gradient(x)
+        system = system if info.active is None else on_face(system, info.active)
         dx = tree.negate(hessian_solve(problem, system, x, grad, shift))
-        dvalue = directional(lambda o: o.value(x), objective, change.objective)
+        dvalue = directional(lambda o: o.value(x), objective, moved)
         dx, dvalue = (undefined_unless(defined, d, objective.space) for d in (dx, dvalue))
-    return Solution(dx, dvalue, aux_tangent(objective, change.objective, solution._replace(x=x), dx))
+    return solution_tangent(objective, moved, x, dx, dvalue, solution.aux)
 
 
 _solution = implicit(_solve, _tangent)

@@ -67,11 +67,12 @@ def gauss_newton(
 def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:
     """Return `v ↦ Jᵀ H J v`."""
     with traceable("model"):
-        y, J, adjoint = jacobian(model, x)
-    if not all(jnp.issubdtype(a.dtype, np.inexact) for a in jax.tree.leaves(y)):
+        types = jax.eval_shape(lambda x: model(x), x)
+    if not all(jnp.issubdtype(a.dtype, np.inexact) for a in jax.tree.leaves(types)):
         raise TypeError(
             "`model` must return floating-point arrays only. Give labels to `loss` through `args`."
         )
+    y, J, adjoint = jacobian(model, x)
     H = _second_derivative(loss, y, "loss")
     return lambda v: adjoint(H(J(v)))
 

@@ -8,7 +8,7 @@ import scipy.sparse.linalg._isolve
 
 from jaxcg.compat import scipy as ours
 
-METHODS = ("cg", "bfgs", "newton-cg", "trust-ncg")
+METHODS = ("l-bfgs-b", "tnc", "cg", "bfgs", "newton-cg", "trust-ncg")
 original_cg, original_minimize, calls = scipy.sparse.linalg.cg, scipy.optimize.minimize, []
 
 
@@ -20,8 +20,8 @@ def cg(*args, **options):
 
 @functools.wraps(original_minimize)
 def minimize(fun, x0, args=(), method=None, *more, **options):
-    constrained = options.get("bounds") is not None or options.get("constraints")
-    if constrained or not (method is None or str(method).lower() in METHODS):
+    known = METHODS if options.get("bounds") is None else METHODS[:2]
+    if options.get("constraints") or not (method is None or str(method).lower() in known):
         return original_minimize(fun, x0, args, method, *more, **options)
     calls.append("minimize")
     return ours.minimize(fun, x0, args, method, *more, **options)

@@ -196,6 +196,17 @@ def test_warnings_and_disp(capsys):
         minimize(rosen, START, hess=rosen_hess)
 
 
+@pytest.mark.parametrize("jac", [rosen_der, None, "3-point"])
+@pytest.mark.parametrize("method", [None, "TNC"])
+def test_bounds_are_met_exactly_and_never_crossed(method, jac):
+    for bounds in [(None, 0.5), (0, None)], original.Bounds([0.5, 0], [0.5, 9]):
+        calls = []
+        result = minimize(counted(rosen, calls), START, method=method, jac=jac, bounds=bounds)
+        assert result.success and result.x[0] == 0.5
+        assert_allclose(result.x[1], 0.25, atol=1e-5)
+        assert np.max(calls, axis=0)[0] <= 0.5 and np.min(calls, axis=0)[1] >= 0
+
+
 def test_as_a_custom_method_of_scipy():
     result = original.minimize(
         rosen, START, jac=rosen_der, method=as_method(), tol=1e-10, options={"c2": 0.1}
@@ -208,7 +219,9 @@ def test_as_a_custom_method_of_scipy():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"bounds": [(0, 1)] * 2}, "`bounds`"),
+        ({"bounds": [(0, 1)] * 2, "method": "CG"}, "`bounds`"),
+        ({"bounds": [(0, 1)] * 3}, "`bounds`"),
+        ({"bounds": [(1, 0)] * 2}, "`bounds`"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "`constraints`"),
         ({"method": "Powell"}, "Powell"),
         ({"x0": np.ones((2, 1))}, "one dimension"),

@@ -17,7 +17,9 @@ EXCEPTIONS = {
     "test_bfgs_infinite": "wants an infinite result",
     "test_bfgs_nan_return": "wants a result of NaN",
 }
-OTHER_SOLVERS = "coby or constr or powell or nelder or fmin or slsqp or Brute or Global or OptimizeScalar"
+OTHER_SOLVERS = (
+    "coby or constr or powell or nelder or fmin or slsqp or Brute or Global or OptimizeScalar or Workers"
+)
 
 
 def outcomes(folder, selection, *modules):

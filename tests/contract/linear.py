@@ -66,6 +66,7 @@ TABLE = {
     "multishift_cg": (multishift_cg, {"maxiter", "inner", "iterates", "definite"}),
     "steihaug_cg": (steihaug_cg, {"M", "maxiter", "iterates", "definite"}),
     "conjugate_directions": (conjugate_directions, {"x0", "inner"}),
+    "minres": (jaxcg.minres, {"x0", "M", "maxiter"}),
     "cgls": (jaxcg.cgls, {"x0", "maxiter"}),
 }
 

@@ -51,6 +51,12 @@ def steihaug_cg(d, b, **options):
     return jaxcg.steihaug_cg(times(d), tree_map(jnp.negative, b), jnp.inf, **options)
 
 
+def minres(d, b, **options):
+    """One leaf has its signs turned, so that the system is indefinite."""
+    turned = lambda v: v | {"u": -v["u"]} if isinstance(v, dict) and "u" in v else v
+    return jaxcg.minres(times(turned(d)), turned(b), **options)
+
+
 def cgls(d, b, **options):
     return jaxcg.cgls(times(d), b, tree_map(jnp.zeros_like, b), **options)
 
@@ -71,6 +77,16 @@ def minimize(method, d, b, **options):
     return jaxcg.minimize(fun, tree_map(jnp.zeros_like, b), method=method, **options)
 
 
+def bounded(solve, d, b, **options):
+    """The bounds are never met, and only real leaves have them."""
+    lower = tree_map(lambda a: None if jnp.iscomplexobj(a) else -1e30, b)
+    return solve(d, b, bounds=(lower, None), **options)
+
+
+def robust(d, b, **options):
+    return least_squares(d, b, loss="huber", f_scale=1e15, **options)
+
+
 LINEAR = {
     "cg": cg,
     "cg-single-reduction": functools.partial(cg, single_reduction=True),
@@ -79,10 +95,14 @@ LINEAR = {
     "multishift_cg": multishift_cg,
     "conjugate_directions": conjugate_directions,
     "steihaug_cg": steihaug_cg,
+    "minres": minres,
     "cgls": cgls,
 }
 MINIMISERS = {
     "least_squares": least_squares,
+    "bounded-robust-least_squares": functools.partial(bounded, robust),
+    "bounded-default": functools.partial(bounded, functools.partial(minimize, "cg")),
+    "bounded-trust-ncg": functools.partial(bounded, functools.partial(minimize, "trust-ncg")),
     **{f"minimize-{name}": functools.partial(minimize, name) for name in ("cg", "newton-cg", "trust-ncg")},
 }
 BASELINES = {

@@ -12,6 +12,7 @@ NAMES = [
     "conductivity",
     "influence",
     "fit_ode",
+    "fit_curves",
 ]
 
 

@@ -131,7 +131,8 @@ def test_host_callback_with_true_counts(method):
 @pytest.mark.parametrize("method", NAMES)
 def test_complex_and_real_leaves(method):
     fun = lambda p: jnp.abs(p["z"] - (1 + 2j)) ** 2 + jnp.sum((p["w"] - p["z"].imag) ** 2)
-    p, info = jaxcg.minimize(fun, {"z": 3 - 1j, "w": np.zeros(2, int)}, method=CONFIGURED[method])
+    with pytest.warns(UserWarning, match="fitted as floats"):
+        p, info = jaxcg.minimize(fun, {"z": 3 - 1j, "w": np.zeros(2, int)}, method=CONFIGURED[method])
     assert info.converged and p["w"].dtype == float
     assert_allclose(p["z"], 1 + 2j)
     assert_allclose(p["w"], 2)

@@ -36,6 +36,7 @@ class Functions:
         hessp: Any,
         name: str,
         options: Mapping[str, Any],
+        limits: Any,
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
         self._args, self._map = args, options.get("workers")
@@ -62,7 +63,9 @@ class Functions:
             hess, relative_step = "2-point", step
         self._jac: Any = jac or "2-point"
         self._hess, self._hessp, self.has_hessian = hess, hessp if hess is None else None, callable(hess)
-        self._differences = Differences(self._jac, self.precision, None if jac else step, relative_step)
+        self._differences = Differences(
+            self._jac, self.precision, None if jac else step, relative_step, limits
+        )
         self._value, self._gradient = _Remembered(self._new_value), _Remembered(self._new_gradient)
         self.hessian = _Remembered(self._new_hessian)
         self._last_gradient: tuple[np.ndarray, np.ndarray] | None = None

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
+from jaxcg.compat.scipy.bounds import limits_of
 from jaxcg.compat.scipy.functions import Functions
-from jaxcg.compat.scipy.options import Settings, known_options, method_name
+from jaxcg.compat.scipy.options import BOUNDED, Settings, known_options, method_name
 from jaxcg.compat.scipy.stepping import Ending, Iterate, Outcome, iterate
 from jaxcg.core.arguments import unmasked
 
 _SECOND_ORDER = ("newton-cg", "trust-ncg")
 _UNUSED = ("Hessian information (hess)", "Hessian-vector product information (hessp)")
+_TNC_STATUS = {Ending.MAXITER: 3, Ending.MAXFUN: 3, Ending.STUCK: 4, Ending.UNBOUNDED: 4, Ending.NAN: 4}
 _REPORTED = {
     "nit": "Iterations",
     "nfev": "Function evaluations",
@@ -39,7 +41,7 @@ def minimize(
     callback: Callable[..., object] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimise `fun(x, *args)` without constraints, in place of `scipy.optimize.minimize`.
+    """Minimise `fun(x, *args)`, within any `bounds`, in place of `scipy.optimize.minimize`.
 
     The functions are called with float64 NumPy arrays, in the caller's thread and JAX configuration, and need
     not be traceable. For an objective written in JAX, `jaxcg.minimize` compiles the whole run and is much
@@ -49,13 +51,14 @@ def minimize(
         fun: The objective.
         x0: The start: a real scalar or vector.
         args: Further arguments of `fun`, `jac`, `hess` and `hessp`.
-        method: `"CG"`, `"BFGS"` (the default), `"Newton-CG"` or `"trust-ncg"`.
+        method: `"CG"`, `"BFGS"` (the default), `"Newton-CG"` or `"trust-ncg"`; with bounds, `"L-BFGS-B"` (the
+            default) or `"TNC"`.
         jac: The gradient as a function; True if `fun` returns it too; or `"2-point"`, `"3-point"` or `"cs"`.
             Without it, JAX differentiates a `fun` that is written in JAX, and any other gets differences.
         hess: A function that returns a dense or sparse matrix or a `LinearOperator`; the name of a
             difference scheme; or a `scipy.optimize.HessianUpdateStrategy`.
         hessp: `hessp(x, p, *args)`, which serves if `hess` is not given.
-        bounds: Refused unless None.
+        bounds: A `scipy.optimize.Bounds`, or a `(min, max)` pair for each unknown, with None for no bound.
         constraints: Refused unless empty.
         tol: The default of the option `gtol`; for Newton-CG, of `xtol`.
         callback: `callback(x)` or `callback(intermediate_result)`. It may raise `StopIteration`.
@@ -75,8 +78,11 @@ def minimize(
         return scipy.optimize.minimize(
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
-    _refuse_constraints(bounds, constraints)
+    method = "L-BFGS-B" if method is None and bounds is not None else method
     x0, name = _start(x0), method_name(method)
+    _refuse_constraints(name, bounds, constraints)
+    limits = limits_of(bounds, x0.size) if name in BOUNDED else None
+    x0 = x0 if limits is None else np.clip(x0, *limits)
     options = known_options(name, options, tol)
     settings = Settings.of(name, options, x0.size)
     if name not in _SECOND_ORDER:
@@ -87,8 +93,8 @@ def minimize(
     observer = _Observer(callback, [x0.copy()] if options.get("return_all") else None)
 
     args = args if isinstance(args, tuple) else (args,)
-    functions = Functions(fun, x0, args, jac, hess, hessp, name, options)
-    result = _result(name, iterate(settings, functions, x0, observer), functions)
+    functions = Functions(fun, x0, args, jac, hess, hessp, name, options, limits)
+    result = _result(name, iterate(settings, functions, x0, limits, observer), functions)
     if observer.iterates is not None:
         result.allvecs = observer.iterates
     if options.get("disp"):
@@ -100,7 +106,7 @@ def method(name: str = "CG") -> Callable[..., OptimizeResult]:
     """Return a `method` for `scipy.optimize.minimize` itself, and so for code that calls it.
 
     Args:
-        name: `"CG"`, `"BFGS"`, `"Newton-CG"` or `"trust-ncg"`.
+        name: One that `minimize` takes.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -118,16 +124,14 @@ def _as_method(name: str, fun: Callable[..., Any], x0: Any, args: Any = (), **op
     return minimize(fun, x0, args, name, **arguments, options=options)
 
 
-def _refuse_constraints(bounds: Any, constraints: Any) -> None:
-    constrained = not (
-        constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
-    )
-    for name, given in (("bounds", bounds is not None), ("constraints", constrained)):
-        if given:
-            raise ValueError(
-                f"`{name}` cannot be honoured: jaxcg minimises without constraints. Change variables so that "
-                "none are needed, or use `scipy.optimize.minimize`."
-            )
+def _refuse_constraints(name: str, bounds: Any, constraints: Any) -> None:
+    if not (constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)):
+        raise ValueError(
+            "`constraints` cannot be honoured: jaxcg has only `bounds`. Change variables so that no others "
+            "are needed, or use `scipy.optimize.minimize`."
+        )
+    if bounds is not None and name not in BOUNDED:
+        raise ValueError(f"Method {name!r} cannot honour `bounds`. Use 'L-BFGS-B' or 'TNC'.")
 
 
 def _start(x0: Any) -> np.ndarray:
@@ -182,17 +186,27 @@ def _result(name: str, run: Outcome, functions: Functions) -> OptimizeResult:
         jac=np.array(state.grad),
         nit=run.iterations,
         status=status,
-        success=run.ending is Ending.SUCCESS,
+        success=status == 0,
         message=message,
     )
     if name == "bfgs":
         result.hess_inv = np.array(state.H)
+    if name == "l-bfgs-b":
+        result.hess_inv = _inverse_hessian(run.recent)
+    if name == "tnc":
+        result.status = _TNC_STATUS.get(run.ending, result.status)
     if name == "trust-ncg" and functions.has_hessian:
         result.hess = functions.hessian(result.x.copy())
     result.update(functions.counts())
     if name not in _SECOND_ORDER:
         del result["nhev"]
     return result
+
+
+def _inverse_hessian(states: list[Iterate]) -> LbfgsInvHessProduct:
+    s, y = (np.diff(path, axis=0) for path in ([a.x for a in states], [a.grad for a in states]))
+    curved = np.sum(s * y, axis=1) > 0
+    return LbfgsInvHessProduct(s[curved], y[curved])
 
 
 def _display(result: OptimizeResult, category: type[Warning]) -> None:

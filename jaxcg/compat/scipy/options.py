@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from jaxcg.core.arguments import nonnegative
+from jaxcg.core.arguments import nonnegative, positive_count
 from jaxcg.line_search import StrongWolfe
 from jaxcg.nonlinear.baselines.bfgs import BFGS
+from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method
 from jaxcg.nonlinear.minimize import METHODS
 from jaxcg.nonlinear.newton_cg import NewtonCG
@@ -19,7 +20,13 @@ from jaxcg.nonlinear.trust_region import TrustRegionCG
 
 _COMMON = {"maxiter", "disp", "return_all", "workers"}
 _FIRST_ORDER = _COMMON | {"gtol", "norm", "eps", "finite_diff_rel_step", "c1", "c2"}
+_WITH_BOUNDS = _COMMON | {"gtol", "ftol", "maxfun", "eps", "finite_diff_rel_step"}
+# These tune the inner workings of SciPy's TNC, and have no effect here.
+_OF_TNC = {"scale", "offset", "maxCGit", "eta", "stepmx", "accuracy", "minfev", "rescale", "mesg_num"}
+BOUNDED = ("l-bfgs-b", "tnc")
 _KNOWN = {
+    "l-bfgs-b": _WITH_BOUNDS | {"maxcor", "maxls", "iprint"},
+    "tnc": _WITH_BOUNDS | _OF_TNC | {"xtol"},
     "cg": _FIRST_ORDER,
     "bfgs": _FIRST_ORDER | {"xrtol", "hess_inv0"},
     "newton-cg": _COMMON | {"xtol", "eps", "c1", "c2"},
@@ -27,6 +34,9 @@ _KNOWN = {
     "trust-ncg": _COMMON
     | {"gtol", "initial_trust_radius", "max_trust_radius", "eta", "inexact", "subproblem_maxiter"},
 }
+_SET_BY_TOL = {"newton-cg": ("xtol",), "l-bfgs-b": ("ftol", "gtol"), "tnc": ("xtol", "ftol", "gtol")}
+# The default cap of L-BFGS-B, on iterations and on evaluations.
+_MOST_CALLS = 15_000
 
 
 class Settings(NamedTuple):
@@ -40,10 +50,14 @@ class Settings(NamedTuple):
     xtol: float | None  # on the mean change in an entry
     xrtol: float
     hess_inv0: np.ndarray | None
+    ftol: float = 0.0  # on the relative change in the value
+    maxfun: float = math.inf
 
     @classmethod
     def of(cls, name: str, options: Mapping[str, Any], n: int) -> "Settings":
         """Check `options` for the method `name`, which has been through `method_name`."""
+        if name in BOUNDED:
+            return cls._bounded(name, options, n)
         trust, newton = name == "trust-ncg", name == "newton-cg"
         maxiter = options.get("maxiter")
         return cls(
@@ -57,14 +71,36 @@ class Settings(NamedTuple):
             hess_inv0=_inverse_hessian(options.get("hess_inv0"), n),
         )
 
+    @classmethod
+    def _bounded(cls, name: str, options: Mapping[str, Any], n: int) -> "Settings":
+        # For TNC, a negative number or None stands for the default.
+        unset = lambda key, value: (
+            value is None or (name == "tnc" and key in _SET_BY_TOL["tnc"] and value < 0)
+        )
+        given = {key: value for key, value in options.items() if not unset(key, value)}
+        search = StrongWolfe(c2=0.9, max_steps=positive_count(given.get("maxls", 40), "maxls"))
+        tnc = name == "tnc"
+        return cls(
+            name,
+            LBFGS(positive_count(given.get("maxcor", 10), "maxcor"), search),
+            maxiter=float(given.get("maxiter", _MOST_CALLS)),
+            gtol=_tolerance(given, "gtol", 1e-6 if tnc else 1e-5),
+            norm=math.inf,
+            xtol=None,
+            xrtol=_tolerance(given, "xtol", np.finfo(float).eps ** 0.5 if tnc else 0.0),
+            hess_inv0=None,
+            ftol=_tolerance(given, "ftol", 0.0 if tnc else 1e7 * np.finfo(float).eps),
+            maxfun=float(given.get("maxfun", _MOST_CALLS)),
+        )
+
 
 def method_name(method: Any) -> str:
     """Return the name in lower case, or refuse it."""
     name = "bfgs" if method is None else method.lower() if isinstance(method, str) else None
     if name not in _KNOWN:
         raise ValueError(
-            f"Unknown solver {method!r}: `method` must be 'CG', 'BFGS', 'Newton-CG' or 'trust-ncg'. "
-            "`jaxcg.minimize` has more methods, L-BFGS among them."
+            f"Unknown solver {method!r}: `method` must be 'CG', 'BFGS', 'L-BFGS-B', 'TNC', 'Newton-CG' or "
+            "'trust-ncg'. `jaxcg.minimize` has more methods."
         )
     return name
 
@@ -73,7 +109,8 @@ def known_options(name: str, options: Mapping[str, Any] | None, tol: Any) -> dic
     """Return the options that the method has, `tol` among them, and warn of the rest."""
     given = dict(options or {})
     if tol is not None:
-        given.setdefault("xtol" if name == "newton-cg" else "gtol", nonnegative(tol, "tol"))
+        for key in _SET_BY_TOL.get(name, ("gtol",)):
+            given.setdefault(key, nonnegative(tol, "tol"))
     if unknown := [str(key) for key in given if key not in _KNOWN[name]]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     return {key: value for key, value in given.items() if key in _KNOWN[name]}

@@ -1,5 +1,6 @@
 """One of our methods, taken a step at a time until a test of SciPy's holds."""
 
+import collections
 import enum
 import functools
 from collections.abc import Callable, Iterator
@@ -17,8 +18,10 @@ from jaxcg.core.info import Status
 from jaxcg.core.loop import running
 from jaxcg.core.space import Space
 from jaxcg.core.struct import pytree, static
+from jaxcg.nonlinear._run.box import Box
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.stopping import Stopping
+from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method, advance, begin, prepare
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.STAGNATED)
@@ -32,6 +35,9 @@ class Ending(enum.Enum):
 
     SUCCESS = 0, "Optimization terminated successfully."
     MAXITER = 1, "Maximum number of iterations has been exceeded."
+    ALL_FIXED = 0, "All independent variables were fixed by bounds."
+    LIMIT = 1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"
+    MAXFUN = 1, "Maximum number of function evaluations has been exceeded."
     STUCK = 2, "Desired error not necessarily achieved due to precision loss."
     UNBOUNDED = 2, "The objective falls without limit. Check its sign."
     NAN = 3, "NaN result encountered."
@@ -47,6 +53,7 @@ class Iterate(NamedTuple):
     status: Any
     iterations: Any  # -1 until the start has been evaluated.
     H: Any  # That of BFGS.
+    projected: Any  # The projected gradient, if there are bounds.
 
 
 class Outcome(NamedTuple):
@@ -55,36 +62,45 @@ class Outcome(NamedTuple):
     state: Iterate
     iterations: int
     ending: Ending
+    recent: Any  # The last states, from which L-BFGS-B's `hess_inv` is built.
 
 
 def iterate(
-    settings: Settings, functions: Functions, x0: np.ndarray, observe: Callable[[Iterate], bool]
+    settings: Settings, functions: Functions, x0: np.ndarray, limits: Any, observe: Callable[[Iterate], bool]
 ) -> Outcome:
     """Minimise from `x0`. `observe` sees each iterate, and returns True to stop."""
-    objective = _Asking(None, Space(), None, functions.precision)
+    objective = _Asking(None, Space(), None, limits and Box(*limits), functions.precision)
     run = resumable.Run(_program, x0, prepare(settings.method, objective, x0), objective, settings.hess_inv0)
     states = _states(run, functions)
-    state = next(states)
+    state, kept = next(states), settings.method.memory + 1 if isinstance(settings.method, LBFGS) else 1
+    recent = collections.deque([state], kept)
+    end = lambda ending: Outcome(state, iterations, ending, recent)
     iterations, status, short, arrived = 0, int(state.status), False, False
     while status not in (Status.NON_FINITE, Status.UNBOUNDED):
-        if arrived or _size(state.grad, settings.norm) <= settings.gtol:
-            return Outcome(state, iterations, Ending.SUCCESS)
+        if limits and not iterations and np.array_equal(*limits):
+            return end(Ending.ALL_FIXED)
+        if arrived or _size(state.projected if limits else state.grad, settings.norm) <= settings.gtol:
+            return end(Ending.SUCCESS)
         if status != Status.RUNNING:
             # Newton-CG asks only for a short step. A wrong gradient forces one too, but not at the floor.
             settled = settings.xtol is not None and _is_rounding(functions, state)
-            return Outcome(state, iterations, Ending.SUCCESS if settled else Ending.STUCK)
+            return end(Ending.SUCCESS if settled else Ending.STUCK)
         if iterations >= settings.maxiter:
-            return Outcome(state, iterations, Ending.MAXITER)
+            return end(Ending.LIMIT if settings.name == "l-bfgs-b" else Ending.MAXITER)
+        if functions.counts()["nfev"] >= settings.maxfun:
+            return end(Ending.MAXFUN)
 
         before, state = state, next(states)
         status, step = int(state.status), state.x - before.x
         if status not in _STUCK or step.any():
             iterations += 1
+            recent.append(state)
             if observe(state):
-                return Outcome(state, iterations, Ending.STOPPED)
+                return end(Ending.STOPPED)
         was_short, short = short, _is_short(settings, step, state.x) and bool(step.any())
         arrived = short and (was_short or not _is_rough(settings, before, state))
-    return Outcome(state, iterations, Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
+        arrived |= settings.ftol > 0 and status == Status.RUNNING and _is_level(settings, before, state)
+    return end(Ending.NAN if status == Status.NON_FINITE else Ending.UNBOUNDED)
 
 
 def _states(run: resumable.Run, functions: Functions) -> Iterator[Iterate]:
@@ -110,10 +126,10 @@ class _Asking(Objective):
     precision: float = static(default=0.0)
 
     def value(self, x: jax.Array) -> jax.Array:
-        return resumable.ask(_VALUE, x)[0]
+        return resumable.ask(_VALUE, self.feasible(x))[0]
 
     def evaluate(self, x: jax.Array) -> Point:
-        answer = resumable.ask(_EVALUATE, x)
+        answer = resumable.ask(_EVALUATE, x := self.feasible(x))
         return Point(x, answer[0], answer[1:], None)
 
     def hessian(self, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
@@ -132,7 +148,9 @@ def _program(x0: jax.Array, method: Method, objective: Objective, H: jax.Array |
     begun = ~resumable.is_waiting()
     state = control_flow.while_loop(running, functools.partial(advance, *fixed), state)
     iterations = jnp.where(begun, state.iterations, -1)
-    return Iterate(*state.point[:3], state.status, iterations, getattr(state.inner, "H", None))
+    # As in SciPy, an entry of the projected gradient is at most the distance to its bound.
+    projected = (box := objective.box) and jnp.clip(state.grad, state.x - box.upper, state.x - box.lower)
+    return Iterate(*state.point[:3], state.status, iterations, getattr(state.inner, "H", None), projected)
 
 
 def _is_rounding(functions: Functions, state: Iterate) -> bool:
@@ -147,6 +165,10 @@ def _is_rounding(functions: Functions, state: Iterate) -> bool:
 def _is_rough(settings: Settings, before: Iterate, after: Iterate) -> bool:
     """Tell whether a step came from a loose inner solve. One such step can be short far from the minimum."""
     return settings.xtol is not None and _size(after.grad, 2) > _TIGHT * _size(before.grad, 2)
+
+
+def _is_level(settings: Settings, before: Iterate, after: Iterate) -> bool:
+    return bool(0 < before.value - after.value <= settings.ftol * max(abs(before.value), abs(after.value), 1))
 
 
 def _is_short(settings: Settings, step: np.ndarray, x: np.ndarray) -> bool:

@@ -183,7 +183,7 @@ def _for_adjoint(problem: Problem, adjoint: Map, y: PyTree, outcome: Outcome) ->
     allowed = jnp.maximum(ratio(info.tolerance, space.norm(problem.b)), tree.epsilon(y) ** 0.5)
 
     def by_normal_equations() -> tuple[PyTree, Outcome]:
-        weights = RowScaling.of(system, y).weights
+        weights = RowScaling.of(system, y, problem.recurrence.definite).weights
         scaled = lambda f: Scaled(lambda v: system.project(f(system.project(v))), weights)
         A, transposed = scaled(system.apply), scaled(adjoint)
         normal = System(lambda u: transposed(A(u)), None, space)

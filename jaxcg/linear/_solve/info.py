@@ -21,7 +21,7 @@ _ADVICE = {
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         f"`A` has a direction of zero or negative curvature. {_SYMMETRY} and has the right sign. If it is "
-        "singular, pass `null_space`; if it is indefinite, shift it or use `jaxcg.cgls`."
+        "singular, pass `null_space`; if it is indefinite, use `jaxcg.minres`."
     ),
     Status.BAD_PRECONDITIONER: (
         "`M` is not positive definite. It must be symmetric and approximate the inverse of `A`; "

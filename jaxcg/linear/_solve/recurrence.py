@@ -49,6 +49,8 @@ class Recurrence:
     resumes: ClassVar[bool] = False
     # Whether a diagonal `M` changes nothing but the pace, so that one may be added where rows are unbalanced.
     may_be_scaled: ClassVar[bool] = False
+    # Whether it is for definite systems, whose diagonal tells the size of each row.
+    definite: ClassVar[bool] = True
 
     def init(self, system: System, r: PyTree, start: Start) -> Any:
         """Return the state before the first step."""

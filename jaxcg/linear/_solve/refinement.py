@@ -159,7 +159,8 @@ class _Refinement:
             (float(jnp.finfo(t).eps) for t in problem.storage), default=tree.epsilon(b)
         )
         self.resumes = self.recurrence.resumes and system.coarse is not None
-        self.rows = RowScaling.of(system, b) if problem.budget.weighs_rows and space.inner is None else None
+        weighed = problem.budget.weighs_rows and space.inner is None
+        self.rows = RowScaling.of(system, b, self.recurrence.definite) if weighed else None
         self.b_norms = self.rows and self.rows.norms(space, b)
         # Plain CG cannot solve what is unbalanced enough, so after its first cycle it gets Jacobi's help.
         plain = system.M is None and system.coarse is None and not problem.monitors

@@ -35,10 +35,14 @@ class RowScaling(NamedTuple):
     products: Any = 0
 
     @classmethod
-    def of(cls, system: System, like: PyTree) -> "RowScaling":
-        """Read the diagonal of a stored matrix, and probe any other operator."""
+    def of(cls, system: System, like: PyTree, definite: bool = True) -> "RowScaling":
+        """Read the diagonal of a stored, definite matrix, and probe any other operator."""
         A = system.A
-        if not isinstance(A, Operator) or A.shape is None or type(A).diagonal is Operator.diagonal:
+        if (
+            not (definite and isinstance(A, Operator))
+            or A.shape is None
+            or type(A).diagonal is Operator.diagonal
+        ):
             return equilibrate(system.apply, like, system.space)
         diagonal = jnp.expand_dims(jnp.abs(A.diagonal()), range(1, like.ndim)).astype(like.real.dtype)
         sizes, _, imbalance = _imbalance(system.space, jnp.zeros_like(like.real) + diagonal)

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.controls import Controlled, controls
+from jaxcg.core.derivatives import directional
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.loop import Observer, running
-from jaxcg.core.space import ratio
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.implicit import Inverse
 from jaxcg.linear._solve.row_scaling import equilibrate
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
+from jaxcg.nonlinear._run.box import Box
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import RESOLUTION
@@ -70,6 +73,8 @@ def to_the_end(
     needs_verifying: Callable[[State], jax.Array],
     start: State,
     report: Callable[[State], tuple[PyTree, InfoT]],
+    space: Space,
+    box: Box | None,
 ) -> tuple[Solution, InfoT]:
     """Iterate on a named tuple with `status` and `iterations`, until either ends the run.
 
@@ -85,22 +90,41 @@ def to_the_end(
         state, history, _ = observer.iterate(verifying, verify, state, report, history)
         return state, history
 
+    if box is not None:
+        status = select_status((box.is_empty(space), Status.INFEASIBLE), otherwise=start.status)  # type: ignore[attr-defined]
+        start = start._replace(status=status)  # type: ignore[attr-defined]
     first: Any = start, observer.start(*report(start))
     end, history = control_flow.while_loop(lambda carry: unfinished(carry[0]), cycle, first)
     status = select_status((end.status == Status.RUNNING, Status.MAX_ITERATIONS), otherwise=end.status)
     x, info = report(end._replace(status=status))
-    x = tree.nan_where(status == Status.NON_FINITE, x)
+    x = tree.nan_where(_has_no_point(status), x)
     info = observer.finish(history, x, info)
     x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
     return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
 
 
-def defined_point(problem: Run, x: PyTree, info: MinimizeInfo) -> tuple[jax.Array, PyTree]:
-    """Tell whether the run has a derivative, and return `x`; or if not, a finite point to stand in for it."""
-    defined = (info.status != Status.UNBOUNDED) & (info.status != Status.NON_FINITE)
-    return defined, tree.where(
-        defined, x, lax.stop_gradient(jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x)))
+def _has_no_point(status: jax.Array) -> jax.Array:
+    return (status == Status.NON_FINITE) | (status == Status.INFEASIBLE)
+
+
+def with_active_bounds(fun: Any, change: Any, active: PyTree) -> tuple[Any, Any]:
+    """Return an `Objective` or a `Residual`, and its tangent, as functions of the bounds that are active.
+
+    Its gradient is then that of a problem without bounds, in which the active variables play no part.
+    """
+    if active is None:
+        return fun, change
+    pinned = lambda of, sides: dataclasses.replace(
+        of, fun=dataclasses.replace(of.fun, pins=(of.box, sides)), box=None
     )
+    return pinned(fun, active), pinned(change, zero_from_primal(active, symbolic_zeros=True))
+
+
+def defined_point(problem: Run, x: PyTree, info: MinimizeInfo, box: Box | None) -> tuple[jax.Array, PyTree]:
+    """Tell whether the run has a derivative, and return `x`; or if not, a finite point to stand in for it."""
+    defined = (info.status != Status.UNBOUNDED) & ~_has_no_point(info.status)
+    start = jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x))
+    return defined, tree.where(defined, x, lax.stop_gradient(start if box is None else box.project(start)))
 
 
 def hessian_solve(problem: Run, system: System, x: PyTree, grad: PyTree, c: PyTree) -> PyTree:
@@ -115,8 +139,12 @@ def hessian_solve(problem: Run, system: System, x: PyTree, grad: PyTree, c: PyTr
     return tree.multiply(rows.weights, inverse(system, tree.multiply(rows.weights, c)))
 
 
-def aux_tangent(fun: Any, change: Any, solution: Solution, dx: PyTree) -> PyTree:
-    """Return the change in the aux of `fun.outputs`, as `fun` moves by `change` and the minimiser by `dx`."""
-    if solution.aux is None:
-        return None
-    return fun.fun.directional(lambda pair: pair[0].outputs(pair[1])[1], (fun, solution.x), (change, dx))
+def solution_tangent(
+    fun: Any, change: Any, x: PyTree, dx: PyTree, dvalue: jax.Array, aux: PyTree
+) -> Solution:
+    """Add the changes in the active bounds and in the aux, as `fun` moves by `change` and `x` by `dx`."""
+    at, moves = (fun, x), (change, dx)
+    daux = None if aux is None else fun.fun.directional(lambda pair: pair[0].outputs(pair[1])[1], at, moves)
+    if fun.fun.pins is not None:
+        dx = directional(lambda pair: pair[0].fun.pinned(pair[1]), at, moves)
+    return Solution(dx, dvalue, daux)

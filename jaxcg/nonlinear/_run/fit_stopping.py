@@ -43,8 +43,9 @@ def judge_fit(residual: Residual, gtol: Any, state: FitState, step: PyTree, stuc
     """
     fit, columns, space, epsilon = state.fit, state.scales.columns, residual.space, residual.epsilon
     effects = jax.tree.map(lambda c, a: c * jnp.abs(a), columns, fit.x)
-    extent, largest = fit.norm + space.norm(effects), space.max_abs(fit.grad)
-    scaled_gradient = fit.unit * space.max_abs(tree.multiply(reciprocal(columns), fit.grad))
+    grad = residual.projected(fit)
+    extent, largest = fit.norm + space.norm(effects), space.max_abs(grad)
+    scaled_gradient = fit.unit * space.max_abs(tree.multiply(reciprocal(columns), grad))
     idle = jnp.where(scaled_gradient < _PROGRESS * state.lowest, 0, state.idle)
     if gtol is None:
         small = scaled_gradient <= epsilon**0.5 * extent
@@ -73,12 +74,12 @@ def judge_fit(residual: Residual, gtol: Any, state: FitState, step: PyTree, stuc
 def verified_fit(residual: Residual, gtol: Any, x0: PyTree, state: FitState) -> FitState:
     """Let a Newton step decide on a fit that is stuck. It sees the curvature that `Jᴴ J` leaves out."""
     fit, space = state.fit, residual.space
-    objective = Objective(_HalfSquare(residual, fit.unit), space, residual.M)  # type: ignore[arg-type]
+    objective = Objective(_HalfSquare(residual, fit.unit), space, residual.M, residual.box)  # type: ignore[arg-type]
     point = Point(fit.x, (fit.norm / fit.unit) ** 2 / 2, tree.scale(1 / fit.unit, fit.grad), None)
     verdict = verify(objective, point, x0, state.counts.gradients + state.counts.hvps, gtol is None)
     storage = tree.dtypes(residual.fun.fun.inputs[0])
     fit = residual.evaluate(tree.rounded(verdict.point.x, storage))
-    grad_norm = fit.unit * space.max_abs(fit.grad)
+    grad_norm = fit.unit * space.max_abs(residual.projected(fit))
     tolerance = state.tolerance if gtol is not None else jnp.maximum(state.tolerance, grad_norm)
     status = select_status(
         ((grad_norm <= tolerance) & (gtol is not None), Status.CONVERGED),

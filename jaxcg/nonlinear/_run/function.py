@@ -1,6 +1,7 @@
 """The caller's function with its arguments: traced once, and given the derivatives that a run needs."""
 
 import contextlib
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -28,12 +29,21 @@ class UserFunction:
     name: str = static()
     # False for one shard of a function, whose Jacobian cannot be formed.
     whole: bool = static()
+    # For a derivative: the box, and the sides of it that stand in for some entries of `x`.
+    pins: Any = None
 
     @classmethod
     def of(
-        cls, fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool, name: str, axis_name: Any
+        cls,
+        fun: Callable[..., Any],
+        x: PyTree,
+        args: Any,
+        has_aux: bool,
+        name: str,
+        axis_name: Any,
+        then: Map | None = None,
     ) -> "UserFunction":
-        """Trace `fun` once."""
+        """Trace `fun` once, and `then` on its output."""
         require_function(fun, name)
         if not tree.size(x):
             raise ValueError("`x0` has no entries, so there is nothing to minimise over.")
@@ -45,7 +55,8 @@ class UserFunction:
             output = fun(x, *(given.get(i, a) for i, a in enumerate(args)))
             if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
                 raise TypeError(f"With `has_aux=True`, `{name}` must return a pair, with the aux second.")
-            return tuple(output) if has_aux else (output, None)
+            output, aux = output if has_aux else (output, None)
+            return output if then is None else then(output), aux
 
         if places:
             # Floats and NumPy arrays become arguments, so that new ones compile nothing. If `fun` needs their
@@ -63,12 +74,18 @@ class UserFunction:
             raise
 
     def __call__(self, x: PyTree) -> tuple[Any, Any]:
+        if self.pins is not None:
+            return dataclasses.replace(self, pins=None)(self.pinned(x))
         if (program := self.fun.program) not in _has_reverse_mode:
             _has_reverse_mode[program] = not self.whole or has_reverse_mode(lambda x: _output((self, x)), x)
         if _has_reverse_mode[program]:
             return self.fun(x, self.numbers)
         has_aux = self.fun.output[1] is not None
         return _with_reverse_mode((self, x)), self.fun(x, self.numbers)[1] if has_aux else None
+
+    def pinned(self, x: PyTree) -> PyTree:
+        """Return `x` with the bounds in place of its active entries."""
+        return x if self.pins is None else self.pins[0].at(self.pins[1], x)
 
     def directional(self, fun: Map, at: PyTree, change: PyTree) -> PyTree:
         """Return the tangent of `fun`, which is made of this function and its gradient."""

@@ -8,6 +8,8 @@ import numpy as np
 from jaxcg.core.info import Info, Status
 from jaxcg.core.struct import PyTree, exportable, pytree
 
+_INFEASIBLE = "A lower bound is above its upper one, or one is NaN. Pass `bounds=(lower, upper)`."
+
 
 @exportable
 class History(NamedTuple):
@@ -25,11 +27,12 @@ class MinimizeInfo(Info):
 
     Attributes:
         value: The objective at the returned point. It is differentiable.
-        grad_norm: The largest magnitude in the gradient there, which is compared with `tolerance`.
+        grad_norm: The largest magnitude in the projected gradient there, which is compared with `tolerance`.
         aux: The objective's second output there, or None.
         value_evaluations: Evaluations of the value alone.
         gradient_evaluations: Evaluations of the value with the gradient.
         hvp_evaluations: Hessian-vector products.
+        active: Like `x`: -1 on a lower bound, 1 on an upper one, and 0 elsewhere. None without `bounds`.
     """
 
     value: jax.Array
@@ -38,6 +41,7 @@ class MinimizeInfo(Info):
     value_evaluations: jax.Array
     gradient_evaluations: jax.Array
     hvp_evaluations: jax.Array
+    active: PyTree = None
 
     _figures = ("value", "grad_norm")
 
@@ -59,11 +63,13 @@ class MinimizeInfo(Info):
                 "The objective or its gradient is NaN or infinite. Check `x0` and `args`, and look for a "
                 "`sqrt`, `log` or `norm` at zero."
             ),
+            Status.INFEASIBLE: _INFEASIBLE,
             Status.BAD_PRECONDITIONER: "`M` must be positive definite, and near the inverse of the Hessian.",
         }.get(status, "")
 
 
 _FIT_ADVICE = {
+    Status.INFEASIBLE: _INFEASIBLE,
     Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer the fit.",
     Status.STAGNATED: (
         "No step lowers the residuals, though the gradient is above the tolerance. Start elsewhere if an "

@@ -1,5 +1,6 @@
 """The Newton step at a point, in any units: the distance to the minimiser, as far as a quadratic can tell."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxcg.line_search._line import SIGNIFICANT, Counts
 from jaxcg.linear._solve.row_scaling import equilibrate
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear.steihaug_cg import truncated_cg
+from jaxcg.nonlinear._run.box import FaceStep, OnFace, step_within, without
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.operators.jacobian import column_norms
 
@@ -55,13 +57,27 @@ def newton_step(objective: Objective, point: Point, x0: PyTree, work: jax.Array)
     space, (product, exact) = objective.space, _curvature(objective, point, x0)
     wide = point._replace(x=tree.widen(point.x), grad=tree.widen(point.grad))
     few = known_at_most(space.dimension(point.x), _FEW) and space.size(point.x) == tree.size(point.x)
-    if few:
-        found, products = _by_conjugate_axes(objective, wide, product, objective.epsilon(point.x))
-    else:
-        maxiter = jnp.maximum(
-            jnp.minimum(2 * work, default_maxiter(space.size(x0))), default_maxiter(SMALL_SIZE)
+    epsilon, longest = objective.epsilon(point.x), default_maxiter(space.size(x0))
+
+    def solve(objective: Objective, grad: PyTree, H: Map) -> tuple[NewtonStep, Any]:
+        if few:
+            return _by_conjugate_axes(objective, wide._replace(grad=grad), H, epsilon)
+        maxiter = jnp.maximum(jnp.minimum(2 * work, longest), default_maxiter(SMALL_SIZE))
+        return _by_cg(objective, wide._replace(grad=grad), H, epsilon, maxiter)
+
+    def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
+        M: Any = objective.M and OnFace(objective.M, fixed)
+        found, products = solve(dataclasses.replace(objective, M=M), grad, OnFace(product, fixed))
+        return FaceStep(
+            found.step, found._replace(weights=without(fixed, found.weights)), jnp.int32(products)
         )
-        found, products = _by_cg(objective, wide, product, objective.epsilon(point.x), maxiter)
+
+    if objective.box is None:
+        found, products = solve(objective, wide.grad, product)
+    else:
+        within = step_within(objective.box.steps_from(point.x), space, wide.grad, product, solve_on_face)
+        found, products = within.last.report, within.products
+        found = found._replace(step=within.step, complete=found.complete & within.done)
     return found._replace(counts=Counts(gradients=1, hvps=products) if exact else Counts(gradients=products))
 
 
@@ -172,6 +188,8 @@ def _curvature(objective: Objective, point: Point, x0: PyTree) -> tuple[Map, boo
         )
         # A `where` or a custom rule may leave the first derivative right, and the second NaN or zero.
         size = space.max_abs(Hv)
-        return control_flow.when((size == 0) | (size == jnp.inf), lambda: by_differences(v), Hv)
+        # On a face, the axis of a fixed variable is zero.
+        vanished = size == 0 if objective.box is None else (size == 0) & (space.max_abs(v) > 0)
+        return control_flow.when(vanished | (size == jnp.inf), lambda: by_differences(v), Hv)
 
     return product, True

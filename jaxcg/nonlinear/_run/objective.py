@@ -12,6 +12,7 @@ from jaxcg.core.modes import Map
 from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Rounding
+from jaxcg.nonlinear._run.box import Box
 from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.operators import Operator
 from jaxcg.operators.jacobian import second_derivative
@@ -38,6 +39,7 @@ class Objective:
     fun: Any
     space: Space
     M: Operator | None = None
+    box: Box | None = None
 
     @classmethod
     def of(
@@ -49,24 +51,36 @@ class Objective:
         axis_name: Hashable | None = None,
         M: Any = None,
         name: str = "fun",
+        box: Box | None = None,
     ) -> "Objective":
         """Trace and check the caller's functions. `x` has been through `as_vector`."""
         function = UserFunction.of(fun, x, args, has_aux, name, axis_name)
         _check_scalar(function.output, name, has_aux)
-        return cls(function, Space(axis_name=axis_name), None if M is None else fitted(M, x, "x0"))
+        return cls(function, Space(axis_name=axis_name), None if M is None else fitted(M, x, "x0"), box)
 
     def value(self, x: PyTree) -> jax.Array:
-        """Return the value alone."""
-        return self.outputs(x)[0]
+        """Return the value alone, at the nearest point in the box."""
+        return self.outputs(self.feasible(x))[0]
+
+    def feasible(self, x: PyTree) -> PyTree:
+        """Return the nearest point in the box."""
+        return x if self.box is None else self.box.project(x)
+
+    def projected(self, point: Point) -> Point:
+        """Return `point` with the projected gradient, by which convergence is judged."""
+        return point if self.box is None else point._replace(grad=self.box.projected(point.x, point.grad))
 
     def evaluate(self, x: PyTree) -> Point:
-        """Return the value, the gradient and the aux."""
+        """Return the value, the gradient and the aux, at the nearest point in the box."""
+        return self._evaluate(self.feasible(x))
+
+    def _evaluate(self, x: PyTree) -> Point:
         (value, aux), grad = jax.value_and_grad(self.outputs, has_aux=True)(x)
         return Point(x, value, tree.conj(grad), aux)
 
     def gradient(self, x: PyTree) -> PyTree:
-        """Return the gradient alone."""
-        return self.evaluate(x).grad
+        """Return the gradient alone, at a point in the box."""
+        return self._evaluate(x).grad
 
     def hessian(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         """Return `v ↦ H v` for a step, if need be by differences. Setting it up costs one gradient."""
@@ -88,7 +102,11 @@ class Objective:
         def product(v: PyTree) -> PyTree:
             # Longer than the usual √ε: a gradient is noisier than one rounding, and two digits are enough.
             h = ratio(epsilon ** (1 / 3), space.max_abs(tree.multiply(inverse_sizes, v)))
-            return tree.scale(1 / h, tree.widen(tree.sub(self.gradient(tree.axpy(h, v, x)), grad)))
+            if self.box is None:
+                return tree.scale(1 / h, tree.widen(tree.sub(self.gradient(tree.axpy(h, v, x)), grad)))
+            h, forth, back = self.box.difference_steps(space, x, v, h)
+            change = tree.sub(*(self.evaluate(tree.axpy(h, u, x)).grad for u in (forth, back)))
+            return tree.scale(1 / h, tree.widen(change))
 
         return product
 

@@ -48,16 +48,18 @@ class Parameters:
         return cls(structure, leaves, masks, name)
 
     @classmethod
-    def of_start(cls, x0: PyTree, mask: Any, fun: Callable[..., Any], args: Any) -> "Parameters":
+    def of_start(
+        cls, x0: PyTree, mask: Any, fun: Callable[..., Any], args: Any, name: str = "x0"
+    ) -> "Parameters":
         """Like `of`, but in a start of plain numbers an integer may stand for a float."""
         leaves, structure = jax.tree.flatten(x0)
         floats = list(map(_is_float, leaves))
         if mask is None and (all(floats) or not any(floats)):
             # `as_vector` promotes integers, and refuses the rest.
-            return cls(structure, jax.tree.leaves(as_vector(x0, "x0")), [True] * len(leaves), "x0")
+            return cls(structure, jax.tree.leaves(as_vector(x0, name)), [True] * len(leaves), name)
         if not any(floats):
-            return cls.of(as_vector(x0, "x0"), mask, "x0")
-        parameters = cls.of(x0, mask, "x0")
+            return cls.of(as_vector(x0, name), mask, name)
+        parameters = cls.of(x0, mask, name)
         if mask is not None or callable(x0) or not all(map(_is_number, leaves)):
             return parameters
         masks = [is_float or _is_unknown(fun, args, parameters, i) for i, is_float in enumerate(floats)]
@@ -116,7 +118,7 @@ class Parameters:
 
         def show(x: PyTree, info: Any, traced: dict[int, Any]) -> None:
             leaves, masks = jax.tree.unflatten(structure, [traced.get(i, a) for i, a in enumerate(known)])
-            callback(dataclasses.replace(blank, leaves=leaves, masks=masks).merge(x), info)
+            callback(*dataclasses.replace(blank, leaves=leaves, masks=masks).result(x, info))
 
         return dataclasses.replace(watch, callback=Opaque(show), operands=(traced,))
 
@@ -126,6 +128,9 @@ class Parameters:
             return x, info
         if info.history is not None and info.history.x is not None:
             info = dataclasses.replace(info, history=info.history._replace(x=self.merge(info.history.x)))
+        if info.active is not None:
+            zeros = [jnp.zeros_like(a, np.int8) if _is_float(a) else None for a in self.leaves]
+            info = dataclasses.replace(info, active=self._merged(info.active, zeros))
         return self.merge(x), info
 
     def _leaves_of(self, v: PyTree, name: str | None) -> list[Any]:

@@ -11,6 +11,7 @@ from jaxcg.core.modes import reverse_product
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map
+from jaxcg.nonlinear._run.box import Box
 from jaxcg.operators.jacobian import column_norms
 
 # The products that estimate the Jacobian's columns. A scale needs no more than the leading digit.
@@ -39,6 +40,7 @@ class Residual:
     fun: Any
     space: Space
     M: Map | None = None
+    box: Box | None = None
 
     def outputs(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """Return the residuals and the aux."""
@@ -64,11 +66,20 @@ class Residual:
         return adjoint(tree.scale(1 / unit, r))
 
     def evaluate(self, x: PyTree) -> Fit:
-        """Return the fit at `x`, for one reverse pass."""
+        """Return the fit at the nearest point in the box, for one reverse pass."""
+        x = self.feasible(x)
         r, pull_back, aux = jax.vjp(self.outputs, x, has_aux=True)
         norm = self.space.norm(r).astype(tree.scalar_dtype(x))
         (grad,) = pull_back(tree.conj(tree.scale(1 / power_of_two(norm), r)))
         return Fit(x, r, norm, tree.conj(grad), aux)
+
+    def feasible(self, x: PyTree) -> PyTree:
+        """Return the nearest point in the box."""
+        return x if self.box is None else self.box.project(x)
+
+    def projected(self, fit: Fit) -> PyTree:
+        """Return the projected `grad`, by which convergence is judged."""
+        return fit.grad if self.box is None else self.box.projected(fit.x, fit.grad)
 
     def columns(self, x: PyTree) -> PyTree:
         """Estimate the norm of each column of the Jacobian."""

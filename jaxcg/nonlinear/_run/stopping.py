@@ -194,8 +194,9 @@ def verify(
     full = trial.accepted & (trial.t == 1) & (share == 1)
     error = length * jnp.where(full, jnp.clip(trial.contraction, FORCING, 1), 1)
     resolved = (error <= 1) & newton.complete
-    explained = relative(tree.multiply(newton.weights, tree.multiply(newton.weights, point.grad)))
-    unweighed = relative(tree.multiply(_is_zero(newton.weights), point.grad)) != 0
+    grad = objective.projected(point).grad
+    explained = relative(tree.multiply(newton.weights, tree.multiply(newton.weights, grad)))
+    unweighed = relative(tree.multiply(_is_zero(newton.weights), grad)) != 0
     flat = (explained <= _MOST_ROUNDINGS * epsilon) & ~unweighed
     # A solve that broke down at once promises nothing, and shows nothing.
     blind = ~((promised > 0) | newton.complete)
@@ -207,7 +208,9 @@ def verify(
         otherwise=Status.LINE_SEARCH_FAILED,
     )
     after = tree.where(trial.accepted, trial.point, point)
-    tolerance = space.max_abs(after.grad) / jnp.where((in_noise & ~resolved) | ~(error > 0), 1, error)
+    tolerance = space.max_abs(objective.projected(after).grad) / jnp.where(
+        (in_noise & ~resolved) | ~(error > 0), 1, error
+    )
     counts = newton.counts.plus(Counts(gradients=trial.tries))
     return Verdict(after, trial.accepted, status, full & newton.convex, tolerance, counts)
 

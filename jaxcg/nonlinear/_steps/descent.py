@@ -10,6 +10,7 @@ from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import WIDEST_RANGE, Counts, Line, LineSearch, Sample
+from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.stopping import largest_size
 from jaxcg.nonlinear.method import Method
@@ -103,16 +104,22 @@ def descend(
     """Search from `point` along a finite, downhill `direction`, whose `slope` the caller may already know.
 
     `step` is the first guess; None repeats the last first-order decrease. Where it is not a positive number,
-    one is made from the sizes of `x` and of the value.
+    one is made from the sizes of `x` and of the value. With bounds, the search is along the projection of the
+    line.
     """
     space, dtype, scalar = objective.space, point.value.dtype, last.fall.dtype
+    if (box := objective.box) is not None:
+        direction = without(box.blocked(point.x, direction), direction)
     slope = (space.dot(point.grad, direction) if slope is None else slope).astype(dtype)
     size, length = space.max_abs(point.x), space.max_abs(direction)
     along = lambda t: tree.where(t > 0, tree.axpy(t, direction, point.x), point.x)
 
     def evaluate(t: jax.Array) -> tuple[Sample, Point]:
         trial = objective.evaluate(along(t))
-        return Sample(t, trial.value, space.dot(trial.grad, direction).astype(dtype)), trial
+        slope = (
+            space.dot(trial.grad, direction) if box is None else _slope_on_path(objective, trial, direction)
+        )
+        return Sample(t, trial.value, slope.astype(dtype)), trial
 
     def curvature() -> jax.Array:
         return space.dot(direction, objective.hessian(point.x)(direction)).astype(dtype)
@@ -144,6 +151,17 @@ def descend(
     )
     slopes = slope.astype(scalar), sample.slope.astype(scalar)
     return Descent(reached, sample.step.astype(scalar), slopes, tree.cast(search, last), counts, status)
+
+
+def _slope_on_path(objective: Objective, trial: Point, direction: PyTree) -> jax.Array:
+    """Return the slope along a projected path. Its minimum may be a kink, so past one no rise is reported."""
+    box: Any = objective.box
+    rest = without(box.blocked(trial.x, direction), direction)
+    slope, bent = (
+        objective.space.dot(trial.grad, rest),
+        objective.space.max_abs(tree.sub(direction, rest)) > 0,
+    )
+    return jnp.where(bent, jnp.minimum(slope, 0), slope)
 
 
 def size_along(space: Space, x: PyTree, direction: PyTree) -> jax.Array:

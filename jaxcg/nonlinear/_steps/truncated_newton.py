@@ -1,6 +1,7 @@
 """What Newton-CG and the trust-region method share: the inner solve and the escape from saddles."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import Step, truncated_cg
+from jaxcg.nonlinear._run.box import FaceStep, on_face, step_within, without
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear.method import Method, Move, State
@@ -62,6 +64,9 @@ class TruncatedNewton(Method):
     inner_maxiter: int | jax.Array | None = None
     hvp: Callable[..., PyTree] | None = None
     preconditioner: Callable[..., Any] | None = None
+
+    def _takes_bounds(self) -> bool:
+        return True
 
     def _bind(self, args: tuple[Any, ...], parameters: Parameters | None = None) -> Method:
         bound: dict[str, Any] = {}
@@ -109,36 +114,54 @@ class TruncatedNewton(Method):
         self, objective: Objective, point: Point, memory: Memory, radius: Scalar
     ) -> tuple[Step, Memory]:
         """Return a finite step that lowers the quadratic model, unless its status is `BAD_PRECONDITIONER`."""
-        space, grad = objective.space, tree.widen(point.grad)
-        b = tree.where(memory.saddle, probe(grad), tree.negate(grad))
-        b_norm = space.norm(b)
-        radius = jnp.where(memory.saddle, jnp.inf, radius).astype(b_norm.dtype)
-        forcing = self._forcing(memory, b_norm, tree.epsilon(grad))
-        tolerance = jnp.maximum(forcing, memory.enough) * b_norm
-        maxiter = default_maxiter(space.size(b)) if self.inner_maxiter is None else self.inner_maxiter
+        space, grad, system = objective.space, tree.widen(point.grad), self._system(objective, point.x)
+        norm = space.norm(tree.widen(objective.projected(point).grad))
+        radius = jnp.where(memory.saddle, jnp.inf, radius).astype(norm.dtype)
+        tolerance = jnp.maximum(self._forcing(memory, norm, tree.epsilon(grad)), memory.enough) * norm
+        solve = functools.partial(self._solve, point.x, memory.saddle, tolerance, radius)
+        magnitude = jnp.maximum(jnp.abs(point.value).astype(norm.dtype), memory.magnitude)
+        remembered = memory._replace(grad_norm=jnp.where(memory.saddle, 0, norm), magnitude=magnitude)
+        if objective.box is None:
+            return solve(system, grad, probe(grad)), remembered
+
+        def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
+            step = solve(on_face(system, fixed), grad, without(fixed, probe(grad)))
+            return FaceStep(step.x, step, step.iterations, step.cut_short | memory.saddle)
+
+        within = step_within(objective.box.steps_from(point.x), space, grad, system.apply, solve_on_face)
+        last, s = within.last.report, within.step
+        # The last solve tells how lengths in the norm of `M⁻¹` compare with plain ones.
+        length = space.norm(s) * jnp.where(last.length > 0, ratio(last.length, space.norm(last.x)), 1)
+        decrease = -space.dot(tree.add(grad, within.grad), s) / 2
+        return last._replace(x=s, length=length, decrease=decrease, iterations=within.products), remembered
+
+    def _solve(
+        self, x: PyTree, saddle: Any, tolerance: Any, radius: Any, system: System, grad: PyTree, noise: PyTree
+    ) -> Step:
+        """Run CG, or at a `saddle` look for negative curvature from `noise`, and follow any that is met."""
+        space = system.space
+        maxiter = default_maxiter(space.size(x)) if self.inner_maxiter is None else self.inner_maxiter
         step = truncated_cg(
-            self._system(objective, point.x),
-            b,
-            jnp.where(memory.saddle, _PROBE_TOLERANCE, tolerance),
-            jnp.where(memory.saddle, _PROBES, jnp.asarray(maxiter).astype(jnp.int32)),
+            system,
+            tree.where(saddle, noise, tree.negate(grad)),
+            jnp.where(saddle, _PROBE_TOLERANCE, tolerance),
+            jnp.where(saddle, _PROBES, jnp.asarray(maxiter).astype(jnp.int32)),
             radius,
         )
-        magnitude = jnp.maximum(jnp.abs(point.value).astype(forcing.dtype), memory.magnitude)
-        memory = memory._replace(grad_norm=jnp.where(memory.saddle, 0, b_norm), magnitude=magnitude)
         # Where the Hessian is not finite, as at a cusp, the first direction still leads downhill.
         undefined = (step.status == Status.NON_FINITE) & (step.iterations == 1)
         step = step._replace(curvature=jnp.where(undefined, 0, step.curvature))
-        step = tree.where(memory.saddle, _from_saddle(step, space.dot(grad, step.direction)), step)
+        step = tree.where(saddle, _from_saddle(step, space.dot(grad, step.direction)), step)
 
         # Without a boundary, go as far as if the curvature were positive, but not far beyond the size of `x`.
-        size = jnp.maximum(space.max_abs(point.x), space.max_abs(step.x))
-        size = jnp.where(memory.saddle | (size == 0), jnp.maximum(size, 1), size)
+        size = jnp.maximum(space.max_abs(x), space.max_abs(step.x))
+        size = jnp.where(saddle | (size == 0), jnp.maximum(size, 1), size)
         farthest = ratio(size, space.max_abs(step.direction))
         mirrored = jnp.where(step.curvature < 0, ratio(step.slope, -step.curvature), jnp.inf)
-        free = jnp.where(memory.saddle, farthest, jnp.minimum(mirrored, farthest))
+        free = jnp.where(saddle, farthest, jnp.minimum(mirrored, farthest))
         unbounded = (step.status == Status.NEGATIVE_CURVATURE) & (radius == jnp.inf)
-        distance = jnp.where(unbounded | undefined | memory.saddle, free, step.distance_to(radius))
-        return step.extended(jnp.where(undefined, jnp.minimum(distance, radius), distance)), memory
+        distance = jnp.where(unbounded | undefined | saddle, free, step.distance_to(radius))
+        return step.extended(jnp.where(undefined, jnp.minimum(distance, radius), distance))
 
     def _forcing(self, memory: Memory, grad_norm: jax.Array, epsilon: float) -> jax.Array:
         """Return Eisenstat and Walker's second choice of tolerance, which no factor in `fun` changes."""
@@ -174,6 +197,9 @@ class TruncatedNewton(Method):
 
         def look() -> tuple[jax.Array, jax.Array]:
             system, noise = self._system(objective, state.x), probe(tree.widen(state.grad))
+            if objective.box is not None:
+                fixed = objective.box.binding(state.x, state.grad)
+                system, noise = on_face(system, fixed), without(fixed, noise)
             step = truncated_cg(system, noise, _PROBE_TOLERANCE, _PROBES)
             negative = step.curvature < -(tree.epsilon(state.x) ** 0.5) * step.largest_eigenvalue
             return (step.status == Status.NEGATIVE_CURVATURE) & negative, step.iterations

@@ -1,0 +1,65 @@
+"""From the caller's `bounds` to a `Box` on the moving parameters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core import tree
+from jaxcg.core.arguments import as_vector
+from jaxcg.core.prefixes import spread
+from jaxcg.core.struct import PyTree
+from jaxcg.nonlinear._run.box import Box
+from jaxcg.nonlinear._run.parameters import Parameters
+
+
+def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
+    """Check `bounds`, as far as can be seen before running. `x0` is the moving part of `parameters`."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = bounds.lb, bounds.ub
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(
+            "`bounds` must be the pair `(lower, upper)`. For a list of `(min, max)` pairs, as SciPy's "
+            "`minimize` takes, pass `np.transpose(pairs)` as a tuple."
+        )
+    whole, (paths, structure) = (
+        parameters.structure.unflatten(parameters.leaves),
+        jax.tree.flatten_with_path(x0),
+    )
+    given = zip(*(spread(side, whole, "bounds", "x0") for side in bounds), parameters.masks, strict=True)
+    moving = [entry for entry in given if entry[2] is not False]
+    pairs = [
+        _leaf(*entry, a, jax.tree_util.keystr(path)) for entry, (path, a) in zip(moving, paths, strict=True)
+    ]
+    return Box(*(jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True)))
+
+
+def _leaf(lower: Any, upper: Any, mask: Any, like: jax.Array, at: str) -> tuple[jax.Array, jax.Array]:
+    sides = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
+    if any(map(jnp.iscomplexobj, sides)):
+        raise TypeError(f"`bounds` must be real, but those of `x0{at}` are complex.")
+    known = [np.asarray(jax.device_get(a)) for a in sides if not tree.is_traced(a)]
+    if jnp.iscomplexobj(like) and not (len(known) == 2 and all(np.isinf(a).all() for a in known)):
+        raise TypeError(
+            f"`x0{at}` is complex and cannot have `bounds`. Give it None, or split it into two real leaves."
+        )
+    if any(np.isnan(a).any() for a in known):
+        raise ValueError(f"The `bounds` of `x0{at}` hold a NaN. Use None or an infinity for no bound.")
+    if len(known) == 2:
+        low, high = np.broadcast_arrays(*known)
+        if (empty := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+            raise ValueError(
+                f"The `bounds` of `x0{at}` leave no room: a lower one is {low[empty][0]:g} and its upper "
+                f"one is {high[empty][0]:g}. Pass `(lower, upper)`, in that order."
+            )
+
+    def typed(a: Any, free: float) -> jax.Array:
+        a = as_vector(a, "bounds").astype(jnp.finfo(like.dtype).dtype)
+        a = a.reshape((1,) * (like.ndim - a.ndim) + a.shape)
+        # A frozen entry is zero in the moving part, whatever its bounds.
+        return a if mask is True else jnp.where(jnp.broadcast_to(mask, like.shape), a, free)
+
+    return typed(sides[0], -np.inf), typed(sides[1], np.inf)
