@@ -14,7 +14,7 @@ RTOL = 1e-8
 
 
 def stokes(n):
-    """Return the matrix of the staggered scheme on `n × n` cells, without one pressure, and its Jacobi weights."""
+    """Return the staggered scheme on `n × n` cells, less one pressure, and a diagonal for Jacobi."""
     D = sp.diags_array([1.0, -1.0], offsets=[0, -1], shape=(n, n - 1))
     across = D @ D.T + sp.diags_array(np.r_[2, np.zeros(n - 2), 2])
     A = sp.block_diag([sp.kronsum(D.T @ D, across), sp.kronsum(across, D.T @ D)])

@@ -111,6 +111,7 @@ def directional_in_both_modes(fun: Map, at: PyTree, change: PyTree, lack: str) -
     partial, x, dx = perturbed_part(fun, at, change)
     if not x:
         return directional(fun, at, change)
+    structure: Any
     types, structure = jax.tree.flatten(jax.eval_shape(partial, x))
     inexact = [i for i, t in enumerate(types) if jnp.issubdtype(t.dtype, np.inexact)]
     floats = lambda x: (lambda leaves: [leaves[i] for i in inexact])(jax.tree.leaves(partial(x)))

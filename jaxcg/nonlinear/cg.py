@@ -150,8 +150,8 @@ class NonlinearCG(SearchingMethod):
 
     def _step(self, objective: Objective, point: Point, last: Any) -> Move:
         if self.memory:
-            beta, scales = str(self.beta).lower(), self.memory == "auto" and objective.M is None
-            return cg_memory.step(beta, self.line_search, self.restart, scales, objective, point, last)
+            name, scales = str(self.beta).lower(), self.memory == "auto" and objective.M is None
+            return cg_memory.step(name, self.line_search, self.restart, scales, objective, point, last)
         g = _Gradient.of(objective, point.grad, last)
         beta = self._beta(point.grad, g, last)
         restart = _restart_is_due(self.restart, last.cycle, g.products, objective.space.dimension(point.x))

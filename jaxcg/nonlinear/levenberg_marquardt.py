@@ -117,7 +117,8 @@ class LevenbergMarquardt:
         def velocity(solve: Any, penalty: PyTree) -> tuple[PyTree, jax.Array, Any]:
             """Return the step, its cost, and the solve on the variables that it leaves free."""
             if residual.box is None:
-                return *solve(None, fit.grad, True), functools.partial(solve, None)
+                step, products = solve(None, fit.grad, True)
+                return step, products, functools.partial(solve, None)
 
             def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
                 step, products = solve(fixed, grad, True)

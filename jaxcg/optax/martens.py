@@ -190,10 +190,10 @@ def _step(
     count: Any,
 ) -> Result:
     """Follow `updates`, if any, as the gradient of the loss plus a linear term. Damping keeps it safe."""
-    loss, tilt = objective, lambda step: 0
+    loss, slope = objective, None if updates is None else tree.sub(updates, grad)
+    tilt = lambda step: 0 if slope is None else loss.space.dot(slope, step)
     if updates is not None:
-        slope, grad = tree.sub(updates, grad), updates
-        tilt = lambda step: loss.space.dot(slope, step)
+        grad = updates
         tilted = lambda at: (loss.value(at) + tilt(tree.sub(at, x)), None)
         objective = dataclasses.replace(loss, fun=tilted)
 

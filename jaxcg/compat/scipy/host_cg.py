@@ -74,8 +74,8 @@ def solve(
 def _cycle(system: Any, r: np.ndarray, goal: float, maxiter: int, show: Any) -> tuple[np.ndarray, int]:
     """Iterate from zero on a residual of unit norm, until it has the norm `goal` or a division fails."""
     zeros = np.zeros_like(r)
-    fields: dict[str, Any] = dict(x=zeros, r=r, z=r, p=zeros, rr=1.0, rz=np.inf)
-    state = State(**dict.fromkeys(State._fields, 0.0) | fields)
+    fields: Any = dict.fromkeys(State._fields, 0.0)
+    state = State(**fields | dict(x=zeros, r=r, z=r, p=zeros, rr=1.0, rz=np.inf))
     for taken in range(maxiter):
         state = update_direction(system, precondition(system, state))
         pAp = system.space.dot(state.p, Ap := system.apply(state.p))

@@ -188,8 +188,7 @@ def _compiled(program: Callable[..., PyTree], structure: Any, types: tuple[Any, 
     arguments, size = structure.unflatten(types), types[0].size
     with _tracing(survey := _Survey()):
         results = jax.eval_shape(lambda args: program(*args), arguments)
-    blank = lambda sites: {i: (tree.zeros_like(site.types), blank(site.inner)) for i, site in sites.items()}
-    first = lambda arguments: (arguments, blank(survey.sites), np.int32(-1))
+    first = lambda arguments: (arguments, _blank(survey.sites), np.int32(-1))
     held_types = jax.eval_shape(first, arguments)
 
     leaves, layout = jax.tree.flatten(results)
@@ -218,6 +217,10 @@ def _compiled(program: Callable[..., PyTree], structure: Any, types: tuple[Any, 
         jax.eval_shape(_packed, held_types), jax.ShapeDtypeStruct((1 + size,), float)
     )
     return start, resumed.compile(), (layout, places)
+
+
+def _blank(sites: dict[int, _Site]) -> dict[int, Any]:
+    return {i: (tree.zeros_like(site.types), _blank(site.inner)) for i, site in sites.items()}
 
 
 def _types(v: PyTree) -> PyTree:

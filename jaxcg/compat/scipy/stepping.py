@@ -74,8 +74,8 @@ def iterate(
     states = _states(run, functions)
     state, kept = next(states), settings.method.memory + 1 if isinstance(settings.method, LBFGS) else 1
     recent = collections.deque([state], kept)
-    end = lambda ending: Outcome(state, iterations, ending, recent)
     iterations, status, short, arrived = 0, int(state.status), False, False
+    end = lambda ending: Outcome(state, iterations, ending, recent)
     while status not in (Status.NON_FINITE, Status.UNBOUNDED):
         if limits and not iterations and np.array_equal(*limits):
             return end(Ending.ALL_FIXED)

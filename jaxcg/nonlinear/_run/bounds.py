@@ -23,7 +23,7 @@ def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(
             "`bounds` must be the pair `(lower, upper)`. For a list of `(min, max)` pairs, as SciPy's "
-            "`minimize` takes, pass `np.transpose(pairs)` as a tuple."
+            "`minimize` takes, pass `tuple(np.transpose(pairs))`."
         )
     whole, (paths, structure) = (
         parameters.structure.unflatten(parameters.leaves),
@@ -32,12 +32,12 @@ def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
     given = zip(*(spread(side, whole, "bounds", "x0") for side in bounds), parameters.masks, strict=True)
     moving = [entry for entry in given if entry[2] is not False]
     pairs = [
-        _leaf(*entry, a, jax.tree_util.keystr(path)) for entry, (path, a) in zip(moving, paths, strict=True)
+        _leaf(a, jax.tree_util.keystr(path), *entry) for entry, (path, a) in zip(moving, paths, strict=True)
     ]
     return Box(*(jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True)))
 
 
-def _leaf(lower: Any, upper: Any, mask: Any, like: jax.Array, at: str) -> tuple[jax.Array, jax.Array]:
+def _leaf(like: jax.Array, at: str, lower: Any, upper: Any, mask: Any) -> tuple[jax.Array, jax.Array]:
     sides = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
     if any(map(jnp.iscomplexobj, sides)):
         raise TypeError(f"`bounds` must be real, but those of `x0{at}` are complex.")
