@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import nonnegative, public_solver
+from jaxcg.core.arguments import known_at_most, nonnegative, public_solver
+from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.info import Status, as_status
@@ -143,6 +144,8 @@ def least_squares(
 
 # μ² is then a thousandth of the diagonal of Jᴴ J, which is Madsen, Nielsen and Tingleff's advice.
 _FIRST_DAMPING = 0.03
+# A model of more unknowns may well hold a matrix, whose products a batch should share.
+_MOST_IN_TURN = 16
 
 
 @pytree
@@ -155,6 +158,17 @@ class _Problem(Run):
 
 
 def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
+    # In lock step each loop runs for its slowest member, and with bounds the members differ widely. One CPU
+    # is three times quicker at a batch of small fits if it takes them in turn.
+    residual, watch = problem.residual, problem.watch
+    small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
+    alone = residual.space.axis_name is None and not (watch.progress or watch.callback)
+    if residual.box is not None and small and alone and on_one_cpu():
+        return jax.custom_batching.sequential_vmap(_fit)(problem)
+    return _fit(problem)
+
+
+def _fit(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     residual, problem = (
         problem.residual,
         dataclasses.replace(problem, x0=problem.residual.feasible(tree.widen(problem.x0))),
