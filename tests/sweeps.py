@@ -34,6 +34,18 @@ _PATTERNS = [
     r"test_hard_objectives\[(?!nonlinear_cg|CG)",
     r"test_nist\[(?!MGH09|Thurber|Nelson)",
     r"test_minimize.py::.*\[.*(sr1|coordinate-descent|steepest-descent|float32-(bfgs|newton)\])",
+    r"test_promises.py::.*\[bounded-(?!default)|test_promises.py::test_(a_float32|eager_calls)\w*\[bounded",
+    r"test_a_batch_of_bounded_linear_fits\[(?!cg-5|least_squares-5|trust-ncg-30)",
+    r"test_bounds.py::test_(the_function_is|derivatives_follow|traced_bounds)\w+\[(?!cg\])|test_a_second_derivative_in",
+    r"test_the_minimiser_and_the_value_are_scipys\[(?!soft_l1|huber)|test_with_bounds_and_a_derivative",
+    r"test_residuals_of_zero|test_nists_certified_deviations\[(?!MGH09|Thurber|Nelson)|frozen_leaf\[True",
+    r"test_models.py::.*(\[minimize\]|\[trust-ncg\])",
+    r"test_modes.py::test_(derivatives|the_hessian|fits\[(?!by_(odeint|while_loop)-least_squares))",
+    r"test_a_solver_exports_with_a_symbolic_size\[(?!(minimize-)?cg\])|test_an_exported_cgls",
+    r"test_wrappers.py::.*\[(clipping|named_chain|conditionally|masked|partition|nonlinear_cg)",
+    r"test_bounds_are_met_exactly\w+\[TNC|test_random_sequences_of_solves|test_the_code_on_a_page_runs\[docs/index",
+    r"test_awkward_minima\[float64-(?!cg)|test_many_unknowns_with_a_preconditioner|test_six_parameters",
+    r"test_closed_over_value_in_both_modes|test_the_derivatives_of_the_logdet_are_unbiased",
 ]
 
 

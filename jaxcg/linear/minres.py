@@ -214,6 +214,11 @@ def minres(
         >>> print(x.round(3), info.converged)
         [1. 2.] True
     """
+    if isinstance(M, str):
+        raise TypeError(
+            f"`M={M!r}` would be built for a definite `A`. Build `M` from definite blocks, or pass "
+            "`jaxcg.preconditioners.jacobi(diagonal=...)` with positive sizes."
+        )
     inputs = Inputs(A, b)
     system = inputs.system(M, None, axis_name)
     size = system.space.size(inputs.b)

@@ -103,6 +103,8 @@ def _read(residual: Any, x: PyTree, args: Any, mask: Any) -> tuple[Parameters, P
     """Return the parameters, their moving part, the residual of that, and ones where it is not frozen."""
     parameters = Parameters.of_start(x, mask, residual, args, "x")
     part = parameters.part()
+    if tree.size(part) == 0:
+        raise ValueError("`x` has no entries. Pass the fitted parameters.")
     if any(map(jnp.iscomplexobj, jax.tree.leaves(part))):
         raise TypeError("`x` must be real. Give the real and imaginary parts of a parameter as two leaves.")
     function = UserFunction.of(parameters.taken_by(residual), part, args, False, "residual", None)

@@ -125,8 +125,13 @@ def test_it_carries_on_where_scipy_does(form):
 def test_preconditioners_of_scipy_pyamg_and_jaxcg_go_with_a_matrix_or_an_operator():
     matrix = pyamg.gallery.poisson((12, 12), format="csr")
     b, factor = np.ones(144), original.splu(matrix.tocsc())
-    multigrid = pyamg.smoothed_aggregation_solver(matrix).aspreconditioner()
-    for M in linear(factor.solve, 144), multigrid, jaxcg.preconditioners.jacobi(matrix):
+    multigrid = pyamg.smoothed_aggregation_solver(matrix)
+    for M in (
+        linear(factor.solve, 144),
+        multigrid,
+        multigrid.aspreconditioner(),
+        jaxcg.preconditioners.jacobi(matrix),
+    ):
         for form in matrix, original.aslinearoperator(matrix):
             x, info = cg(form, b, M=M, rtol=1e-10, maxiter=40)
             assert info == 0

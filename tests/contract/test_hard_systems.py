@@ -187,7 +187,7 @@ def test_an_inconsistent_system_fails_with_a_bounded_x(solve):
         A, b, exact = inconsistent(n, dtype)
         x, info = solve(A, b)
         assert not info.converged and np.abs(x).max() < 10 * np.abs(exact).max(), (n, dtype)
-        assert "null_space" in info.message
+        assert ("singular" if solve is jaxcg.minres else "null_space") in info.message
 
 
 @solvers_with("definite", but=["steihaug_cg"])

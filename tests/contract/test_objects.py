@@ -83,6 +83,7 @@ def test_a_masked_array_is_refused_unless_nothing_is_masked():
         lambda: jaxcg.block_cg(A2, [b, b]),
         lambda: jaxcg.minimize(jnp.sum, b),
         lambda: preconditioners.auto(matrix),
+        lambda: preconditioners.ssor(A2) @ b,
         lambda: preconditioners.jacobi(diagonal=b),
     ):
         with pytest.raises(TypeError, match="masked array"):

@@ -148,6 +148,8 @@ def _apply(operator: Operator, v: Any) -> jax.Array:
 
 
 def _matrix(A: Any, name: str) -> Any:
+    if hasattr(A, "aspreconditioner"):  # A solver of PyAMG's.
+        return A.aspreconditioner()
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return aslinearoperator(A)
     if isinstance(A, list | tuple | np.ndarray | jax.Array):

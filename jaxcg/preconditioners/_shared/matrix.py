@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
+from jaxcg.core.arguments import unmasked
 from jaxcg.core.devices import replicated, sharded_like
 from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators import Operator, as_operator
@@ -76,7 +77,7 @@ class MatrixPreconditioner(Preconditioner):
         return size, size
 
     def __call__(self, v: jax.Array) -> jax.Array:
-        return _call(self, v if isinstance(v, jax.Array) else np.asarray(v))
+        return _call(self, v if isinstance(v, jax.Array) else unmasked(v, "v"))
 
     def _apply(self, v: jax.Array) -> jax.Array:
         """Return the product with a `v` that is whole, and whose dtype is that of the result."""
