@@ -27,6 +27,10 @@ _BATCH = 64
 _MOST_ENTRIES = 2**27
 
 
+class MissingDerivativeError(TypeError):
+    """A function lacks a derivative in both modes."""
+
+
 def failure(attempt: Callable[[PyTree], Any], x: PyTree) -> str | None:
     """Return what JAX says if it cannot trace `attempt(x)`, or None."""
     said = []
@@ -119,9 +123,27 @@ def directional_in_both_modes(fun: Map, at: PyTree, change: PyTree, lack: str) -
     product, reverse, y = forward_product(floats, x), has_reverse_mode(floats, x), floats(x)
     forward = product is not None
     if not (forward or reverse):
-        raise TypeError(f"{lack} JAX says: {failure(lambda x: jax.vjp(floats, x)[1](floats(x)), x)}")
+        raise MissingDerivativeError(
+            f"{lack} JAX says: {failure(lambda x: jax.vjp(floats, x)[1](floats(x)), x)}"
+        )
     if (forward and reverse) or not y or is_too_large(x, y):
         return directional(fun, at, change)
     J = matrix_of(reverse_product(floats, x)[1], y).T if product is None else matrix_of(product, x)
     dy = dict(zip(inexact, as_map(J, y)(dx), strict=True))
     return structure.unflatten(dy.get(i, np.zeros(t.shape, jax.dtypes.float0)) for i, t in enumerate(types))
+
+
+def deferring_errors(tangent: Callable[[], PyTree], like: PyTree, stand_in: jax.Array) -> PyTree:
+    """Return `tangent()`, or if a derivative is missing, one of `stand_in` that raises when it is used."""
+    try:
+        return tangent()
+    except MissingDerivativeError as error:
+        message = str(error)
+
+    def refuse(*_: Any) -> Any:
+        raise MissingDerivativeError(message)
+
+    identity = jax.custom_vjp(lambda a: a)
+    identity.defvjp(lambda a: (a, None), refuse)
+    refusing = jax.jvp(identity, (jnp.zeros_like(stand_in),), (stand_in,))[1]
+    return tree.scale(refusing, jax.tree.map(jnp.ones_like, like))

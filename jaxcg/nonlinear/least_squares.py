@@ -16,6 +16,7 @@ from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.modes import deferring_errors
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
@@ -233,22 +234,27 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Leas
     residual, moved = with_active_bounds(problem.residual, change.residual, info.active)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
     if perturbed(moved.fun):
-        fixed, at = lax.stop_gradient((residual, x))
-        columns, space, directional = fixed.columns(at), residual.space, residual.fun.directional
-        unit = power_of_two(
-            space.norm(fixed(at)).astype(value.dtype) + space.norm(tree.multiply(columns, at))
-        )
-        rows = reciprocal(columns)
-        steps = tree.scale(unit, rows)
-        hessian = residual.fun.second_derivative(lambda x: residual.pull_back(x, unit), x)
-        M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
-        system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
-        shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, moved))
-        scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))
-        dx = tree.negate(tree.multiply(steps, hessian_solve(problem, system, *scaled, shift)))
-        dvalue = directional(lambda f: f.value(x), residual, moved)
-        dx, dvalue = (undefined_unless(defined, d, space) for d in (dx, dvalue))
+        dvalue = residual.fun.directional(lambda f: f.value(x), residual, moved)
+        dx = deferring_errors(lambda: _response(problem, residual, moved, x), x, dvalue)
+        dx, dvalue = (undefined_unless(defined, d, residual.space) for d in (dx, dvalue))
     return solution_tangent(residual, moved, x, dx, dvalue, solution.aux)
+
+
+def _response(problem: _Problem, residual: Residual, moved: Residual, x: PyTree) -> PyTree:
+    """Return the change in the free variables that keeps `Jᴴ r` as it is."""
+    fixed, at = lax.stop_gradient((residual, x))
+    columns, space, directional = fixed.columns(at), residual.space, residual.fun.directional
+    unit = power_of_two(
+        space.norm(fixed(at)).astype(tree.scalar_dtype(x)) + space.norm(tree.multiply(columns, at))
+    )
+    rows = reciprocal(columns)
+    steps = tree.scale(unit, rows)
+    hessian = residual.fun.second_derivative(lambda x: residual.pull_back(x, unit), x)
+    M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
+    system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
+    shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, moved))
+    scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))
+    return tree.negate(tree.multiply(steps, hessian_solve(problem, system, *scaled, shift)))
 
 
 def _scaled(product: Any, rows: PyTree, columns: PyTree, v: PyTree) -> PyTree:

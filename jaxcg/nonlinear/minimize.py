@@ -12,6 +12,7 @@ from jaxcg.core.arguments import choose, public_solver
 from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.modes import deferring_errors
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
 from jaxcg.linear._solve.implicit import undefined_unless
@@ -185,14 +186,18 @@ def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: Mini
     objective, moved = with_active_bounds(problem.objective, change.objective, info.active)
     dx, dvalue = tree.zeros_like(x), jnp.zeros_like(solution.value)
     if perturbed(moved.fun):
-        directional = objective.fun.directional
-        shift = directional(lambda o: o.gradient(x), objective, moved)
-        system, grad = problem.method._derivative_system(objective, x), objective.gradient(x)
-        system = system if info.active is None else on_face(system, info.active)
-        dx = tree.negate(hessian_solve(problem, system, x, grad, shift))
-        dvalue = directional(lambda o: o.value(x), objective, moved)
+        dvalue = objective.fun.directional(lambda o: o.value(x), objective, moved)
+        dx = deferring_errors(lambda: _response(problem, objective, moved, x, info.active), x, dvalue)
         dx, dvalue = (undefined_unless(defined, d, objective.space) for d in (dx, dvalue))
     return solution_tangent(objective, moved, x, dx, dvalue, solution.aux)
+
+
+def _response(problem: _Problem, objective: Objective, moved: Objective, x: PyTree, active: PyTree) -> PyTree:
+    """Return the change in the free variables that keeps the gradient as it is."""
+    shift = objective.fun.directional(lambda o: o.gradient(x), objective, moved)
+    system = problem.method._derivative_system(objective, x)
+    system = system if active is None else on_face(system, active)
+    return tree.negate(hessian_solve(problem, system, x, objective.gradient(x), shift))
 
 
 _solution = implicit(_solve, _tangent)

@@ -76,3 +76,7 @@ def test_what_a_function_lacks_is_named():
     cosh.defvjp(lambda p: (cosh(p), p), lambda p, c: (c * on_host(np.sinh, p),))
     with pytest.raises(TypeError, match="The result has no derivative, since `fun` has"):
         jax.grad(lambda t: jaxcg.minimize(lambda p: cosh(p) - t * p, 1.0)[0])(1.0)
+    # The least value needs first derivatives only. Its derivative is -p.
+    assert_allclose(
+        jax.grad(lambda t: jaxcg.minimize(lambda p: cosh(p) - t * p, 1.0)[1].value)(1.0), -np.arcsinh(1)
+    )

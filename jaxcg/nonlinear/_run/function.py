@@ -14,7 +14,7 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import require_function
 from jaxcg.core.derivatives import directional
 from jaxcg.core.jaxprs import Program
-from jaxcg.core.modes import Map, directional_in_both_modes, has_reverse_mode
+from jaxcg.core.modes import Map, MissingDerivativeError, directional_in_both_modes, has_reverse_mode
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators.jacobian import SECOND_DERIVATIVES, second_derivative
@@ -97,7 +97,7 @@ class UserFunction:
     def second_derivative(self, gradient: Map, x: PyTree) -> Map:
         """Return the product with the Hessian that a derivative of the result needs."""
         if (product := second_derivative(gradient, x, accurate=self.whole)) is None:
-            raise TypeError(
+            raise MissingDerivativeError(
                 f"The result has no derivative, since `{self.name}` has no second ones. {SECOND_DERIVATIVES}"
             )
         return product
