@@ -97,14 +97,15 @@ def to_the_end(
     end, history = control_flow.while_loop(lambda carry: unfinished(carry[0]), cycle, first)
     status = select_status((end.status == Status.RUNNING, Status.MAX_ITERATIONS), otherwise=end.status)
     x, info = report(end._replace(status=status))
-    x = tree.nan_where(_has_no_point(status), x)
+    x = tree.nan_where(_has_no_point(status, box), x)
     info = observer.finish(history, x, info)
     x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
     return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
 
 
-def _has_no_point(status: jax.Array) -> jax.Array:
-    return (status == Status.NON_FINITE) | (status == Status.INFEASIBLE)
+def _has_no_point(status: jax.Array, box: Box | None) -> jax.Array:
+    spoilt = status == Status.NON_FINITE
+    return spoilt if box is None else spoilt | (status == Status.INFEASIBLE)
 
 
 def with_active_bounds(fun: Any, change: Any, active: PyTree) -> tuple[Any, Any]:
@@ -122,7 +123,7 @@ def with_active_bounds(fun: Any, change: Any, active: PyTree) -> tuple[Any, Any]
 
 def defined_point(problem: Run, x: PyTree, info: MinimizeInfo, box: Box | None) -> tuple[jax.Array, PyTree]:
     """Tell whether the run has a derivative, and return `x`; or if not, a finite point to stand in for it."""
-    defined = (info.status != Status.UNBOUNDED) & ~_has_no_point(info.status)
+    defined = (info.status != Status.UNBOUNDED) & ~_has_no_point(info.status, box)
     start = jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x))
     return defined, tree.where(defined, x, lax.stop_gradient(start if box is None else box.project(start)))
 
