@@ -21,6 +21,9 @@ from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import Progress, Stopping, verify
 
+# Values of `Progress.idle` that ask for `verified`. The stored state has no field of its own for this.
+_TO_VERIFY, _TO_VERIFY_WHILE_FALLING = -1, -2
+
 
 class State(NamedTuple):
     """A minimisation between two iterations.
@@ -189,12 +192,14 @@ def advance(method: Method, objective: Objective, stopping: Stopping, state: Sta
 
 def iterate(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
     """Like `advance`, but leave to `verified` any ending that a Newton step may overturn."""
-    state = advance(method, objective, stopping, state)
+    before, state = state.point, advance(method, objective, stopping, state)
     if not stopping.verifies(state.x):
         return state
     proposed = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
     doubtful = proposed | (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
-    progress = state.progress._replace(idle=jnp.where(doubtful, -1, state.progress.idle))
+    falling = proposed & (state.value < before.value - objective.rounding(before).worst)
+    idle = jnp.where(falling, _TO_VERIFY_WHILE_FALLING, jnp.where(doubtful, _TO_VERIFY, state.progress.idle))
+    progress = state.progress._replace(idle=idle)
     return state._replace(
         status=select_status((doubtful, Status.RUNNING), otherwise=state.status), progress=progress
     )
@@ -213,13 +218,16 @@ def verified(method: Method, objective: Objective, stopping: Stopping, x0: PyTre
     work, reach = state.counts.gradients + state.counts.hvps, functools.partial(method._reach, objective)
     verdict = verify(objective, state.point, x0, work, stopping.by_default, reach)
     k, progress = state.iterations + verdict.moved.astype(jnp.int32), state.progress
+    # Far from a minimum, as on the flat side of an exponential, the method may go on where Newton cannot.
+    goes_on = (progress.idle == _TO_VERIFY_WHILE_FALLING) & (verdict.status == Status.LINE_SEARCH_FAILED)
+    ending = select_status((goes_on, Status.RUNNING), otherwise=verdict.status)
     if stopping.by_default:
         progress = progress._replace(tolerance=jnp.zeros_like(progress.tolerance))
     progress, status = stopping.judge(
-        objective.space, objective.projected(verdict.point), progress, verdict.status, k
+        objective.space, objective.projected(verdict.point), progress, ending, k
     )
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance
-    progress = progress._replace(tolerance=tolerance, idle=jnp.where(verdict.again, -1, jnp.int32(0)))
+    progress = progress._replace(tolerance=tolerance, idle=jnp.where(verdict.again, _TO_VERIFY, jnp.int32(0)))
     return State(*verdict.point, status, k, state.counts.plus(verdict.counts), progress, state.inner)
 
 

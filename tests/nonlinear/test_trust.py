@@ -88,3 +88,13 @@ def test_a_newton_step_keeps_within_the_largest_radius():
     x, info = jaxcg.minimize(fun, np.zeros(2), method=jaxcg.TrustRegionCG(max_radius=0.5), history="iterates")
     steps = np.diff(info.history.x[: info.iterations + 1], axis=0)
     assert info.converged and abs(x[1] - 3) < 1e-6 and np.linalg.norm(steps, axis=1).max() <= 0.5 + 1e-9
+
+
+@pytest.mark.float32
+def test_a_run_goes_on_from_the_flat_side_of_an_exponential():
+    counts = np.float32([3, 40, 7])
+    fit = lambda x0: jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - counts * x), x0)
+    x, info = jax.vmap(fit)(np.random.default_rng(0).uniform(-60, 60, (30, 3)))
+    # A start where the gradient spans 25 decades may still fail, and says so.
+    assert info.converged.sum() >= 28
+    assert np.abs(x[info.converged] - np.log(counts)).max() < 1e-3

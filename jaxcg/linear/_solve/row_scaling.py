@@ -19,6 +19,8 @@ from jaxcg.operators.jacobian import column_norms
 
 # Up to this imbalance a plain norm hides no row by more than two digits. Noise in two probes gives about 3.
 _BALANCED = 100
+# MINRES minimises the plain norm itself, and so neglects small rows far more than CG does.
+_BALANCED_FOR_MINRES = 10
 # A scaling is sought with more probes, which leave a quarter of noise in each row, and until this imbalance.
 _FIRST_PROBES, _PROBES, _EQUILIBRATED = 2, 8, 4
 # Each sweep at least halves the logarithm of the imbalance, and float64 spans 2¹⁰ powers of four.
@@ -43,7 +45,9 @@ class RowScaling(NamedTuple):
             or A.shape is None
             or type(A).diagonal is Operator.diagonal
         ):
-            return equilibrate(system.apply, like, system.space)
+            return equilibrate(
+                system.apply, like, system.space, _BALANCED if definite else _BALANCED_FOR_MINRES
+            )
         diagonal = jnp.expand_dims(jnp.abs(A.diagonal()), range(1, like.ndim)).astype(like.real.dtype)
         sizes, _, imbalance = _imbalance(system.space, jnp.zeros_like(like.real) + diagonal)
         return cls(sizes, imbalance > _BALANCED)
@@ -107,7 +111,7 @@ class _Sweep(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
 
 
-def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
+def equilibrate(apply: Map, like: PyTree, space: Space, balance: float = _BALANCED) -> RowScaling:
     """Find `D` so that the rows of `D^(-1/2) A D^(-1/2)` have like norms (Ruiz, 2001), from random products.
 
     If those of `A` have already, that takes two products, and `D` is their mean.
@@ -122,7 +126,7 @@ def equilibrate(apply: Map, like: PyTree, space: Space) -> RowScaling:
         rows = tree.where(overflowed, jax.tree.map(lowering, rows), rows)
         rows, mean, imbalance = _imbalance(space, rows)
         imbalance = jnp.where(overflowed, jnp.inf, imbalance)
-        balanced = (last.count == 0) & ~(imbalance > _BALANCED)
+        balanced = (last.count == 0) & ~(imbalance > balance)
         rows = jax.tree.map(lambda a: jnp.where(balanced, mean.astype(a.dtype), a), rows)
         sizes = jax.tree.map(lambda a, d: jnp.minimum(a * d, 1 / jnp.finfo(d.dtype).tiny), rows, last.sizes)
         return _Sweep(sizes, jnp.where(balanced, 1, imbalance), last.count + 1)

@@ -55,7 +55,7 @@ class Progress(NamedTuple):
     horizon: jax.Array  # The size of `x` at which the objective counts as unbounded.
     lowest_value: jax.Array
     lowest_norm: jax.Array
-    idle: jax.Array  # Iterations since either of the two fell; -1 if the next is to `verify`.
+    idle: jax.Array  # Iterations since either of the two fell; negative if the next is to `verify`.
 
 
 @pytree
