@@ -54,7 +54,7 @@ class Run:
     def __init__(self, program: Callable[..., PyTree], x0: np.ndarray, *args: PyTree) -> None:
         leaves, structure = jax.tree.flatten((x0, *args))
         leaves = list(map(np.asarray, leaves))
-        with _own_configuration():
+        with _OwnConfiguration():
             types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
             start, self._resume, self._results = _compiled(program, structure, types)
             self._held = start(*leaves)
@@ -65,7 +65,7 @@ class Run:
         """Answer the pending question, and run to the next."""
         answer = np.empty(1 + self._size)
         answer[0], answer[1:] = number, vector
-        with _own_configuration():
+        with _OwnConfiguration():
             self._held, report = self._resume(self._held, answer)
             self._report = report = np.asarray(report)
         self.topic = None if report[0] < 0 else int(report[0])
@@ -77,7 +77,7 @@ class Run:
         return structure.unflatten([self._report[at].reshape(shape) for at, shape in places])
 
 
-class _own_configuration:
+class _OwnConfiguration:
     """Float64, transfers, and no alarm at the NaN that an unanswered question may cause."""
 
     def __enter__(self) -> None:
@@ -234,9 +234,8 @@ def _joined(leaves: list[Any]) -> jax.Array:
 
 def _packed(v: PyTree) -> tuple[jax.Array, list[jax.Array]]:
     leaves = jax.tree.leaves(v)
-    return _joined([a for a in leaves if a.size <= _LARGEST_PACKED]), [
-        a for a in leaves if a.size > _LARGEST_PACKED
-    ]
+    small = _joined([a for a in leaves if a.size <= _LARGEST_PACKED])
+    return small, [a for a in leaves if a.size > _LARGEST_PACKED]
 
 
 def _unpacked(packed: tuple[jax.Array, list[jax.Array]], types: PyTree) -> PyTree:
