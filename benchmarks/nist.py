@@ -19,7 +19,7 @@ PEERS = {
 def main():
     rows = []
     for name in nist_problems.names():
-        residual, starts, certified = nist_problems.problem(name)
+        residual, starts, certified, _ = nist_problems.problem(name)
         fun, jacobian = jax.jit(residual), jax.jit(jax.jacfwd(residual))
         for number, start in enumerate(starts, 1):
             x, info = jaxcg.least_squares(residual, start)

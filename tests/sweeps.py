@@ -46,6 +46,17 @@ _PATTERNS = [
     r"test_bounds_are_met_exactly\w+\[TNC|test_random_sequences_of_solves|test_the_code_on_a_page_runs\[docs/index",
     r"test_awkward_minima\[float64-(?!cg)|test_many_unknowns_with_a_preconditioner|test_six_parameters",
     r"test_closed_over_value_in_both_modes|test_the_derivatives_of_the_logdet_are_unbiased",
+    r"test_manual_axes\[minimize|test_promises.py::test_(lanes_end|check_raises|a_watched_run)\w*\[minimize",
+    r"test_the_code_on_a_page_runs\[docs/(minimisation|preconditioning|linear|migrating|fitting)",
+    r"test_any_sparsity_pattern|test_the_logdet_lies_within|test_the_memory_of_a_gradient|test_rigid_motions",
+    r"test_properties.py::test_(a_minimiser|well_posed)\w+\[.*minimize|test_a_closed_over_tracer_does_not_leak",
+    r"test_awkward_minima\[float32-(?!cg)|test_rosenbrock_from_any_start_at_any_scale\[float64",
+    r"test_truncated_newton.py::test_(the_rate|rosenbrock|float32)|test_a_null_space_that_moves",
+    r"test_bounds.py::test_(a_batch\w+\[trust|traced_bounds)|test_many_unknowns_need_no|test_a_flax_model",
+    r"test_frozen_entries_stay|test_a_solver_exports\w+\[minimize|test_minres.py::test_(a_complex|singular\w+\[float64)",
+    r"scipys\[huber|test_what_the_data_do_not\w+\[float64|test_a_rule_of_the_callers_on|test_complex_unknown",
+    r"test_a_parameter_that_moves_one_leaf|test_only_a_step_that_ends_inside|test_nist\[(MGH09|Thurber)",
+    r"test_second_derivatives_of_x_value|test_gradient_and_hessian_in_complex|test_a_run_goes_on_from",
 ]
 
 

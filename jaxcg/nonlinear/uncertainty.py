@@ -59,8 +59,8 @@ def covariance(
 
     Examples:
         >>> y = jnp.array([1.0, 2.0, 6.0])
-        >>> print(jaxcg.covariance(lambda mean: y - mean, 3.0).round(3))
-        [[2.333]]
+        >>> print(f"{jaxcg.covariance(lambda mean: y - mean, 3.0)[0, 0]:.3f}")
+        2.333
     """
     parameters, part, function, free = _read(residual, x, args, mask)
     whole = parameters.embed(part, integers=True)

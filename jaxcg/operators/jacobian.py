@@ -25,7 +25,7 @@ _MOST_FORMED = 100
 
 SECOND_DERIVATIVES = (
     "JAX cannot differentiate its gradient in either mode. With Diffrax, pass "
-    "`adjoint=diffrax.DirectAdjoint()`; write the rule of a `custom_vjp` in operations that have derivatives."
+    "`adjoint=diffrax.ForwardMode()`; write the rule of a `custom_vjp` in operations that have derivatives."
 )
 
 

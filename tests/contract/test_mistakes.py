@@ -48,7 +48,8 @@ def test_mistakes_with_an_objective(solve):
     assert_refused(r"jnp.array\(x0\)", solve, fun, [1, 2])
     assert_refused("no entries", solve, fun, {})
     assert_refused("compat.scipy", solve, fun, B2, jac=fun)
-    assert_refused("no constraints", solve, fun, B2, bounds=[(0, 1)] * 2)
+    assert_refused("no constraints", solve, fun, B2, constraints=())
+    assert_refused("list of .* pairs", solve, fun, B2, bounds=[(0, 1)] * 2)
 
 
 def test_shared_options_come_in_one_order():

@@ -27,7 +27,7 @@ def by_scipy(residual, x0):
 @needs_data
 @pytest.mark.parametrize("name", nist_problems.names())
 def test_nist(name):
-    residual, starts, certified = nist_problems.problem(name)
+    residual, starts, certified, _ = nist_problems.problem(name)
     for start in starts:
         x, info = jaxcg.least_squares(residual, start)
         assert info.converged and info.grad_norm <= info.tolerance

@@ -20,7 +20,9 @@ def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+    # For two unknowns, SciPy's list of pairs has the shape of ours, and another meaning.
+    pairs = isinstance(bounds, list) and all(isinstance(side, tuple) and len(side) == 2 for side in bounds)
+    if pairs or not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(
             "`bounds` must be the pair `(lower, upper)`. For a list of `(min, max)` pairs, as SciPy's "
             "`minimize` takes, pass `tuple(np.transpose(pairs))`."
@@ -31,10 +33,10 @@ def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
     )
     given = zip(*(spread(side, whole, "bounds", "x0") for side in bounds), parameters.masks, strict=True)
     moving = [entry for entry in given if entry[2] is not False]
-    pairs = [
+    limits = [
         _leaf(a, jax.tree_util.keystr(path), *entry) for entry, (path, a) in zip(moving, paths, strict=True)
     ]
-    return Box(*(jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True)))
+    return Box(*(jax.tree.unflatten(structure, side) for side in zip(*limits, strict=True)))
 
 
 def _leaf(like: jax.Array, at: str, lower: Any, upper: Any, mask: Any) -> tuple[jax.Array, jax.Array]:
