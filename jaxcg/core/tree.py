@@ -51,6 +51,18 @@ def widen(v: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a if a.dtype.itemsize >= 4 else a.astype(np.float32), v)
 
 
+def lower(v: PyTree, dtype: Any) -> PyTree:
+    """Round the floating-point leaves to the precision of `dtype`."""
+    real = np.dtype(jnp.finfo(dtype).dtype)
+
+    def leaf(a: Any) -> Any:
+        if not jnp.issubdtype(a.dtype, np.inexact):
+            return a
+        return a.astype(promote(real, np.complex64) if jnp.iscomplexobj(a) else real)
+
+    return jax.tree.map(leaf, v)
+
+
 def rounded(x: PyTree, storage: tuple[Any, ...]) -> PyTree:
     """Round each leaf to the precision of its dtype in `storage`, if any, and keep its own dtype."""
     leaves, structure = jax.tree.flatten(x)

@@ -5,6 +5,7 @@ from jaxcg.preconditioners.auto import auto
 from jaxcg.preconditioners.banded import banded
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.chebyshev import chebyshev
+from jaxcg.preconditioners.cholesky import cholesky
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.incomplete_cholesky import incomplete_cholesky
 from jaxcg.preconditioners.jacobi import jacobi
@@ -18,6 +19,7 @@ __all__ = [
     "banded",
     "block_jacobi",
     "chebyshev",
+    "cholesky",
     "fsai",
     "incomplete_cholesky",
     "jacobi",

@@ -16,6 +16,7 @@ from jaxcg.preconditioners.auto import auto
 from jaxcg.preconditioners.banded import banded
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.chebyshev import chebyshev
+from jaxcg.preconditioners.cholesky import cholesky
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.incomplete_cholesky import incomplete_cholesky
 from jaxcg.preconditioners.jacobi import of_operator
@@ -29,14 +30,15 @@ _FROM_PRODUCTS: dict[str, Callable[..., Operator]] = {
     "jacobi": of_operator,
     "chebyshev": chebyshev,
     "nystrom": nystrom,
+    "multigrid": multigrid,
 }
 _FROM_ENTRIES: dict[str, Callable[..., Operator]] = {
     "block_jacobi": block_jacobi,
     "ssor": ssor,
     "incomplete_cholesky": incomplete_cholesky,
     "banded": banded,
+    "cholesky": cholesky,
     "fsai": fsai,
-    "multigrid": multigrid,
 }
 
 

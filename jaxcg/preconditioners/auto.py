@@ -8,12 +8,21 @@ import jax
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import choose, takes_host_values
+from jaxcg.core.arguments import choose, known_at_most, takes_host_values
 from jaxcg.core.struct import PyTree
-from jaxcg.operators import as_operator
+from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
-from jaxcg.preconditioners._shared.base import Preconditioner, Remark
+from jaxcg.preconditioners._choice import Wishes, best_for_a_step
+from jaxcg.preconditioners._function import of_function
+from jaxcg.preconditioners._multigrid.cycle import Hierarchy
+from jaxcg.preconditioners._shared.base import (
+    Preconditioner,
+    Remark,
+    example_vector,
+    is_function,
+    require_square,
+)
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     UnsolvableError,
@@ -23,19 +32,27 @@ from jaxcg.preconditioners._shared.matrix import (
     is_concrete_matrix,
     read,
 )
+from jaxcg.preconditioners._shared.trial import iterations
+from jaxcg.preconditioners._stencil.probing import NoStencilError
+from jaxcg.preconditioners._stencil.stencil import Stencil
 from jaxcg.preconditioners._triangular.factor import SWEEPS
 from jaxcg.preconditioners._triangular.ict import is_cheap, threshold
 from jaxcg.preconditioners._triangular.ordering import is_tangled, minimum_degree
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.jacobi import jacobi, of_operator
-from jaxcg.preconditioners.multigrid import multigrid
+from jaxcg.preconditioners.multigrid import modes, of_matrix, on_grid
 from jaxcg.preconditioners.nystrom import nystrom
 
 # The default of `incomplete_cholesky`.
 _FILL_FACTOR = 3.0
-# The most entries to order, the most unknowns to order where multigrid would do, and to factorise densely.
-_ORDERED, _ORDERED_DIFFUSION, _DENSE = 5_000_000, 40_000, 2048
+# The most entries to order, and the most unknowns to factorise densely.
+_ORDERED, _DENSE = 5_000_000, 2048
+# A matrix is large from so many unknowns or entries on; or from so many entries, if it is known to come from
+# a mesh or to change. Below, a factor's sequential loops beat whatever takes seconds to compile.
+_LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 40_000, 400_000, 50_000
+# Below this many unknowns, finding a function's stencil takes longer than thousands of solves with Jacobi.
+_SMALLEST_STENCIL = 1000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
 # Costs are estimates, so Jacobi, which needs no set-up and no memory, wins a close race.
@@ -47,6 +64,10 @@ _LONGEST_TRIAL = 200
 _ROW_SUM, _ABSOLUTE_ROW_SUM = 0.15, 2.3
 # A matrix that is fuller than this is quicker to apply as a dense one.
 _DENSITY = 0.25
+# If no row's absolute sum exceeds this multiple of its diagonal, Jacobi leaves a condition number under 40.
+_DOMINANT = 1.95
+
+_LAPLACIAN = "`A` is like a Laplacian"
 
 
 class _Candidate(NamedTuple):
@@ -58,21 +79,31 @@ class _Candidate(NamedTuple):
 
 
 @takes_host_values
-def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> Preconditioner:
+def auto(
+    A: Any,
+    *,
+    like: PyTree | None = None,
+    near_null: Any = None,
+    changing: bool = False,
+    backend: str | None = None,
+) -> Preconditioner:
     """Return the preconditioner that should solve with `A` soonest. Print it to see what was chosen, and why.
 
     | `A` | Choice |
     |---|---|
-    | traced, partitioned, or a function | `jacobi` |
+    | traced, or a function that is no local stencil | `jacobi` |
     | solved about as soon by Jacobi, as a trial on the host shows | `jacobi` |
-    | sparse, with a cheap Cholesky factor, on the CPU | `incomplete_cholesky` with `fill_factor=3` |
-    | sparse and large, nearly annihilating a constant | `multigrid` |
-    | sparse otherwise | `incomplete_cholesky` on the CPU, `fsai` elsewhere |
+    | large and sparse, or a stencil | `multigrid` or `cholesky`, by the time of a `refresh` and two solves |
+    | small and sparse | `incomplete_cholesky` with `fill_factor=3` on the CPU, `fsai` elsewhere |
     | dense | `block_jacobi` with one block up to order 2048, then `nystrom` or `jacobi` |
 
     Args:
         A: A matrix or a function.
         like: An example vector, for a function.
+        near_null: Columns that `A` nearly annihilates, as for `multigrid`: for elasticity, the rigid-body
+            modes.
+        changing: Whether the values will change beyond recognition, as in a topology optimisation. A complete
+            factor, which no values can weaken, then wins even where multigrid is three times as quick now.
         backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default backend.
 
     Examples:
@@ -83,54 +114,97 @@ def auto(A: Any, *, like: PyTree | None = None, backend: str | None = None) -> P
 
     default = jax.default_backend()
     platforms = {name: name == "cpu" for name in ("cpu", "gpu", "cuda", "rocm", "tpu", default)}
-    on_cpu = choose(backend or default, platforms, "backend")
+    wishes = Wishes(choose(backend or default, platforms, "backend"), near_null, bool(changing))
     if not scipy.sparse.issparse(A):
         A = as_operator(A) if tree.is_traced(A) else at_once(as_operator)(A)
         if isinstance(A, Partitioned):
             return _because(of_operator(A, like), "`A` is partitioned; `fsai` and `chebyshev` may do better")
+        if is_function(A):
+            return _for_function(A, like, wishes)
         if not is_concrete_matrix(A) or not A.shape[0]:
             return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
     try:
-        return at_once(_choose)(A, on_cpu)
+        return at_once(_choose)(A, wishes)
     except UnsolvableError:
         return _because(of_operator(as_operator(A), like), "`A` is not finite, or not positive definite")
 
 
-def _choose(A: Any, on_cpu: bool) -> Preconditioner:
+def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Preconditioner:
+    def structured(stencil: Stencil) -> Hierarchy | None:
+        dominance = abs(stencil.coefficients).sum(axis=0) / np.maximum(
+            stencil.coefficients[stencil.centre].real, np.finfo(stencil.coefficients.dtype).tiny
+        )
+        return on_grid(stencil) if wishes.near_null is None and dominance.max() > _DOMINANT else None
+
+    require_square(A)
+    if known_at_most(
+        size := tree.size(example_vector(A, like)), _SMALLEST_STENCIL
+    ) or jax.export.is_symbolic_dim(size):
+        return _because(of_operator(A, like), "`A` is a function of too few unknowns to look for its stencil")
+    try:
+        M = of_function(
+            A, like, structured, lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
+        )
+    except NoStencilError as error:
+        return _because(of_operator(A, like), f"`A` is a function, and {error}")
+    except UnsolvableError:
+        return _because(of_operator(A, like), "`A` is not finite, or not positive definite")
+    return M if M.reason.text else _because(M, _LAPLACIAN)
+
+
+def _choose(A: Any, wishes: Wishes) -> Preconditioner:
     if isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > _DENSITY * dense.size:
         return _for_dense(A, dense.astype(tree.promote(dense.dtype, np.float32), copy=False))
-    matrix = read(A, "auto")
-    csr = matrix.csr
-    if csr.nnz == matrix.size:
+    return _for_sparse(read(A, "auto"), wishes)
+
+
+def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
+    csr, size = matrix.csr, matrix.size
+    near_null, block_size = (
+        modes(matrix, wishes.near_null, None) if wishes.near_null is not None else (None, None)
+    )
+    if csr.nnz == size:
         return _jacobi(csr, matrix.dtype)
     diagonal = divisors(csr)
     # A constant is nearly a null vector of diffusion and elasticity, and diffusion is also nearly dominant.
     smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < _ROW_SUM
     diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < _ABSOLUTE_ROW_SUM
-    if on_cpu:
-        rival = _for_cpu(matrix, smooth, diffusion)
-    elif smooth and matrix.size > _ORDERED_DIFFUSION:
-        rival = _Candidate(_CYCLE_COST * _CYCLES, lambda: multigrid(matrix), "`A` is like a Laplacian")
+    known = near_null is not None or wishes.changing or wishes.function
+    large = size > _LARGE or csr.nnz > (_MANY_ENTRIES_OF_A_MESH if known else _MANY_ENTRIES)
+    # A chain or a tree has few entries in a row, and a cheap factor at any size.
+    large &= csr.nnz > 4 * size or not wishes.on_cpu
+    if large:
+        # The Rayleigh quotient of a constant bounds Jacobi's pace well enough to spare its trial.
+        hopeless = (
+            diffusion and csr.sum().real < (10 / (_MARGIN * _CYCLE_COST * _CYCLES)) ** 2 * csr.trace().real
+        )
+        if (
+            not (hopeless or wishes.changing)
+            and _iterations(csr, matrix.dtype, _MARGIN * _CYCLE_COST * _CYCLES) is not None
+        ):
+            return _jacobi(csr, matrix.dtype)
+        if (
+            found := best_for_a_step(matrix, near_null, block_size, smooth or near_null is not None, wishes)
+        ) is not None:
+            return _because(*found)
+    if wishes.on_cpu:
+        rival = _for_cpu(matrix, smooth, diffusion, near_null)
     else:
         rival = _Candidate(10, lambda: fsai(matrix), "an accelerator does best with products only")
-    if rival is None or _iterations(csr, matrix.dtype, _MARGIN * rival.cost) is not None:
+    if rival is None or (
+        not wishes.changing and _iterations(csr, matrix.dtype, _MARGIN * rival.cost) is not None
+    ):
         return _jacobi(csr, matrix.dtype)
     return _because(rival.build(), rival.reason)
 
 
-def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> _Candidate | None:
+def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool, near_null: Any) -> _Candidate | None:
     csr, size = matrix.csr, matrix.size
     # In nanoseconds on one core. Only their ratios matter. A stencil's product needs no indices.
     stencil = np.count_nonzero(np.bincount(csr.indices - matrix.rows + size)) <= 32
     iteration = 2000 + 3 * size + (0.35 if stencil else 0.7) * csr.nnz
     cycle = _CYCLE_COST + 30_000 / iteration
-    cycles = _Candidate(_CYCLES * cycle, lambda: multigrid(matrix), "`A` is like a Laplacian")
-    # A chain or a tree has few entries in a row, and a cheap factor at any size.
-    if diffusion and size > _ORDERED_DIFFUSION and csr.nnz > 4 * size:
-        # On a grid, the Rayleigh quotient of a constant bounds Jacobi's pace well enough to spare its trial.
-        hopeless = stencil and csr.sum().real < (10 / (_MARGIN * cycles.cost)) ** 2 * csr.trace().real
-        return cycles._replace(cost=0) if hopeless else cycles
-
+    cycles = _Candidate(_CYCLES * cycle, lambda: of_matrix(matrix, near_null), _LAPLACIAN)
     ordering = minimum_degree(csr) if csr.nnz <= _ORDERED and not is_tangled(csr) else None
     if diffusion and (ordering is None or ordering.fill > 7 * csr.nnz):
         return cycles
@@ -147,7 +221,7 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool) -> _Candidate | 
         return None
     trial: Preconditioner
     if smooth or ordering is None:
-        trial, each = multigrid(matrix), _MARGIN * cycle
+        trial, each = cycles.build(), _MARGIN * cycle
     else:
         trial = M = threshold(matrix, ordering, [1e-3], _FILL_FACTOR, SWEEPS)[0]
         each = 1 + M.factor.cost() / iteration
@@ -170,31 +244,11 @@ def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
 
 def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None = None) -> int | None:
     """Count the iterations for a random solution, with `M` or else Jacobi; None if they exceed `most`."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    inverse, digits_left = 1 / divisors(A), []
-
-    def apply(r: np.ndarray) -> np.ndarray:
-        digits_left.append(np.log10(np.linalg.norm(r) / (rtol * norm)))
-        if M is not None:
-            return np.asarray(M(r.astype(dtype)))
-        # A long trial would delay the set-up, so it ends once even a much quicker pace would not do.
-        if len(digits_left) >= 20:
-            best = min(digits_left)
-            if best > 1.5 * (min(digits_left[:-10]) - best) / 10 * (most - len(digits_left)):
-                raise StopIteration
-        return inverse * r
-
-    b = A @ np.random.default_rng(0).standard_normal(A.shape[0]).astype(A.dtype)
-    rtol, norm = max(1e-8, 100 * float(np.finfo(dtype).eps)), np.linalg.norm(b)
-    try:
-        with np.errstate(all="ignore"):
-            failed = cg(
-                A, b, rtol=rtol, maxiter=int(most) + 1, M=LinearOperator(A.shape, apply, dtype=A.dtype)
-            )[1]
-    except StopIteration:
-        return None
-    return None if failed else len(digits_left)
+    inverse = 1 / divisors(A)
+    apply = (lambda r: inverse * r) if M is None else lambda r: np.asarray(M(r.astype(dtype)))
+    return iterations(
+        A.__matmul__, apply, A.shape[0], dtype, most, patience=20 if M is None else _LONGEST_TRIAL + 2
+    )
 
 
 def _jacobi(A: Any, dtype: np.dtype) -> Preconditioner:

@@ -58,3 +58,7 @@ def iterations(A, M, b=None):
     except StopIteration:
         return len(residuals)
     raise AssertionError(f"CG only reached a residual of {min(residuals):.1e}.")
+
+
+def kept_bytes(M):
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(M))

@@ -22,7 +22,7 @@ NAMES = [name for name in P.__all__ if name.islower()]
 BUILDERS = {name: getattr(P, name) for name in NAMES if name != "auto"} | {
     "no fill": functools.partial(P.incomplete_cholesky, fill_factor=0)
 }
-ANALYSING = ["block_jacobi", "ssor", "incomplete_cholesky", "banded", "fsai", "multigrid"]
+ANALYSING = ["block_jacobi", "ssor", "incomplete_cholesky", "banded", "fsai", "multigrid", "cholesky"]
 each = pytest.mark.parametrize("name", BUILDERS)
 
 

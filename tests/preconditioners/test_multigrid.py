@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import jaxcg
 from benchmarks.systems import poisson
 from jaxcg import preconditioners as P
-from jaxcg.preconditioners._multigrid import aggregation, galerkin
-from tests.preconditioners.support import apply, diffusion, iterations, random_definite, with_phases
+from jaxcg.preconditioners._multigrid import aggregation, algebraic
+from tests.preconditioners.support import apply, diffusion, iterations, kept_bytes, with_phases
 
 
 def cycles(A, **options):
@@ -46,23 +46,28 @@ def test_rigid_body_modes_help_elasticity():
     assert cycles(A, near_null=modes) < cycles(A, near_null=np.ones(A.shape[0]))
 
 
+def dense(product, size):
+    return np.asarray(
+        jax.jit(jax.vmap(lambda A, v: A @ v, (None, 1), 1))(product, np.eye(size, dtype=complex))
+    )
+
+
 def test_refresh_gives_the_galerkin_matrix():
-    A = with_phases(poisson(45, 45))
-    other = with_phases(diffusion(10 ** np.random.default_rng(0).random((45, 45))))
-    fine, coarse = P.multigrid(A).refresh(other).levels
-    T = fine.transfer.prolong.to_scipy()
-    prolongation = T - galerkin.SMOOTHING * sp.diags_array(np.asarray(fine.weights)) @ other @ T
-    assert abs(coarse.matrix.to_scipy() - prolongation.conj().T @ other @ prolongation).max() < 1e-10
+    A = with_phases(poisson(37, 37))
+    other = with_phases(diffusion(10 ** np.random.default_rng(0).random((37, 37))))
+    found = P.multigrid(A).refresh(other).hierarchy
+    fine, coarse = found.levels
+    size, scaled = len(coarse.weights), other / float(found.scale)
+    T = dense(fine.prolong, size)
+    prolongation = T - algebraic.OMEGAS[1] * np.asarray(fine.weights)[:, None] * (scaled @ T)
+    np.testing.assert_allclose(
+        dense(coarse.matrix, size), prolongation.conj().T @ scaled @ prolongation, atol=1e-9
+    )
 
 
-def test_colours_reveal_a_matrix_with_a_dense_row():
-    A = random_definite(300, 0.005, 0, complex).tolil()
-    A[5, :], A[:, 5], A[5, 5] = 1j, -1j, 400
-    A = sp.csr_array(A)
-    colours, places, mirrored = galerkin.colouring(A)
-    found = (A @ np.eye(colours.max() + 1)[colours]).T.ravel()[places]
-    np.testing.assert_allclose(np.where(mirrored, found.conj(), found), A.data)
-    assert colours.max() < 40
+def test_a_single_precision_cycle_does_not_limit_the_answer():
+    A = diffusion(np.kron(1e9 ** np.random.default_rng(0).integers(0, 2, (8, 8)), np.ones((7, 7))))
+    assert cycles(A, working_dtype=np.float32) <= cycles(A, working_dtype=np.float64) + 3
 
 
 def test_a_dense_row_does_not_make_the_coarse_matrix_dense():
@@ -70,7 +75,7 @@ def test_a_dense_row_does_not_make_the_coarse_matrix_dense():
     link = np.full((1, grid.shape[0]), -1e-3)
     A = sp.csr_array(sp.block_array([[grid + 1e-3 * sp.eye_array(grid.shape[0]), link.T], [link, [[6.0]]]]))
     M = P.multigrid(A)
-    assert sum(level.matrix.to_scipy().nnz for level in M.levels) < 3 * A.nnz
+    assert kept_bytes(M) < 10 * 12 * A.nnz
     assert iterations(A, M) <= 30
 
 
@@ -94,7 +99,7 @@ def test_a_singular_laplacian_in_single_precision():
 def test_products_are_not_fused_into_each_other():
     M = P.multigrid(poisson(40, 40))
     text = apply.lower(M, np.ones(1600)).compile().as_text()
-    rows_read = sum("f64[1,1600]" in line and " slice(" in line for line in text.splitlines())
+    rows_read = sum("f64[1,40,40]" in line and " slice(" in line for line in text.splitlines())
     assert 0 < rows_read <= 4 * 5
 
 

@@ -89,12 +89,7 @@ class System:
 
 def lower(v: PyTree, dtype: Any) -> PyTree:
     """Round floating-point leaves to the precision of `dtype`. Traced functions keep their own types."""
-
-    def leaf(a: Any) -> Any:
-        if isinstance(a, Staged) or not jnp.issubdtype(a.dtype, np.inexact):
-            return a
-        return a.astype(tree.promote(dtype, np.complex64) if jnp.iscomplexobj(a) else dtype)
-
+    leaf = lambda a: a if isinstance(a, Staged) else tree.lower(a, dtype)
     return v if dtype is None else jax.tree.map(leaf, v, is_leaf=lambda a: isinstance(a, Staged))
 
 

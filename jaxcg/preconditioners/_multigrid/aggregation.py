@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.operators.sparse import Pattern
-from jaxcg.preconditioners._shared.matrix import narrow_indices
+from jaxcg.preconditioners._multigrid.products import numbered, rows_of
+from jaxcg.preconditioners._shared.matrix import look_up, narrow_indices
 
 # A link this much weaker than the strongest at either end, as across a jump, does not join an aggregate.
-_WEAK = 0.1
+# Where signs tell which links pull, the test can be stricter without making the aggregates too small.
+_WEAK, _WEAK_PULL = 0.1, 0.2
 # Blocks count as dense if this much of them is stored: a tridiagonal matrix fills half of its 2 × 2 blocks,
 # and a five-point stencil less. A larger size wins if it is nearly as full as the fullest, which may divide
 # it.
@@ -18,12 +19,55 @@ _FILLED, _NEARLY = 0.7, 0.95
 _MOST_PER_NODE, _ALIGNMENT, _SAMPLE = 6, 60, 6000
 
 
-class Grid(NamedTuple):
-    """A matrix, the vectors that it nearly annihilates, and the node that each unknown belongs to."""
+class Blocks(NamedTuple):
+    """A sparse matrix with a dense block for each entry of a `numbered` pattern of nodes, on the host."""
 
-    csr: Any
-    near_null: np.ndarray
-    nodes: np.ndarray
+    pattern: Any
+    data: np.ndarray
+
+    @classmethod
+    def of(cls, csr: Any, size: int, pattern: Any = None) -> "Blocks":
+        """Cut a matrix into square blocks: by default on its own pattern, symmetric and with a diagonal."""
+        import scipy.sparse
+
+        bsr = narrow_indices(csr).tobsr((size, size))
+        if pattern is None:
+            own = type(csr)(
+                (np.ones(len(bsr.indices), bool), bsr.indices, bsr.indptr), (len(bsr.indptr) - 1,) * 2
+            )
+            pattern = numbered(own + own.T + scipy.sparse.eye_array(own.shape[0], dtype=bool))
+        if np.array_equal(bsr.indices, pattern.indices) and np.array_equal(bsr.indptr, pattern.indptr):
+            return cls(pattern, bsr.data)
+        data = np.zeros((pattern.nnz, size, size), csr.dtype)
+        data[look_up(pattern, rows_of(bsr), bsr.indices) - 1] = bsr.data
+        return cls(pattern, data)
+
+    @classmethod
+    def on_diagonal(cls, data: np.ndarray) -> "Blocks":
+        import scipy.sparse
+
+        return cls(numbered(scipy.sparse.eye_array(len(data))), data)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Which blocks are on the diagonal."""
+        return self.pattern.diagonal() - 1
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        shape, indices = (
+            tuple(np.multiply(self.pattern.shape, self.data.shape[1:])),
+            (self.pattern.indices, self.pattern.indptr),
+        )
+        if self.data.shape[1:] == (1, 1):
+            return scipy.sparse.csr_array((self.data.ravel(), *indices), shape, copy=True)
+        return scipy.sparse.bsr_array((self.data, *indices), shape)
+
+    def numbers(self) -> Any:
+        """Return a canonical CSR matrix whose entries count through `data`, from 1."""
+        numbers = np.arange(1, self.data.size + 1, dtype=np.int32).reshape(self.data.shape)
+        return self._replace(data=numbers).to_scipy().tocsr()
 
 
 def unknowns_per_node(csr: Any, most: int | None = None) -> int:
@@ -38,33 +82,40 @@ def unknowns_per_node(csr: Any, most: int | None = None) -> int:
     return next((size for size in sizes if filled[size] >= max(_FILLED, _NEARLY * max(filled.values()))), 1)
 
 
-def aggregate(grid: Grid, unit: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
-    """Return the tentative prolongation and the coarse near-null vectors and nodes, if anything couples."""
+def aggregate(A: Blocks, near_null: np.ndarray) -> tuple[Blocks, np.ndarray] | None:
+    """Return the tentative prolongation and the coarse near-null vectors, if anything couples.
+
+    A small aggregate cannot tell all the vectors apart, and leaves columns of zeros.
+    """
     from pyamg.aggregation import fit_candidates, standard_aggregation
 
-    size, array = len(grid.nodes), type(unit)
-    members = array((np.ones(size), grid.nodes.astype(np.int32), np.arange(size + 1, dtype=np.int32)))
-    links = abs(unit)
-    if members.shape[1] < size:
-        links = (members.T.tocsr() @ links.power(2) @ members).sqrt()
-    rows = Pattern(links.indptr, links.indices, links.shape).rows
-    links.data[rows == links.indices] = 0
-    strongest = links.max(axis=1).toarray().ravel()
-    links.data[links.data < _WEAK * np.maximum(strongest[rows], strongest[links.indices])] = 0
-    links.eliminate_zeros()
+    links = _strong_links(A, near_null)
     if not links.nnz:
         return None
-    aggregates = narrow_indices(members @ standard_aggregation(narrow_indices(links))[0])
-    tentative, near_null = fit_candidates(aggregates, grid.near_null)
-    tentative = array(tentative.tocsr())
-    tentative.eliminate_zeros()
-    # A small aggregate cannot tell all the vectors apart.
-    used = np.flatnonzero(np.bincount(tentative.indices, minlength=tentative.shape[1]))
-    if not used.size:
+    aggregates = narrow_indices(standard_aggregation(links)[0])
+    if aggregates.shape[1] * near_null.shape[1] >= len(near_null):
         return None
-    tentative = tentative[:, used]
-    tentative.sort_indices()
-    return tentative, near_null[used], np.unique(used // near_null.shape[1], return_inverse=True)[1]
+    tentative, near_null = fit_candidates(aggregates, near_null)
+    return (Blocks(numbered(aggregates), tentative.data), near_null) if tentative.data.any() else None
+
+
+def _strong_links(A: Blocks, near_null: np.ndarray) -> Any:
+    rows, columns = rows_of(A.pattern), A.pattern.indices
+    diagonals = np.diagonal(A.data[A.diagonal], axis1=1, axis2=2).real
+    inverse = 1 / np.where(diagonals > 0, diagonals, 1)
+    if A.data.shape[1] == near_null.shape[1] == 1:
+        # A link counts if it pulls its ends toward the near-null vector. Higher orders have many that push.
+        unit = np.sign(near_null[:, 0]) * np.sqrt(inverse[:, 0])
+        pulls = -(unit[rows].conj() * A.data.ravel() * unit[columns]).real * (rows != columns)
+        sizes, weak = np.maximum(pulls, 0), _WEAK_PULL
+    if A.data.shape[1] > 1 or near_null.shape[1] > 1 or 2 * sizes.sum() < abs(pulls).sum():
+        squares = np.einsum("eij,ei,ej->e", abs(A.data) ** 2, inverse[rows], inverse[columns])
+        sizes, weak = np.sqrt(squares) * (rows != columns), _WEAK
+    strongest = np.maximum.reduceat(sizes, A.pattern.indptr[:-1])
+    sizes[sizes < weak * np.maximum(strongest[rows], strongest[columns])] = 0
+    links = type(A.pattern)((sizes, columns, A.pattern.indptr), A.pattern.shape, copy=True)
+    links.eliminate_zeros()
+    return narrow_indices(links)
 
 
 def pattern_of(csr: Any) -> Any:

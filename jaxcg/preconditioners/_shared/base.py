@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.operators.base import Operator
 from jaxcg.operators.function import Function, Traced
@@ -133,3 +134,15 @@ def invert(diagonal: PyTree) -> PyTree:
         return 1 / jnp.where((d >= jnp.finfo(d.dtype).tiny) & (d < jnp.inf), d, 1)
 
     return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))
+
+
+def in_precision(apply: Callable[[jax.Array], jax.Array], v: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Apply a linear map that computes in `dtype`, which may be narrower than that of `v`, or real."""
+    if jnp.iscomplexobj(v) and dtype.kind != "c":
+        return lax.complex(
+            *jax.vmap(lambda part: in_precision(apply, part, dtype))(jnp.stack([v.real, v.imag]))
+        )
+    if jnp.finfo(v.dtype).bits <= jnp.finfo(dtype).bits:
+        return apply(v.astype(dtype)).astype(tree.promote(v.dtype, dtype))
+    size = power_of_two(Space().max_abs(v))
+    return tree.scale(size, apply(tree.scale(1 / size, v).astype(dtype)).astype(tree.promote(v.dtype, dtype)))

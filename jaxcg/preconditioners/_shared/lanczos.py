@@ -1,10 +1,11 @@
 """The ends of a spectrum, from a few products."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.space import Space
@@ -45,3 +46,17 @@ def extremes(op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree) -> t
     ).matrix
     values = jnp.linalg.eigvalsh(jnp.where(jnp.isfinite(matrix), matrix, 0), symmetrize_input=False)
     return values[0], MARGIN * jnp.where(values[-1] > 0, values[-1], 1)
+
+
+def largest_eigenvalue(product: Callable[[np.ndarray], np.ndarray], like: Any) -> float:
+    """Do as `extremes` on the host, for a Hermitian `product` with the shape and dtype of `like`."""
+    v = np.random.default_rng(0).standard_normal(like.shape[0]).astype(like.dtype)
+    v, previous, beta, matrix = v / np.linalg.norm(v), 0 * v, 0.0, np.zeros((STEPS, STEPS))
+    for k in range(STEPS):
+        alpha = np.vdot(v, w := product(v)).real
+        matrix[k, k - 1 if k else 1], matrix[k, k] = beta, alpha
+        w -= alpha * v + beta * previous
+        if not (beta := float(np.linalg.norm(w))) > 1e-8 * abs(alpha):
+            break
+        v, previous = w / beta, v
+    return MARGIN * max(np.linalg.eigvalsh(matrix)[-1], 1e-3)

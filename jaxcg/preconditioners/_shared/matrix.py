@@ -60,6 +60,13 @@ class HostMatrix(NamedTuple):
         numbers = np.arange(1, self.csr.nnz + 1, dtype=np.int32)
         return type(self.csr)((numbers, self.csr.indices, self.csr.indptr), self.csr.shape, copy=True)
 
+    def graph(self) -> Any:
+        """Return ones wherever the matrix or its transpose has an entry, with 32-bit indices."""
+        ones = type(self.csr)((np.ones(self.csr.nnz), self.csr.indices, self.csr.indptr), self.csr.shape)
+        graph = narrow_indices(ones + ones.T)
+        graph.data[:] = 1
+        return graph
+
     def source(self) -> "Source":
         return Source(self.csr.indptr, self.csr.indices)
 
@@ -192,6 +199,12 @@ def look_up(csr: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if not rows.size:
         return np.zeros(rows.shape, csr.dtype)
     return csr[rows.ravel(), columns.ravel()].reshape(rows.shape)
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return the ranges of integers with these starts and lengths, joined."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def to_device(M: T, dtype: np.dtype) -> T:

@@ -10,8 +10,8 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.devices import replicated
-from jaxcg.core.struct import pytree
-from jaxcg.operators import as_operator
+from jaxcg.core.struct import pytree, static
+from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.sparse.coordinates import Coordinates
 
@@ -22,17 +22,36 @@ _ANOTHER_PATTERN = (
 
 
 @pytree
+class Values(Operator):
+    """New entries in the order of the old pattern, for a `refresh` that the library calls itself."""
+
+    data: jax.Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def values(self) -> jax.Array:
+        return self.data
+
+
+@pytree
 class Source:
     """The pattern that a preconditioner was built for."""
 
     indptr: jax.Array
     indices: jax.Array
 
+    def rows(self) -> jax.Array:
+        """Return the row of each entry."""
+        return jnp.cumsum(jnp.zeros_like(self.indices).at[self.indptr[1:-1]].add(1, mode="drop"))
+
     def values(self, A: Any, dtype: np.dtype) -> jax.Array:
         """Return a zero followed by the entries of `A` on this pattern, cut off from derivatives."""
         op, size = as_operator(A), self.indptr.shape[-1] - 1
         has_pattern = hasattr(op, "pattern")
-        if op.shape != (size, size) or not (has_pattern or isinstance(op, Dense | Coordinates)):
+        if op.shape != (size, size) or not (has_pattern or isinstance(op, Dense | Coordinates | Values)):
             raise ValueError(_ANOTHER_PATTERN)
         if has_pattern and not tree.is_traced((self, op)):
             ours, theirs = jax.device_get((self.indptr, self.indices)), op.pattern()[:2]  # type: ignore[attr-defined]
@@ -44,8 +63,7 @@ class Source:
     def _read(self, op: Any, dtype: np.dtype) -> jax.Array:
         op, count = lax.stop_gradient(op), self.indices.size
         if isinstance(op, Dense):
-            rows = jnp.repeat(jnp.arange(op.shape[0]), jnp.diff(self.indptr), total_repeat_length=count)
-            values = replicated(op.matrix)[rows, self.indices]
+            values = replicated(op.matrix)[self.rows(), self.indices]
         elif isinstance(op, Coordinates):
             places = self._find(op.rows.astype(np.int32), op.columns.astype(np.int32))
             values = jnp.zeros(count, op.data.dtype).at[places].add(op.data.ravel(), mode="drop")

@@ -36,7 +36,9 @@ class Factor:
     sweeps: int = static()
 
     @classmethod
-    def plan(cls, lower: Any, order: np.ndarray, dtype: np.dtype, sweeps: int) -> "Factor":
+    def plan(
+        cls, lower: Any, order: np.ndarray, dtype: np.dtype, sweeps: int, like: Any = (None, None)
+    ) -> "Factor":
         """Lay out, on the host, the strictly lower CSR pattern of a matrix whose rows are in `order`."""
         size = len(order)
         padded = -(-size // ALIGNMENT) * ALIGNMENT
@@ -46,7 +48,10 @@ class Factor:
         upper = forward.T.tocsr()
         flipped = upper.data[::-1], padded - 1 - upper.indices[::-1], upper.nnz - upper.indptr[::-1]
         backward = type(lower)(flipped, (padded, padded), copy=True)
-        plans = (Sweep.plan(pattern, dtype.kind == "c") for pattern in (forward, backward))
+        plans = (
+            Sweep.plan(pattern, dtype.kind == "c", shape)
+            for pattern, shape in zip((forward, backward), like, strict=True)
+        )
         indices = np.pad(order, (0, padded - size)), padded - 1 - np.argsort(order)
         return cls(*(a.astype(np.uint32) for a in indices), np.zeros(padded), *plans, count(sweeps, "sweeps"))  # type: ignore
 

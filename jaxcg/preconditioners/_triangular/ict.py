@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -16,23 +16,24 @@ from jaxcg.preconditioners._shared.matrix import HostMatrix, UnsolvableError, lo
 from jaxcg.preconditioners._triangular.factor import Factor, Factorised
 from jaxcg.preconditioners._triangular.ordering import SYMMETRIC, Ordering
 
+# Dropping entries leaves gaps in the trips, so each attempt to fit drops this much more than its share.
+_SHRINKING = 0.98
+
 
 @pytree
 class Threshold(Factorised):
     """A factor whose pattern was chosen by size. SuperLU drops what is below `dropping` as it goes."""
 
-    indptr: jax.Array
-    indices: jax.Array
     dropping: float = static()
     complete: bool = static()
 
     @property
     def description(self) -> str:
         kind = "complete" if self.complete else "threshold"
-        return f"incomplete_cholesky ({kind} factor, {self.indices.shape[-1] + self.shape[0]:,} entries)"
+        return f"incomplete_cholesky ({kind} factor, {self.nnz:,} entries)"
 
     def refresh(self, A: Any) -> "Threshold":
-        """Factorise `A` in the old order and keep the old pattern, through a callback to the host."""
+        """Factorise `A` in the old order on the host, and keep the largest entries that fit the old room."""
         return _refresh(self, self._values(A))
 
 
@@ -67,7 +68,7 @@ def threshold(
         lower.data[sizes <= cut] = 0
         lower.eliminate_zeros()
     factor = Factor.plan(lower, ordering.order, matrix.dtype, sweeps).load(*_unscale(lower, pivots, root))
-    M = Threshold(matrix.source(), factor, lower.indptr, lower.indices, dropping, exact)
+    M = Threshold(matrix.source(), factor, dropping, exact)
     return to_device(M, matrix.dtype), cut
 
 
@@ -127,32 +128,51 @@ def _unscale(lower: Any, pivots: np.ndarray, root: np.ndarray) -> tuple[np.ndarr
 
 @jax.jit
 def _refresh(M: Threshold, values: jax.Array) -> Threshold:
-    size, dtype = M.shape[0], np.dtype(values.dtype)
+    leaves, structure = jax.tree.flatten(M.factor)
     # Numbers cross as 32-bit words, because `jax.enable_x64` does not reach the callback's thread.
-    words = lambda count: jax.ShapeDtypeStruct((count * dtype.itemsize // 4,), np.uint32)
-    result = jax.pure_callback(
-        functools.partial(_refactorise, M.dropping, dtype),
-        words(M.indices.size + size),
+    words = jax.pure_callback(
+        functools.partial(
+            _refactorise, M.dropping, np.dtype(values.dtype), jax.tree.map(jax.typeof, M.factor)
+        ),
+        [jax.ShapeDtypeStruct((a.size * a.dtype.itemsize // 4,), np.uint32) for a in leaves],
         values[1:].view(np.uint32),
         (M.source.indices, M.source.indptr),
-        (M.indices, M.indptr),
-        M.factor.order[:size],
+        M.factor.order[: M.shape[0]],
         vmap_method="sequential",
-    ).view(dtype)
-    entries, pivots = jnp.split(lax.stop_gradient(result), [M.indices.size])
-    return dataclasses.replace(M, factor=M.factor.load(entries, pivots.real))
+    )
+    leaves = [new.view(old.dtype).reshape(old.shape) for new, old in zip(words, leaves, strict=True)]
+    return dataclasses.replace(M, factor=lax.stop_gradient(jax.tree.unflatten(structure, leaves)))
 
 
-def _refactorise(dropping: float, dtype: np.dtype, words: Any, source: Any, kept: Any, order: Any) -> Any:
+def _refactorise(dropping: float, dtype: np.dtype, types: Factor, words: Any, source: Any, order: Any) -> Any:
     import scipy.sparse
 
-    words, source, kept, order = jax.tree.map(np.array, (words, source, kept, order))
-    shape = (len(order), len(order))
+    words, source, order = jax.tree.map(np.array, (words, source, order))
+    shape, order = (len(order), len(order)), order.astype(int)
     csr = scipy.sparse.csr_array((words.view(dtype).astype(np.result_type(dtype, float)), *source), shape)
-    lower = scipy.sparse.csr_array((np.zeros(len(kept[0]), csr.dtype), *kept), shape)
     # An error cannot leave compiled code cleanly. Given the identity, the solver reports the fault of `A`.
-    pivots = root = np.ones(len(order))
+    lower, pivots, root = (
+        scipy.sparse.csr_array(shape, dtype=csr.dtype),
+        np.ones(len(order)),
+        np.ones(len(order)),
+    )
     if np.isfinite(csr.data).all() and np.all(csr.diagonal().real >= 0):
-        full, pivots, root = _factorise(csr, order.astype(int), dropping, dtype)
-        lower.data = look_up(full, Pattern(lower.indptr, lower.indices, shape).rows, lower.indices)
-    return np.concatenate(_unscale(lower, pivots, root)).astype(dtype).view(np.uint32)
+        lower, pivots, root = _factorise(csr, order, dropping, dtype)
+    room = types.forward.weights.shape, types.backward.weights.shape
+    kept = min(map(math.prod, room))
+    while True:
+        if lower.nnz > kept:
+            lower.data[np.argpartition(abs(lower.data), lower.nnz - kept - 1)[: lower.nnz - kept]] = 0
+            lower.eliminate_zeros()
+        factor = Factor.plan(lower, order, dtype, types.sweeps, room)
+        share = min(
+            old[0] / max(len(new.index), 1) if len(new.index) > old[0] else 1
+            for old, new in zip(room, (factor.forward, factor.backward), strict=True)
+        )
+        if share == 1:
+            break
+        kept = int(_SHRINKING * share * lower.nnz)
+    leaves = jax.tree.leaves(factor.load(*_unscale(lower, pivots, root)))
+    return [
+        a.astype(t.dtype).ravel().view(np.uint32) for a, t in zip(leaves, jax.tree.leaves(types), strict=True)
+    ]

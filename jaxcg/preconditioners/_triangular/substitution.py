@@ -35,14 +35,19 @@ class Sweep:
     inner_sources: jax.Array
 
     @classmethod
-    def plan(cls, numbered: Any, is_complex: bool) -> "Sweep":
-        """Lay out a strictly lower CSR pattern, whose entries are positions in the argument of `load`."""
-        height, width, panels = _cheapest_shape(numbered, is_complex)
+    def plan(cls, numbered: Any, is_complex: bool, like: tuple[int, ...] | None = None) -> "Sweep":
+        """Lay out a strictly lower CSR pattern, whose entries are positions in the argument of `load`.
+
+        Given the shape of other `weights`, keep that shape of a trip, and make at least as many trips.
+        """
+        least, width, height = like or (0, *_cheapest_shape(numbered, is_complex))
+        panels = numbered.tobsr((height, 1))
         panels.sort_indices()
         lengths = np.diff(panels.indptr)
         trips = -(-lengths // width)
         # XLA unrolls a loop of one trip, and then overwrites entries of `x` that it has yet to read.
         trips[-1] += trips.sum() == 1
+        trips[-1] += max(0, least - trips.sum())
         starts = np.repeat(np.arange(len(trips)) * height, trips)
         # Each group is stored backwards, which puts its own columns first.
         ends = (np.cumsum(trips) - trips) * width + panels.indptr[1:] - 1
@@ -116,7 +121,7 @@ def shapes(is_complex: bool) -> list[tuple[int, int]]:
     return [(rows, columns) for rows, columns in _SHAPES if not is_complex or (columns <= 4 and rows <= 2)]
 
 
-def _cheapest_shape(numbered: Any, is_complex: bool) -> tuple[int, int, Any]:
+def _cheapest_shape(numbered: Any, is_complex: bool) -> tuple[int, int]:
     panels = {height: numbered.tobsr((height, 1)) for height in dict(shapes(is_complex))}
 
     def time(shape: tuple[int, int]) -> float:
@@ -124,4 +129,4 @@ def _cheapest_shape(numbered: Any, is_complex: bool) -> tuple[int, int, Any]:
         return cost(np.sum(-(-np.diff(panels[height].indptr) // width)), width, height, is_complex)
 
     height, width = min(shapes(is_complex), key=time)
-    return height, width, panels[height]
+    return width, height

@@ -1,0 +1,1 @@
+"""The complete Cholesky factor in dense blocks: its order, its plan and its arithmetic."""

@@ -1,0 +1,123 @@
+"""The V-cycle, for any hierarchy. With NumPy and SciPy arrays it runs on the host, to judge a set-up."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg.core import tree
+from jaxcg.core.devices import namespace, tensordot
+from jaxcg.core.struct import pytree, static
+from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._shared.base import in_precision
+
+# A vector is null if its energy is at most this multiple of what `regularisation` gave it. Inverting that
+# would blow up the rounding in a residual, which no step can remove. The margin is for the estimate.
+NULL = 1.25
+# The least and the greatest order of the last matrix. Its eigenvectors cost as much as a refresh of the
+# levels above if it has the cube root of their entries, times this.
+_COARSEST, _LARGEST_COARSEST, _COARSEST_PER_ROOT = 200, 600, 3.5
+# Below this many entries a matrix stays in the cache, and single precision gains nothing.
+_ENTRIES_FOR_SINGLE = 200_000
+# Single precision spans 76 digits. This ratio of diagonal entries leaves half for `refresh` and the vectors.
+_RANGE_FOR_SINGLE = 1e36
+
+
+@pytree
+class Level:
+    """A matrix, its smoother `x + ω W (b - A x)` for each of `omegas`, and its maps to and from the next.
+
+    `weights` is `W`: an array for a diagonal, or else a matrix. The last level may have no next.
+    """
+
+    matrix: Any
+    weights: Any
+    restrict: Any
+    prolong: Any
+    omegas: tuple[float, ...] = static()
+
+    def weigh(self, r: Any) -> Any:
+        if isinstance(self.weights, jax.Array | np.ndarray):
+            return self.weights.astype(r.dtype, copy=False) * r
+        return self.weights @ fusion_barrier(r)
+
+    def smooth(self, omegas: tuple[float, ...], x: Any, b: Any) -> Any:
+        for omega in omegas:
+            x = fusion_barrier(x)
+            x = x + omega * self.weigh(b - self.matrix @ x)
+        return x
+
+
+@pytree
+class Hierarchy:
+    """The levels of `A / scale`, and the last matrix's inverse `Gᴴ G`, for `G = coarsest`."""
+
+    levels: tuple[Level, ...]
+    coarsest: Any
+    scale: Any
+
+    def cycle(self, b: Any, depth: int = 0) -> Any:
+        if depth == len(self.levels):
+            dot, G = np.tensordot if isinstance(b, np.ndarray) else tensordot, self.coarsest
+            return dot(G.conj(), dot(G, b.ravel(), 1), (0, 0)).reshape(b.shape)
+        level = self.levels[depth]
+        x = fusion_barrier(level.smooth(level.omegas[1:], level.omegas[0] * level.weigh(b), b))
+        if level.restrict is not None:
+            residual = fusion_barrier(level.restrict @ fusion_barrier(b - level.matrix @ x))
+            x = x + level.prolong @ fusion_barrier(self.cycle(residual, depth + 1))
+        return level.smooth(level.omegas[::-1], x, b)
+
+    def __call__(self, v: jax.Array) -> jax.Array:
+        """Apply one cycle in the hierarchy's precision, and return the dtype of `v`."""
+        return tree.scale(1 / self.scale, in_precision(self.cycle, v, self.coarsest.dtype))
+
+    def rounded(self, dtype: Any) -> "Hierarchy":
+        """Return the levels in the precision of `dtype`."""
+        levels, coarsest = tree.lower((self.levels, self.coarsest), dtype)
+        return dataclasses.replace(self, levels=levels, coarsest=coarsest)
+
+
+def coarsest_order(entries: int) -> int:
+    """Return the size at which coarsening ends, for a matrix of this many entries."""
+    return int(np.clip(_COARSEST_PER_ROOT * entries ** (1 / 3), _COARSEST, _LARGEST_COARSEST))
+
+
+def regularisation(dtype: Any) -> float:
+    """Return the share of its diagonal that a matrix gains when coarsened, so that none is singular."""
+    return max(2 * float(np.finfo(dtype).eps), 1e-12)
+
+
+def central_scale(diagonal: Any) -> Any:
+    """Return a power of two midway between the least and the largest entry that is positive and finite."""
+    xp = namespace(diagonal)
+    sizes = xp.where((diagonal.real > 0) & (diagonal.real < xp.inf), diagonal.real, 0)
+    least = xp.where(sizes > 0, sizes, sizes.max()).min()
+    return xp.ldexp(xp.ones((), sizes.dtype), (xp.frexp(least)[1] + xp.frexp(sizes.max())[1]) // 2 - 1)
+
+
+def cycle_dtype(dtype: np.dtype, entries: int, least: float, largest: float) -> np.dtype:
+    """Choose the precision of the cycle, given that of the matrix and the range of its diagonal.
+
+    The hierarchy is computed in full precision and then rounded, so the cycle's error in the energy norm is
+    about `ε √κ`, and single precision serves up to a condition number near 10¹².
+    """
+    gains = entries >= _ENTRIES_FOR_SINGLE and largest / _RANGE_FOR_SINGLE <= least
+    return np.dtype(np.float32) if gains else np.finfo(dtype).dtype
+
+
+def inverse_root(dense: Any, shifts: Any) -> Any:
+    """Return `G` with `Gᴴ G` the inverse, but for null vectors. Eigenvalues lost in rounding count as ones.
+
+    `shifts` is the diagonal matrix that `regularisation` has added on the way down, roughly.
+    """
+    xp = namespace(dense)
+    dense = xp.where(xp.isfinite(dense), dense, 0)
+    diagonal = xp.abs(xp.diagonal(dense))
+    scale = (xp.where(diagonal > 0, diagonal, 1) ** -0.5).astype(dense.dtype)
+    values, vectors = xp.linalg.eigh(scale[:, None] * dense * scale[None, :])
+    rows = vectors.conj().T * scale[None, :]
+    added, rounding = (abs(rows) ** 2 * shifts[None, :]).sum(axis=1), 8 * xp.finfo(dense.dtype).eps
+    null = (added > 0) & (values < NULL * added + rounding)
+    roots = xp.where(null, 0, xp.where(values > rounding, values, 1) ** -0.5)
+    return roots.astype(dense.dtype)[:, None] * rows

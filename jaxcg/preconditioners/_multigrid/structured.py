@@ -1,0 +1,197 @@
+"""Multigrid for a real stencil that joins adjacent points. It needs no indices: all is slices of arrays.
+
+A level halves the axes along which the coupling is strong, one after another. Each point that is dropped
+takes its value from its two neighbours on the axis, in the proportion of its links to them, and the coarse
+stencil is Galerkin's (Ashby and Falgout, 1996). So a jump in the coefficients is followed after every
+`refresh`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core.devices import namespace
+from jaxcg.core.struct import pytree, static
+from jaxcg.preconditioners._multigrid.cycle import (
+    Hierarchy,
+    Level,
+    central_scale,
+    coarsest_order,
+    inverse_root,
+    regularisation,
+)
+from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, shifted
+
+# Chebyshev's steps for the upper three quarters of the spectrum, which absolute row sums bound by 1 exactly.
+_OMEGAS = 3.2, 1.14
+# Halving an axis divides its coupling by four, against the others'. One that is weaker than this waits.
+_STRONG = 0.4
+# A link's share of its row's diagonal varies by less than this across a plain grid, boundaries included.
+_PLAIN = 4
+
+
+def _every_other(x: Any, axis: int, first: int) -> Any:
+    """Return the even or the odd entries along `axis`. Both have one length, so the odd may end in a zero."""
+    part = x[(slice(None),) * axis + (slice(first, None, 2),)]
+    missing = first * (x.shape[axis] % 2)
+    return namespace(x).pad(part, [(0, missing * (a == axis)) for a in range(x.ndim)]) if missing else part
+
+
+def _next(x: Any, axis: int, step: int, periodic: bool) -> Any:
+    return shifted(x, [tuple(step * (a == axis) for a in range(x.ndim))], (periodic,) * x.ndim)[0]
+
+
+@pytree
+class Halving:
+    """Interpolation along an axis of `length` points: the point `2 i + 1` is `left x[i] + right x[i + 1]`."""
+
+    left: Any
+    right: Any
+    axis: int = static()
+    length: int = static()
+    periodic: bool = static()
+
+    def prolong(self, x: Any) -> Any:
+        xp, axis = namespace(x), self.axis
+        odd = self.left * x + self.right * _next(x, axis, 1, self.periodic)
+        both = xp.stack([x, odd], axis + 1).reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+        return both[(slice(None),) * axis + (slice(self.length),)]
+
+    def restrict(self, r: Any) -> Any:
+        even, odd = (_every_other(r, self.axis, first) for first in (0, 1))
+        return even + self.left * odd + _next(self.right * odd, self.axis, -1, self.periodic)
+
+
+@pytree
+class Transfer:
+    """The halvings between two levels, as a restriction or as its transpose."""
+
+    halvings: tuple[Halving, ...]
+    restricts: bool = static()
+
+    def __matmul__(self, x: Any) -> Any:
+        for number, halving in enumerate(self.halvings if self.restricts else self.halvings[::-1]):
+            x = (halving.restrict if self.restricts else halving.prolong)(
+                fusion_barrier(x, only_cpu=True) if number else x
+            )
+        return x
+
+
+def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
+    """Return the interpolation `P` along `axis`, and `Pᵀ A P`."""
+    xp, length, wraps = namespace(A.coefficients), A.grid[axis], A.periodic[axis]
+    along = lambda offset, step: (*offset[:axis], step, *offset[axis + 1 :])
+    # The stencil is a sum of tridiagonal matrices along the axis, one for each offset across it.
+    across = sorted({along(offset, 0) for offset in A.offsets})
+    offsets = [along(offset, step) for step in (-1, 0, 1) for offset in across]
+    coefficients = _reordered(A, offsets).reshape(3, len(across), *A.grid)
+    (even_before, even, even_after), (odd_before, odd, odd_after) = (
+        fusion_barrier(_every_other(coefficients, axis + 2, first)) for first in (0, 1)
+    )
+    left, right = (xp.maximum(-part.sum(axis=0), 0) for part in (odd_before, odd_after))
+    total = xp.maximum(odd.sum(axis=0), left + right)
+    left, right = (fusion_barrier(part / xp.where(total > 0, total, 1)) for part in (left, right))
+
+    to_left, to_right = (
+        fusion_barrier(xp.stack(shifted(part, across, A.periodic))) for part in (left, right)
+    )
+    # On a periodic axis of odd length the last point and the first are both kept, and are neighbours.
+    seam = ((np.arange(left.shape[axis]) == length // 2) * 1.0).astype(left.dtype)
+    seam = seam.reshape([-1 if a == axis + 1 else 1 for a in range(odd.ndim)])
+    before = lambda x: _next(x, axis + 1, -1, wraps)
+    odd_left, odd_right = odd_before + odd * to_left, odd_after + odd * to_right
+    coarse = [
+        even_before * before(to_left + seam) + before(right[None] * odd_left),
+        even
+        + even_before * before(to_right)
+        + even_after * to_left
+        + left[None] * odd_left
+        + before(right[None] * odd_right),
+        even_after * (to_right + seam) + left[None] * odd_right,
+    ]
+    return Halving(left, right, axis, length, wraps), Stencil(
+        fusion_barrier(xp.concatenate(coarse)), tuple(offsets), A.periodic
+    )
+
+
+def _reordered(A: Stencil, offsets: list[Offset]) -> Any:
+    """Return the coefficients for these offsets, zero for those that `A` lacks."""
+    xp, rows = namespace(A.coefficients), [A.offsets.index(o) if o in A.offsets else -1 for o in offsets]
+    if xp is np or not any(jax.typeof(A.coefficients).sharding.spec):
+        # One gather compiles far sooner than a slice for each offset.
+        present = np.greater_equal(rows, 0).reshape(-1, *(1 for _ in A.grid))
+        return xp.where(present, A.coefficients[np.array(rows)], 0)
+    return xp.stack([A.coefficients[k] if k >= 0 else xp.zeros_like(A.coefficients[0]) for k in rows])
+
+
+def strong_axes(A: Stencil) -> list[int]:
+    """Return the axes to halve. It reads concrete coefficients."""
+    xp, sizes = namespace(A.coefficients), abs(A.coefficients[A.centre])
+    inverse = 1 / xp.where(sizes > 0, sizes, xp.inf)
+    links = np.array([float((-A.coefficients[k] * inverse).mean()) for k in range(len(A.offsets))])
+    strengths = np.where(np.array(A.grid) > 2, np.maximum(links @ np.abs(A.offsets), 0), -1)
+    return np.flatnonzero(~(strengths < _STRONG * strengths.max()) & (np.array(A.grid) > 2)).tolist()
+
+
+def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stencil, Any]:
+    """Return a level, the next stencil, and the diagonal that `regularisation` has added to that."""
+    xp = namespace(A.coefficients)
+    sums = abs(A.coefficients).sum(axis=0)
+    weights = 1 / xp.where((sums >= xp.finfo(sums.dtype).tiny) & (sums < xp.inf), sums, 1)
+    share = regularisation(sums.dtype)
+    raised = (1 + share * (np.arange(len(A.offsets)) == A.centre)).astype(sums.dtype)
+    coarse, halvings = A.having(A.coefficients * raised.reshape(-1, *(1 for _ in A.grid))), []
+    for axis in axes:
+        halving, coarse = _halve(coarse, axis)
+        halvings.append(halving)
+    restrict, prolong = (Transfer(tuple(halvings), restricts) for restricts in (True, False))
+    level = Level(A, weights, restrict, prolong, _OMEGAS)
+    return level, coarse, restrict @ (shifts + share * A.coefficients[A.centre])
+
+
+def hierarchy(A: Stencil, old: Hierarchy | None = None) -> Hierarchy:
+    """Build the levels; or, under `jit`, build them again on the grids of the `old` ones."""
+    xp = namespace(A.coefficients)
+    scale, order = central_scale(A.coefficients[A.centre]), coarsest_order(A.coefficients.size)
+    A, shifts, levels = A.having(A.coefficients * (1 / scale)), xp.zeros_like(A.coefficients[0]), []  # type: ignore[var-annotated]
+    while math.prod(A.grid) > order:
+        axes = strong_axes(A) if old is None else [h.axis for h in old.levels[len(levels)].restrict.halvings]
+        level, A, shifts = coarsen(A, shifts, axes)
+        levels.append(level)
+    found = Hierarchy(tuple(levels), inverse_root(_dense(A), shifts.ravel()), scale)
+    return found if old is None else found.rounded(old.coarsest.dtype)
+
+
+def _dense(A: Stencil) -> Any:
+    size = math.prod(A.grid)
+    # What lies beyond the grid goes to a last column.
+    at = np.arange(size).reshape(A.grid)[None], A.columns() % (size + 1)
+    if namespace(A.coefficients) is jnp:
+        return jnp.zeros((size, size + 1), A.coefficients.dtype).at[at].add(A.coefficients)[:, :size]
+    np.add.at(dense := np.zeros((size, size + 1), A.coefficients.dtype), at, A.coefficients)
+    return dense[:, :size]
+
+
+def is_plain(A: Stencil) -> bool:
+    """Tell whether a stencil is so like a Laplacian of smooth coefficients that it needs no trial."""
+    xp, diagonal = namespace(A.coefficients), A.coefficients[A.centre]
+    for k, offset in enumerate(A.offsets):
+        if k != A.centre:
+            inside = shifted(xp.ones_like(diagonal), [offset], A.periodic)[0] > 0
+            shares = -A.coefficients[k] / xp.where(diagonal > 0, diagonal, 1)
+            least, largest = xp.where(inside, shares, xp.inf).min(), shares.max()
+            if np.count_nonzero(offset) > 1 or not 0 < largest <= _PLAIN * least:
+                return False
+    return True
+
+
+def describe(found: Hierarchy) -> str:
+    grids = [
+        " × ".join(map(str, level.weights.shape[-len(level.matrix.periodic) :])) for level in found.levels
+    ]
+    return f"multigrid ({' > '.join([*grids, str(found.coarsest.shape[-1])])} unknowns)"

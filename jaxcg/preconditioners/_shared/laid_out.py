@@ -1,0 +1,46 @@
+"""A sparse matrix inside a preconditioner, without the indices that an operator keeps for its users."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg.core.struct import pytree
+from jaxcg.operators.sparse import Pattern
+from jaxcg.operators.sparse.costs import best_design
+from jaxcg.operators.sparse.layouts import Design, Layout, Stored, arrange, take
+from jaxcg.operators.sparse.matrix import slot_count, split
+
+
+@pytree
+class LaidOut:
+    """The entries in a layout, and for each slot the number of its entry, or 0 for padding."""
+
+    layout: Layout
+    stored: Stored
+    numbers: Stored | None
+
+    @classmethod
+    def of(cls, numbered: Any, values: np.ndarray, design: Design | None = None) -> "LaidOut":
+        """Lay out, on the host, a canonical CSR matrix of positions in `values`, whose first is zero."""
+        pattern = Pattern(numbered.indptr, numbered.indices, numbered.shape)
+        layout, slots = arrange(pattern, design or best_design(pattern, values.dtype.kind == "c"))
+        numbers = np.zeros(slot_count(layout), np.uint32)
+        numbers[slots] = numbered.data
+        return cls(layout, split(values[numbers], layout), split(numbers, layout))
+
+    @classmethod
+    def fixed(cls, csr: Any) -> "LaidOut":
+        """Lay out a matrix whose values never change."""
+        csr = csr.sorted_indices()
+        numbered = type(csr)((np.arange(1, csr.nnz + 1), csr.indices, csr.indptr), csr.shape)
+        return dataclasses.replace(cls.of(numbered, np.pad(csr.data, (1, 0))), numbers=None)
+
+    def load(self, values: jax.Array) -> "LaidOut":
+        return dataclasses.replace(
+            self, stored=jax.tree.map(lambda numbers: take(values, numbers), self.numbers)
+        )
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        return self.layout.multiply(self.stored, x)

@@ -1,0 +1,1 @@
+"""Operators on a grid: their coefficients, read from a matrix or from a function."""

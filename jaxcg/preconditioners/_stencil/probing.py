@@ -1,0 +1,194 @@
+"""The stencil of a linear function, from its products with combs of ones (Curtis, Powell and Reid, 1974)."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.devices import replicated
+from jaxcg.core.staging import compiled
+from jaxcg.core.struct import PyTree
+from jaxcg.operators import Operator
+from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, grids_for
+
+# Sixth-order differences reach three points to each side. Two dimensions of that, or three of fourth order,
+# with up to three unknowns at each point, stay within this many products.
+_FARTHEST, _MOST_PRODUCTS = 3, 400
+# Unit vectors show the reach. Several, because a masked point shows none.
+_IMPULSES = 6
+# A product may be out by this many roundings of its terms.
+_ROUNDINGS = 256
+# Loose enough for coefficients that were computed in single precision.
+_ASYMMETRY = 1e-4
+
+
+class NoStencilError(ValueError):
+    """A function is not a symmetric stencil on one array. The message says why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """What is fixed about a stencil. Along each axis it reaches `reach` points to either side, or all."""
+
+    grid: tuple[int, ...]
+    reach: tuple[int, ...]
+    offsets: tuple[Offset, ...]
+    periodic: tuple[bool, ...]
+
+    def colours(self, axis: int) -> np.ndarray:
+        """Colour the points of an axis so that no row of the stencil meets a colour twice."""
+        length, window = self.grid[axis], 2 * self.reach[axis] + 1
+        if not self.periodic[axis]:
+            return np.arange(length) % window
+        return np.concatenate(
+            [np.arange(len(run)) for run in np.array_split(range(length), max(1, length // window))]
+        )
+
+    @property
+    def counts(self) -> list[int]:
+        return [int(self.colours(axis).max()) + 1 for axis in range(len(self.grid))]
+
+
+def _product(op: Operator, like: PyTree, x: jax.Array) -> jax.Array:
+    """Apply `op` to an array that has the size of the one leaf of `like`."""
+    (y,) = jax.tree.leaves(op(jax.tree.map(lambda leaf: x.reshape(leaf.shape), like)))
+    return y.reshape(x.shape).astype(x.dtype)
+
+
+@compiled
+def probe(op: Operator, like: PyTree, shape: Shape) -> Stencil:
+    """Return the coefficients. `like` holds zeros, which give the vectors' type and sharding."""
+    op, zeros = lax.stop_gradient(op), jax.tree.leaves(like)[0].reshape(shape.grid)
+    dimensions, offsets = len(shape.grid), np.array(shape.offsets)
+
+    def add(number: jax.Array, coefficients: jax.Array) -> jax.Array:
+        comb: Any = True
+        seen: Any = True
+        for axis, colour in enumerate(jnp.unravel_index(number, shape.counts)):
+            colours, length = shape.colours(axis), shape.grid[axis]
+            ends = np.arange(length) + offsets[:, axis, None]
+            met = np.where(shape.periodic[axis] | ((ends >= 0) & (ends < length)), colours[ends % length], -1)
+            others = tuple(a for a in range(dimensions) if a != axis)
+            comb &= np.expand_dims(colours, others).astype(np.int32) == colour
+            seen &= np.expand_dims(met, tuple(a + 1 for a in others)).astype(np.int32) == colour
+        return jnp.where(seen, _product(op, like, jnp.where(comb, 1, zeros))[None], coefficients)
+
+    found = control_flow.repeat(math.prod(shape.counts), add, lax.broadcast(zeros, (len(offsets),)))
+    return Stencil(found, shape.offsets, shape.periodic)
+
+
+def two_way(A: Stencil) -> Stencil:
+    """Drop the links that lead one way only, as to a boundary whose own rows are those of the identity."""
+    mirror = A.adjoint().coefficients
+    return A.having(jnp.where((mirror == 0) | (A.coefficients == 0), 0, (A.coefficients + mirror) / 2))
+
+
+@compiled
+def _responses(op: Operator, like: PyTree) -> jax.Array:
+    """Tell which entries each of a few unit vectors reaches, counted cyclically from its own."""
+    zeros = jax.tree.leaves(like)[0]
+    points = np.random.default_rng(0).integers(zeros.shape, size=(_IMPULSES, zeros.ndim))
+    points[0] = 0
+
+    def mark(number: jax.Array, found: list[jax.Array]) -> list[jax.Array]:
+        point, unit = jnp.asarray(points, np.int32)[number], jnp.ones((), bool)
+        for axis in range(zeros.ndim):
+            unit &= lax.broadcasted_iota(np.int32, zeros.shape, axis) == point[axis]
+        y = abs(_product(op, like, jnp.where(unit, 1, zeros)))
+        reached = y > jnp.finfo(y.dtype).eps * y.max()
+        along = (
+            replicated(reached.any(axis=[a for a in range(y.ndim) if a != axis])) for axis in range(y.ndim)
+        )
+        return [
+            old | jnp.roll(new, -point[axis])
+            for axis, (old, new) in enumerate(zip(found, along, strict=True))
+        ]
+
+    return control_flow.repeat(_IMPULSES, mark, [jnp.zeros(length, bool) for length in zeros.shape])  # type: ignore[return-value]
+
+
+@compiled
+def _examine(op: Operator, like: PyTree, A: Stencil) -> tuple[jax.Array, ...]:
+    """Tell whether `A` is the function, and is symmetric; and where along each axis an offset is used."""
+    sizes, eps = A.having(abs(A.coefficients)), jnp.finfo(A.coefficients.dtype).eps
+    zeros, same = jax.tree.leaves(like)[0].reshape(A.grid), jnp.ones((), bool)
+    for v in (tree.noise(zeros, seed) for seed in (1, 2)):
+        same &= jnp.all(abs(_product(op, like, v) - A @ v) <= _ROUNDINGS * eps * (sizes @ abs(v)))
+    mirror = A.adjoint().coefficients
+    rows = sizes.coefficients.sum(axis=0, keepdims=True)
+    symmetric = jnp.all(
+        (mirror == 0) | (A.coefficients == 0) | (abs(A.coefficients - mirror) <= _ASYMMETRY * rows)
+    )
+    used = A.coefficients != 0
+    axes = range(1, used.ndim)
+    return same, symmetric, *(replicated(used.any(axis=[a for a in axes if a != axis])) for axis in axes)
+
+
+def recover(op: Operator, like: PyTree) -> tuple[Shape, Stencil]:
+    """Find the stencil of a concrete function, not yet `two_way`, and check it on random vectors."""
+    leaves = jax.tree.leaves(like)
+    if len(leaves) != 1 or not leaves[0].ndim:
+        raise NoStencilError("its vectors are not one array")
+    reached = [np.flatnonzero(found) for found in jax.device_get(_responses(op, like))]
+    distances = [
+        np.minimum(found, length - found) for found, length in zip(reached, leaves[0].shape, strict=True)
+    ]
+    for grid, reach in _guesses(leaves[0].shape, distances):
+        steps = [range(-min(r, (n - 1) // 2), min(r, n // 2) + 1) for r, n in zip(reach, grid, strict=True)]
+        shape = Shape(grid, reach, tuple(itertools.product(*steps)), (True,) * len(grid))
+        if max(reach) > _FARTHEST or math.prod(shape.counts) > _MOST_PRODUCTS:
+            continue
+        # Most stencils are crosses, which take a fraction of the memory.
+        cross = tuple(o for o in shape.offsets if np.count_nonzero(o) < 2)
+        for offsets in dict.fromkeys([cross, shape.offsets]):
+            A = probe(op, like, shape=(tried := dataclasses.replace(shape, offsets=offsets)))
+            same, symmetric, *used = jax.device_get(_examine(op, like, A))
+            if same and not symmetric:
+                raise NoStencilError("it is not symmetric")
+            if same:
+                return _narrowed(tried, A, used)
+    raise NoStencilError("it is not local: no stencil of a few points gives its products with random vectors")
+
+
+def _guesses(shape: tuple[int, ...], distances: list[np.ndarray]) -> Any:
+    """Yield grids, and the reach along their axes."""
+    reach = tuple(max(int(d.max(initial=0)), int(n > 1)) for d, n in zip(distances, shape, strict=True))
+    yield shape, reach
+    if len(shape) == 1 and 0 < len(distances[0]) <= _MOST_PRODUCTS:
+        # The function may reshape a flat vector.
+        for grid in itertools.islice(grids_for(shape[0], distances[0]), 1, None):
+            steps = np.array(np.unravel_index(distances[0], grid)).T
+            # A step back borrows from the axis before it.
+            if np.minimum(steps, grid - steps).max() <= 2:
+                yield grid, (1,) * len(grid)
+
+
+def _narrowed(shape: Shape, A: Stencil, used: list[np.ndarray]) -> tuple[Shape, Stencil]:
+    """Leave out the offsets and seams that have no coefficient."""
+    offsets, grid = np.array(shape.offsets), shape.grid
+    present = {
+        tuple(sign * o % grid)
+        for o in offsets[used[0].any(axis=1) | ~offsets.any(axis=1)]
+        for sign in (1, -1)
+    }
+    kept = [k for k, o in enumerate(offsets) if tuple(o % grid) in present]
+
+    def wraps(axis: int) -> bool:
+        ends = np.arange(grid[axis]) + offsets[:, axis, None]
+        return grid[axis] <= 2 * shape.reach[axis] or bool(
+            np.any(used[axis] & ((ends < 0) | (ends >= grid[axis])))
+        )
+
+    shape = dataclasses.replace(
+        shape, offsets=tuple(shape.offsets[k] for k in kept), periodic=tuple(map(wraps, range(len(grid))))
+    )
+    coefficients = (
+        A.coefficients if len(kept) == len(offsets) else jnp.stack([A.coefficients[k] for k in kept])
+    )
+    return shape, Stencil(coefficients, shape.offsets, shape.periodic)

@@ -1,0 +1,162 @@
+"""Multigrid for a function: its stencil is found, whatever the grid, the boundaries and the coefficients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import preconditioners as P
+from tests.support import compilations
+
+
+def diffusion(k, boundary="dirichlet", mass=0.0):
+    """Finite volumes for `mass u - div(k grad u)`, written as a simulation would."""
+    xp = np if isinstance(k, np.ndarray) else jnp
+
+    def apply(u):
+        result = mass * u
+        for axis in range(k.ndim):
+            index = np.arange(k.shape[axis]).reshape([-1 if a == axis else 1 for a in range(k.ndim)])
+            for step, edge in (1, 0), (-1, k.shape[axis] - 1):
+                flux = 2 / (1 / k + 1 / xp.roll(k, step, axis)) * (u - roll(u, step, axis))
+                outside = {"periodic": flux, "neumann": 0, "dirichlet": 2 * k * u}[boundary]
+                result = result + where(u, index == edge, outside, flux)
+        return result
+
+    return apply
+
+
+def roll(u, step, axis):
+    return (np if isinstance(u, np.ndarray) else jnp).roll(u, step, axis)
+
+
+def where(u, *args):
+    return (np if isinstance(u, np.ndarray) else jnp).where(*args)
+
+
+def patches(shape, decades, seed=0):
+    """Coefficients that jump every six or seven cells, out of step with any coarse grid."""
+    coarse = 10 ** (decades * np.random.default_rng(seed).random([n // 6 + 1 for n in shape]))
+    return coarse[np.ix_(*(np.arange(n) * 2 // 13 for n in shape))]
+
+
+def load(shape):
+    b = np.random.default_rng(1).standard_normal(shape)
+    return b - b.mean()
+
+
+def iterations(A, b, M, rtol=1e-8):
+    """Solve, and check the residual with NumPy."""
+    x, info = jaxcg.cg(A, b, M=M, rtol=rtol, maxiter=200)
+    assert np.linalg.norm(A(np.float64(x)) - b) <= 1.01 * rtol * np.linalg.norm(b)
+    return int(info.iterations)
+
+
+@pytest.mark.parametrize(
+    ("shape", "boundary", "decades"),
+    [
+        ((53, 47), "periodic", 2),
+        ((4099,), "dirichlet", 3),
+        ((1201,), "periodic", 1),
+        ((127, 131), "dirichlet", 4),
+        ((128, 96), "neumann", 4),
+        ((101, 64), "periodic", 6),
+        ((3, 701), "dirichlet", 1),
+        ((2, 700), "periodic", 1),
+        ((31, 29, 37), "dirichlet", 3),
+        ((23, 32, 17), "periodic", 0),
+        ((40, 1, 41), "neumann", 2),
+    ],
+    ids=str,
+)
+def test_about_twenty_iterations_on_any_grid(shape, boundary, decades):
+    A, b = diffusion(patches(shape, decades), boundary), load(shape)
+    assert iterations(A, b, P.multigrid(A, like=b)) <= 22
+
+
+@pytest.mark.float32
+def test_refresh_under_jit_and_the_gradient_in_single_precision():
+    shape = 37, 33
+    b = np.float32(load(shape))
+    M = P.auto(diffusion(np.ones(shape, np.float32)), like=b)
+    assert str(M).startswith("multigrid (37 × 33 > ")
+
+    @jax.jit
+    def energy(k, M):
+        def of(k):
+            x, info = jaxcg.cg(A := diffusion(k), b, M=M.refresh(A))
+            return jnp.vdot(b, x), (x, info.iterations)
+
+        return jax.grad(of, has_aux=True)(k)
+
+    energy(np.float32(patches(shape, 1)), M)
+    k = np.float32(patches(shape, 2))
+    with compilations() as seen:
+        gradient, (x, count) = energy(k, M)
+    assert not seen and count <= 12
+    # The derivative of `bᵀ A⁻¹ b` is `-xᵀ A' x`.
+    expected = jax.jit(jax.grad(lambda k: -jnp.vdot(x, diffusion(k)(x))))(k)
+    np.testing.assert_allclose(gradient, expected, atol=1e-3 * abs(expected).max())
+
+
+def fourth_order(u):
+    second = lambda axis: sum(
+        w * roll(u, k, axis) for k, w in zip(range(-2, 3), [1, -16, 30, -16, 1], strict=True)
+    )
+    return 0.01 * u + second(0) + second(1)
+
+
+def flat(u):
+    return diffusion(np.ones((45, 38)))(u.reshape(45, 38)).ravel()
+
+
+def masked(u):
+    """A disc, with the rows of the identity outside it."""
+    inside = np.hypot(*(np.indices((61, 61)) - 30)) < 28
+    return where(u, inside, diffusion(np.ones((61, 61)))(inside * u), u)
+
+
+def two_fields(u):
+    each = [diffusion(np.ones((33, 35)))(u[..., i]) + 0.5 * (u[..., i] - u[..., 1 - i]) for i in (0, 1)]
+    return where(u, np.arange(2) == 0, each[0][..., None], each[1][..., None])
+
+
+@pytest.mark.parametrize(
+    ("A", "shape"),
+    [(fourth_order, (41, 43)), (flat, (45 * 38,)), (masked, (61, 61)), (two_fields, (33, 35, 2))],
+)
+def test_other_stencils(A, shape):
+    b = load(shape)
+    M = P.multigrid(A, like=b)
+    twice = lambda u: 2 * A(u)
+    assert max(iterations(A, b, M), iterations(twice, b, M.refresh(twice))) <= 22
+
+
+@pytest.mark.parametrize(
+    ("A", "why"),
+    [
+        (lambda u: 2 * u + u.mean(), "not local"),
+        (
+            lambda u: jnp.fft.ifft2(jnp.fft.fft2(u) * (2 + np.cos(np.arange(40) * np.pi / 20) ** 20)).real,
+            "not local",
+        ),
+        (lambda u: 4 * u - jnp.roll(u, 1, 0) - 2 * jnp.roll(u, -1, 0), "not symmetric"),
+        # No unit vector is likely to meet the one far link, so it is the random vectors that must.
+        (lambda u: fourth_order(u).at[3, 4].add(u[25, 26]).at[25, 26].add(u[3, 4]), "not local"),
+    ],
+    ids=["mean", "spectral", "skew", "far link"],
+)
+def test_says_why_a_function_is_no_stencil(A, why):
+    like = np.zeros((40, 40))
+    M = P.auto(A, like=like)
+    assert str(M).startswith("jacobi") and why in str(M)
+    with pytest.raises(ValueError, match=why):
+        P.multigrid(A, like=like)
+
+
+def test_a_traced_function_gets_jacobi_and_advice():
+    def build(k):
+        assert "M.refresh(A)" in str(P.auto(diffusion(k), like=k))
+
+    jax.eval_shape(build, np.ones((40, 40)))
