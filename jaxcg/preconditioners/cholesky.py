@@ -1,5 +1,6 @@
 """The complete Cholesky factor by the multifrontal method, in batches of dense blocks."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -9,14 +10,14 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.devices import matmul
+from jaxcg.core.devices import matmul, namespace
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.layouts import take
 from jaxcg.preconditioners._multifrontal import fronts
 from jaxcg.preconditioners._multifrontal.dissection import dissect
 from jaxcg.preconditioners._multifrontal.fronts import Batch, Tier
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
-from jaxcg.preconditioners._shared.base import in_precision, invert, scale_rows
+from jaxcg.preconditioners._shared.base import in_precision, scale_rows
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
@@ -86,7 +87,7 @@ class Cholesky(MatrixPreconditioner):
     def refresh(self, A: Any) -> "Cholesky":
         """Factorise `A` in the old order, on the device. The factor is complete, whatever the values."""
         return dataclasses.replace(
-            self, factor=_factorise(dataclasses.replace(self, factor=None), self._values(A))
+            self, factor=_factorise_on_device(dataclasses.replace(self, factor=None), self._values(A))
         )
 
     def _apply(self, v: jax.Array) -> jax.Array:
@@ -125,63 +126,73 @@ def _times(matrices: jax.Array, vectors: jax.Array, axis: int) -> jax.Array:
     return lax.dot_general(matrices, vectors, (((axis,), (1,)), ((0,), (0,))), lax.Precision.HIGHEST)
 
 
-@jax.jit
-def _factorise(M: Cholesky, values: jax.Array) -> Factor:
-    scale = fusion_barrier(jnp.sqrt(invert(take(values, M.diagonal_entries))))
-    scales = take(scale, M.source.rows()) * take(scale, M.source.indices)
-    unit = fusion_barrier(
-        jnp.append((1 + M.shift).astype(values.dtype), values[1:] * scales.astype(values.dtype))
-    )
-    panels: list[jax.Array] = []
+def _factorise(M: Cholesky, values: Any, rows: Any) -> Factor:
+    """Compute the factor with JAX or with NumPy, given the `rows` of the entries."""
+    xp = namespace(values)
+    diagonal = abs(_take(values, M.diagonal_entries).real)
+    usable = (diagonal >= xp.finfo(diagonal.dtype).tiny) & (diagonal < xp.inf)
+    scale = fusion_barrier(xp.where(usable, diagonal, 1) ** -0.5)
+    scales = (_take(scale, rows) * _take(scale, M.source.indices)).astype(values.dtype)
+    unit = fusion_barrier(xp.append((1 + M.shift).astype(values.dtype), values[1:] * scales))
+    panels: list[Any] = []
     passed = unit[:0]
     for tier in M.tiers:
-        updates: list[jax.Array] = []
+        updates: list[Any] = []
         for batch in tier:
             # LAPACK shares a batch among XLA's threads and waits for them. Two such calls at once could wait
             # for ever, so each depends on the last.
-            entries = take(unit, batch.entries) + (0 * panels[-1][0, 0, 0] if updates else 0)
+            entries = _take(unit, batch.entries) + (0 * panels[-1][0, 0, 0] if updates else 0)
             panel, update = _eliminate(batch, entries, passed)
             panels.append(panel)
             updates.append(update.ravel())
-        passed = fusion_barrier(jnp.concatenate(updates))
+        passed = fusion_barrier(xp.concatenate(updates))
     # A singular part, such as a Laplacian's, ends on a pivot of rounding error and shift. With 1 in its place
     # `M` is a generalised inverse; done in error, that costs one iteration.
-    pivots = jnp.concatenate([jnp.diagonal(panel, axis1=1, axis2=2).real.ravel() for panel in panels]) ** -2
+    pivots = xp.concatenate([xp.diagonal(panel, axis1=1, axis2=2).real.ravel() for panel in panels]) ** -2
     sizes = M.part_sizes.astype(scale.dtype)
-    noise = _SHIFT * jnp.finfo(scale.dtype).eps * (jnp.sqrt(sizes) + 2 * sizes)
-    used = take(M.slots, M.unknowns) == jnp.arange(len(M.unknowns), dtype=M.slots.dtype)
+    noise = _SHIFT * xp.finfo(scale.dtype).eps * (xp.sqrt(sizes) + 2 * sizes)
+    used = _take(M.slots, M.unknowns) == xp.arange(len(M.unknowns), dtype=M.slots.dtype)
     # Whatever is not finite spreads to the root's update.
     return Factor(
         tree.lower(tuple(panels), M.storage),
-        jnp.where(used, take(scale, M.unknowns), 0),
-        jnp.where(pivots < noise, pivots, 1),
-        jnp.isfinite(passed[0]),
+        xp.where(used, _take(scale, M.unknowns), 0),
+        xp.where(pivots < noise, pivots, 1),
+        xp.isfinite(passed[0]),
     )
 
 
-def _eliminate(batch: Batch, entries: jax.Array, passed: jax.Array) -> tuple[jax.Array, jax.Array]:
+@jax.jit
+def _factorise_on_device(M: Cholesky, values: jax.Array) -> Factor:
+    return _factorise(M, values, M.source.rows())
+
+
+def _take(x: Any, indices: Any) -> Any:
+    return x.take(indices, mode="clip") if isinstance(x, np.ndarray) else take(x, indices)
+
+
+def _eliminate(batch: Batch, entries: Any, passed: Any) -> tuple[Any, Any]:
     """Assemble the fronts `F`, and return their panels and their updates `F₂₂ - L₂₁ L₂₁ᴴ`.
 
     LAPACK stores columns, and XLA rows. So all blocks here are transposes, which neither has to copy.
     """
-    count, s, b = batch.shape
+    xp, (count, s, b) = namespace(entries), batch.shape
 
     def inherited(rows: slice, columns: slice) -> Any:
-        return sum(take(passed, c.rows[:, rows, None] + c.places[:, None, columns]) for c in batch.children)
+        return sum(_take(passed, c.rows[:, rows, None] + c.places[:, None, columns]) for c in batch.children)
 
-    F = jnp.zeros((count, s, s + b), entries.dtype) + inherited(slice(s), slice(None))
-    F = (
-        F.ravel()
-        .at[batch.places]
-        .add(entries.conj(), mode="promise_in_bounds", unique_indices=True)
-        .reshape(F.shape)
-    )
-    L = lax.linalg.cholesky(F[:, :, :s].mT, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(s, dtype=L.dtype), L.shape)
-    inverse = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True).mT
-    L21 = matmul(inverse.conj().mT, F[:, :, s:])
-    panel = jnp.concatenate([inverse, -matmul(inverse, L21)], axis=2)
-    return panel, inherited(slice(s, None), slice(s, None)) - matmul(L21.conj().mT, L21)
+    F = xp.zeros((count, s, s + b), entries.dtype) + inherited(slice(s), slice(None))
+    if xp is np:
+        F.reshape(-1)[batch.places] += entries.conj()
+        times, inverse = np.matmul, np.linalg.inv(np.linalg.cholesky(F[:, :, :s].mT)).mT
+    else:
+        flat = F.ravel().at[batch.places].add(entries.conj(), mode="promise_in_bounds", unique_indices=True)
+        F = flat.reshape(F.shape)
+        L = lax.linalg.cholesky(F[:, :, :s].mT, symmetrize_input=False)
+        identity = jnp.broadcast_to(jnp.eye(s, dtype=L.dtype), L.shape)
+        times, inverse = matmul, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True).mT  # type: ignore[assignment]
+    L21 = times(inverse.conj().mT, F[:, :, s:])
+    panel = xp.concatenate([inverse, -times(inverse, L21)], axis=2)
+    return panel, inherited(slice(s, None), slice(s, None)) - times(L21.conj().mT, L21)
 
 
 def analyse(matrix: HostMatrix, most_work: float = np.inf) -> list[Tier] | None:
@@ -207,8 +218,14 @@ def factorise(matrix: HostMatrix, tiers: list[Tier], storage: Any = None) -> Cho
     shift = _SHIFT * np.finfo(matrix.dtype).eps
     indices: Any = unknowns, slots.astype(np.uint32), numbered.diagonal(), sizes, shift
     M = Cholesky(matrix.source(), batches, *indices, storage=np.dtype(storage or matrix.dtype))  # type: ignore[misc]
-    M, values = to_device((M, np.pad(matrix.csr.data, (1, 0))), matrix.dtype)
-    while not (factor := _factorise(M, values)).finite:
+    values = np.pad(matrix.csr.data, (1, 0))
+    # NumPy spares seconds of compilation. It computes in double precision, so it cannot vouch for single.
+    if values.dtype == matrix.dtype:
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if (factor := _factorise(M, values, matrix.rows)).finite:
+                return to_device(dataclasses.replace(M, factor=jax.device_put(factor)), matrix.dtype)
+    M, values = to_device((M, values), matrix.dtype)
+    while not (factor := _factorise_on_device(M, values)).finite:
         if (shift := _GROWTH * shift) > _LARGEST_SHIFT:
             raise UnsolvableError(
                 "`A` is not positive definite: it has no Cholesky factor. Check its entries."

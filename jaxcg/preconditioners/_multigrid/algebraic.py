@@ -6,6 +6,7 @@ stores only the far sparser `T`, and `P` exists only while `Pᴴ A P` is formed.
 
 import dataclasses
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -278,28 +279,38 @@ def _scaled_product(matrix: LaidOut, G: jax.Array, v: jax.Array) -> jax.Array:
 
 def lay_out(matrix: HostMatrix, found: SetUp) -> tuple[Hierarchy, Plan]:
     """Return the hierarchy in the layouts of the device, and its plan, with NumPy leaves."""
-    levels = []
-    for depth, (level, A) in enumerate(zip(found.hierarchy.levels, found.matrices, strict=False)):
-        size = A.data.shape[1]
-        numbers, values = (A.numbers(), A.data) if depth else (matrix.numbered(), level.matrix.data)
-        weights = level.weights
-        if size > 1:
-            W, design = Blocks.on_diagonal(weights.data), Design(tuple(range(1 - size, size)))
-            weights = LaidOut.of(W.numbers(), _numbered_entries(W.data), design)
-        restrict, prolong = (T if T is None else LaidOut.fixed(T) for T in (level.restrict, level.prolong))
-        levels.append(
-            Level(LaidOut.of(numbers, _numbered_entries(values)), weights, restrict, prolong, OMEGAS)
-        )
+    # NumPy and SciPy release the interpreter's lock in most of this.
+    with ThreadPoolExecutor(1) as other_thread:
+        coarsenings = other_thread.map(Coarsening.of, found.matrices, found.tentatives, found.patterns)
+        levels = [
+            _level(level, A, matrix if depth == 0 else None)
+            for depth, (level, A) in enumerate(zip(found.hierarchy.levels, found.matrices, strict=False))
+        ]
     last, order = found.matrices[-1], len(found.hierarchy.coarsest)
     within = np.arange(size := last.data.shape[1])
     rows, columns = (a[:, None] * size + within for a in (rows_of(last.pattern), last.pattern.indices))
     plan = Plan(
         Blocks.of(matrix.numbered(), found.matrices[0].data.shape[1], found.matrices[0].pattern).data,  # type: ignore[arg-type]
         tuple(A.diagonal for A in found.matrices),  # type: ignore[misc]
-        tuple(map(Coarsening.of, found.matrices, found.tentatives, found.patterns)),
+        tuple(coarsenings),
         (rows[:, :, None] * order + columns[:, None, :])[: None if order else 0],
     )
     return dataclasses.replace(found.hierarchy, levels=tuple(levels)), plan
+
+
+def _level(level: Level, A: Blocks, finest: HostMatrix | None) -> Level:
+    size, weights = A.data.shape[1], level.weights
+    if size > 1:
+        W, design = Blocks.on_diagonal(weights.data), Design(tuple(range(1 - size, size)))
+        weights = LaidOut.of(W.numbers(), _numbered_entries(W.data), design)
+    values = _numbered_entries(A.data if finest is None else level.matrix.data)
+    if finest is not None and (known := finest.structure) is not None:
+        layout, slots = jax.device_get((known.layout, known.slots))
+        matrix = LaidOut.into(layout, slots, np.arange(1, len(values)), values)
+    else:
+        matrix = LaidOut.of(A.numbers() if finest is None else finest.numbered(), values)
+    restrict, prolong = (T if T is None else LaidOut.fixed(T) for T in (level.restrict, level.prolong))
+    return Level(matrix, weights, restrict, prolong, OMEGAS)
 
 
 def describe(found: Hierarchy) -> str:

@@ -26,8 +26,13 @@ class LaidOut:
         """Lay out, on the host, a canonical CSR matrix of positions in `values`, whose first is zero."""
         pattern = Pattern(numbered.indptr, numbered.indices, numbered.shape)
         layout, slots = arrange(pattern, design or best_design(pattern, values.dtype.kind == "c"))
+        return cls.into(layout, slots, numbered.data, values)
+
+    @classmethod
+    def into(cls, layout: Layout, slots: np.ndarray, positions: np.ndarray, values: np.ndarray) -> "LaidOut":
+        """Put `values[positions]` into these slots."""
         numbers = np.zeros(slot_count(layout), np.uint32)
-        numbers[slots] = numbered.data
+        numbers[slots] = positions
         return cls(layout, split(values[numbers], layout), split(numbers, layout))
 
     @classmethod

@@ -18,6 +18,7 @@ from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.sparse import Pattern
+from jaxcg.operators.sparse.matrix import Sparse
 from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     is_function,
@@ -38,10 +39,14 @@ class UnsolvableError(ValueError):
 
 
 class HostMatrix(NamedTuple):
-    """A checked matrix: canonical SciPy CSR in double precision, and the dtype that it has on the device."""
+    """A checked matrix: canonical SciPy CSR in double precision, and the dtype that it has on the device.
+
+    `structure` is that of the operator that it was read from, if that has one.
+    """
 
     csr: Any
     dtype: np.dtype
+    structure: Any = None
 
     @property
     def size(self) -> int:
@@ -112,8 +117,10 @@ def read(A: Any, name: str) -> HostMatrix:
 
     if isinstance(A, HostMatrix):
         return A
+    structure = None
     if not scipy.sparse.issparse(A):
         op = as_operator(A)
+        structure = op.structure if isinstance(op, Sparse) else None
         if is_function(op):
             raise TypeError(
                 f"`{name}` needs the entries of `A`, which is a function. Pass a matrix, or use `jacobi`, "
@@ -138,7 +145,7 @@ def read(A: Any, name: str) -> HostMatrix:
     csr = scipy.sparse.csr_array(A.astype(dtype)).astype(np.result_type(dtype, float))
     csr.sum_duplicates()
     check(csr)
-    return HostMatrix(csr, dtype)
+    return HostMatrix(csr, dtype, structure)
 
 
 def check_if_concrete(op: Operator) -> None:
