@@ -131,42 +131,57 @@ def with_varying_constants(fun: Callable[[PyTree], T], like: PyTree) -> Callable
     return lambda v: dataclasses.replace(staged, constants=tuple(map(replicated, marked, missing)))(v)
 
 
-def on_one_cpu() -> bool:
-    """Tell whether forms that suit XLA's CPU runtime are safe: they would be slow or gather elsewhere."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def inside_shard_map() -> bool:
     """Tell whether any mesh axis is manual."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def packed_while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """Like `while_loop`, with the scalars of the carry in a few arrays. Its integers must fit an int32.
+    """Like `while_loop`, with the bits of the carry's real scalars in one array. It has no derivative.
 
-    On the CPU each scalar of a carry costs a kernel of its own, and many that are ready at once wake the
-    thread pool. Packed, a solve of a few hundred unknowns is up to a quarter quicker.
+    Each scalar of a carry costs a kernel of its own, and often a copy. On a GPU those are launches; on the
+    CPU they wake the thread pool, and a solve of a few hundred unknowns takes up to a third longer.
     """
-    if not on_one_cpu() or inside_shard_map():
+    if inside_shard_map() or loop_tracer.get() is not None:
         return while_loop(condition, step, state)
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
-    groups: dict[np.dtype, list[int]] = {}
-    for i, leaf in enumerate(leaves):
-        if leaf.ndim == 0:
-            inexact = jnp.issubdtype(leaf.dtype, np.inexact)
-            groups.setdefault(leaf.dtype if inexact else np.dtype(np.int32), []).append(i)
+    real = lambda dtype: (
+        dtype == np.bool_ or jnp.issubdtype(dtype, np.integer) or jnp.issubdtype(dtype, np.floating)
+    )
+    dtypes = {i: a.dtype for i, a in enumerate(leaves) if a.ndim == 0 and real(a.dtype)}
+    types = tuple(dtypes.values())
 
-    def pack(state: T) -> tuple[dict[int, Any], list[jax.Array]]:
-        flat = list(map(jnp.asarray, jax.tree.leaves(state)))
-        scalars = [jnp.stack([flat[i].astype(dtype) for i in members]) for dtype, members in groups.items()]
-        return {i: leaf for i, leaf in enumerate(flat) if leaf.ndim}, scalars
+    def pack(state: T) -> tuple[dict[int, Any], jax.Array]:
+        flat = jax.tree.leaves(state)
+        return {i: a for i, a in enumerate(flat) if i not in dtypes}, _words([flat[i] for i in dtypes], types)
 
-    def unpack(carry: tuple[dict[int, Any], list[jax.Array]]) -> T:
-        flat = dict(carry[0])
-        for scalars, members in zip(carry[1], groups.values(), strict=True):
-            flat |= {i: scalars[k].astype(leaves[i].dtype) for k, i in enumerate(members)}
+    def unpack(carry: tuple[dict[int, Any], jax.Array]) -> T:
+        flat = carry[0] | dict(zip(dtypes, _scalars(carry[1], types), strict=True))
         return jax.tree.unflatten(structure, [flat[i] for i in range(len(leaves))])
 
     return unpack(
         lax.while_loop(lambda c: condition(unpack(c)), lambda c: pack(step(unpack(c))), pack(state))
     )
+
+
+def _unsigned(size: int) -> np.dtype:
+    return np.dtype(f"uint{8 * size}")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _words(scalars: list[Any], dtypes: tuple[np.dtype, ...]) -> jax.Array:
+    def bits(a: jax.Array) -> jax.Array:
+        return a if a.dtype == np.bool_ else lax.bitcast_convert_type(a, _unsigned(a.dtype.itemsize))
+
+    word = _unsigned(max(4, *(dtype.itemsize for dtype in dtypes)))
+    return jnp.stack([bits(a.astype(dtype)).astype(word) for a, dtype in zip(scalars, dtypes, strict=True)])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _scalars(words: jax.Array, dtypes: tuple[np.dtype, ...]) -> list[jax.Array]:
+    return [
+        word != 0
+        if dtype == np.bool_
+        else lax.bitcast_convert_type(word.astype(_unsigned(dtype.itemsize)), dtype)
+        for word, dtype in zip(jnp.unstack(words), dtypes, strict=True)
+    ]

@@ -1,16 +1,97 @@
-"""What depends on the kind of device, or on how an array is spread over several."""
+"""What depends on the kind of device, or on how an array is spread over several.
 
+The machine that traces a program need not be the one that runs it. So a choice within a program is left to
+lowering, by `by_platform`. A choice at set-up reads `set_up_platform`.
+"""
+
+import contextlib
+import contextvars
 import functools
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg.core.struct import PyTree
+
+T = TypeVar("T")
+
 # By default accelerators round the factors of a float32 product to 8 or 11 bits, and CG stalls.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 tensordot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
+
+
+_KINDS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
+_backend: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
+
+
+def set_up_platform() -> str:
+    """Return `"cpu"`, `"gpu"` or `"tpu"`: what `setting_up` was told, or else the default device's kind."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    name = _backend.get() or getattr(device, "platform", device) or jax.default_backend()
+    return _KINDS.get(name, "gpu")
+
+
+@contextlib.contextmanager
+def setting_up(data: PyTree, backend: str | None = None) -> Iterator[None]:
+    """Let choices, and new arrays, follow the device that holds `data`. A `backend` overrides the choices."""
+    if backend is not None and backend not in (*_KINDS, jax.default_backend()):
+        raise ValueError(f"Unknown `backend` {backend!r}. Choose one of {', '.join(map(repr, _KINDS))}.")
+    held = (
+        a for a in jax.tree.leaves(data) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)
+    )
+    devices = next((a.sharding.addressable_devices for a in held), ())
+    device = min(devices, key=lambda d: d.id, default=None)
+    elsewhere = len(devices) == 1 and device != (jax.config.jax_default_device or jax.local_devices()[0])  # type: ignore[attr-defined]
+    token = _backend.set(backend or _backend.get() or (device and device.platform))
+    try:
+        with jax.default_device(device) if elsewhere else contextlib.nullcontext():
+            yield
+    finally:
+        _backend.reset(token)
+
+
+def single_cpu() -> bool:
+    """Tell whether a program for the CPU is sure to be unsharded. The CPU's own forms would gather shards."""
+    try:
+        return jax.device_count("cpu") == 1
+    except RuntimeError:
+        return False
+
+
+def by_platform(*args: PyTree, default: Callable[..., T], **forms: Callable[..., T]) -> T:
+    """Return `default(*args)`, or the equal form for the platform that the program is lowered for."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # `vmap` of a conditional fails on operands that are sharded along explicit axes.
+        return default(*args)
+    return lax.platform_dependent(*args, default=default, **forms)
+
+
+def in_turn_on_cpu(fun: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
+    """Return `fun`, such that under `vmap` one CPU takes the members in turn, and not in lock step."""
+    if not single_cpu():
+        return fun
+    wrapped = jax.custom_batching.custom_vmap(fun)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[PyTree], argument: PyTree) -> tuple[T, PyTree]:
+        (leaves, structure), flags = jax.tree.flatten(argument), jax.tree.leaves(batched)
+
+        def member(own: list[Any], fun: Callable[[PyTree], T]) -> T:
+            merged = [a if flag else shared for a, shared, flag in zip(own, leaves, flags, strict=True)]
+            return fun(jax.tree.unflatten(structure, merged))
+
+        result = by_platform(
+            [a if flag else None for a, flag in zip(leaves, flags, strict=True)],
+            cpu=lambda members: lax.map(functools.partial(member, fun=wrapped), members),
+            default=jax.vmap(functools.partial(member, fun=fun)),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def replicated(v: jax.Array) -> jax.Array:

@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.control_flow import on_one_cpu, varying_axes
+from jaxcg.core.control_flow import varying_axes
+from jaxcg.core.devices import by_platform, single_cpu
 from jaxcg.core.struct import PyTree, pytree, static
 
 # See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
@@ -39,8 +40,24 @@ class Space:
             return self.sum(jnp.real(self.inner(u, v)).astype(dtype))
         # `vdot` compiles to the same as a sum of products, but refuses explicit mesh axes.
         products = jax.tree.map(_real_products, u, v)
-        parts = [jnp.sum(terms).astype(dtype) for terms in _folded(products, lax.add)]
+        parts = [part.astype(dtype) for part in _reduced(products, lax.add)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
+
+    def dots(self, *pairs: tuple[PyTree, PyTree]) -> list[jax.Array]:
+        """Return `dot` of each pair. A GPU adds them up together, since each sum alone takes two launches."""
+        if self.inner is not None or not jax.tree.leaves(pairs):
+            return [self.dot(*pair) for pair in pairs]
+
+        def together(pairs: Any) -> list[jax.Array]:
+            terms = zip(
+                *(jax.tree.leaves(jax.tree.map(_real_products, *pair)) for pair in pairs), strict=True
+            )
+            add = lambda a, b: tuple(map(lax.add, a, b))
+            sums = (lax.reduce(t, (np.zeros((), t[0].dtype),) * len(t), add, range(t[0].ndim)) for t in terms)
+            return list(self.sum(*(jnp.stack(part).astype(tree.scalar_dtype(pairs)) for part in sums)))
+
+        apart = lambda pairs: [self.dot(*pair) for pair in pairs]
+        return by_platform(pairs, cuda=together, rocm=together, default=apart)
 
     # Here so that a space of NumPy arrays can run the same recurrence.
     axpy = staticmethod(tree.axpy)
@@ -55,8 +72,8 @@ class Space:
         largest = jnp.zeros((), dtype)
         # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
         magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
-        for terms in _folded(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max, lean=True):
-            largest = jnp.maximum(largest, jnp.max(terms, initial=0))
+        for part in _reduced(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max, lean=True):
+            largest = jnp.maximum(largest, part)
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
 
@@ -64,7 +81,7 @@ class Space:
         """Return `Σ |v| |weights|`."""
         dtype = tree.scalar_dtype(v)
         terms = jax.tree.map(lambda a, w: jnp.abs(a) * jnp.abs(w), tree.widen(v), weights)
-        parts = [jnp.sum(part).astype(dtype) for part in _folded(terms, lax.add, lean=True)]
+        parts = [part.astype(dtype) for part in _reduced(terms, lax.add, lean=True)]
         return self.sum(jnp.zeros((), dtype), *parts)
 
     def norm(self, v: PyTree) -> jax.Array:
@@ -121,21 +138,33 @@ def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
-def _folded(
-    terms: PyTree, combine: Callable[[jax.Array, jax.Array], jax.Array], lean: bool = False
-) -> list[jax.Array]:
-    """Return arrays to reduce in place of the leaves of `terms`, shorter ones where that is quicker.
-
-    On the CPU a reduction stores its terms, and from a few thousand on hands them to other threads, which
-    pays only for long arrays. Combining eighths of an array entry by entry fuses with whatever computes it.
-    With `lean`, so are very long arrays, whose stored terms would add to the peak memory.
-    """
+def _reduced(terms: PyTree, combine: Callable[..., jax.Array], lean: bool = False) -> list[jax.Array]:
+    """Return the sum of each leaf, or its maximum if `combine` is `lax.max`."""
     leaves = jax.tree.leaves(terms)
     # Many leaves would take too long to compile, and slicing a sharded one would gather it.
-    alone = len(leaves) == 1 and on_one_cpu() and jax.typeof(leaves[0]).sharding.mesh.empty
+    alone = len(leaves) == 1 and single_cpu() and jax.typeof(leaves[0]).sharding.mesh.empty
     alone = alone and not jax.export.is_symbolic_dim(leaves[0].size)
-    if not (alone and (leaves[0].size in _FOLDED_SIZES or (lean and leaves[0].size >= _FOLDED_FOR_MEMORY))):
-        return leaves
-    length, left_over = divmod(leaves[0].size, 8)
-    *eighths, rest = lax.split(leaves[0].ravel(), [length] * 8 + [left_over])
-    return [functools.reduce(combine, eighths), rest][: 1 + bool(left_over)]
+    if alone and (leaves[0].size in _FOLDED_SIZES or (lean and leaves[0].size >= _FOLDED_FOR_MEMORY)):
+        return [_folded(leaves[0], combine)]
+    return [_plainly(leaf, combine) for leaf in leaves]
+
+
+def _plainly(terms: jax.Array, combine: Callable[..., jax.Array]) -> jax.Array:
+    return jnp.sum(terms) if combine is lax.add else jnp.max(terms, initial=0)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _folded(terms: jax.Array, combine: Callable[..., jax.Array]) -> jax.Array:
+    """On the CPU, first combine the eighths of the array, which fuses with whatever computes it.
+
+    A reduction there stores its terms, and from a few thousand on hands them to other threads, which pays
+    only for long arrays. The stored terms of a very long one would add to the peak memory.
+    """
+
+    def by_eighths(terms: jax.Array) -> jax.Array:
+        length, left_over = divmod(terms.size, 8)
+        *eighths, rest = lax.split(terms.ravel(), [length] * 8 + [left_over])
+        most = _plainly(functools.reduce(combine, eighths), combine)
+        return combine(most, _plainly(rest, combine)) if left_over else most
+
+    return by_platform(terms, cpu=by_eighths, default=lambda terms: _plainly(terms, combine))

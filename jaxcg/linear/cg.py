@@ -221,15 +221,16 @@ class SingleReductionCG(CG):
 
 
 def _look_ahead(system: System, state: State, scale: jax.Array | None = None) -> State:
-    dot, turned = system.space.dot, update_direction(system, state)
+    turned = update_direction(system, state)
     z = system.precondition(state.r) if state.z is None else state.z
     s = system.project(system.apply(turned.p))
     Ms = system.precondition(s)
     if scale is None:
         scale = power_of_two(ratio(system.space.max_abs(Ms), system.space.max_abs(turned.p)))
-    products = dot(turned.p, s), dot(state.r, Ms), dot(tree.scale(1 / scale, s), Ms)
-    ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, *products, scale)
-    return state._replace(rz=dot(state.r, z), ahead=ahead)
+    pairs = [(turned.p, s), (state.r, Ms), (tree.scale(1 / scale, s), Ms), (state.r, state.r), (state.r, z)]
+    ps, rMs, sMs, *squares = system.space.dots(*pairs[: 4 if system.M is None else 5])
+    ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, ps, rMs, sMs, scale)
+    return state._replace(rr=squares[0], rz=squares[-1], ahead=ahead)
 
 
 def cg_for(system: System) -> CG:

@@ -11,9 +11,9 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import known_at_most, nonnegative, public_solver
-from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit, perturbed
+from jaxcg.core.devices import in_turn_on_cpu
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.modes import deferring_errors
@@ -164,8 +164,8 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     residual, watch = problem.residual, problem.watch
     small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
     alone = residual.space.axis_name is None and not (watch.progress or watch.callback)
-    if residual.box is not None and small and alone and on_one_cpu():
-        return jax.custom_batching.sequential_vmap(_fit)(problem)
+    if residual.box is not None and small and alone:
+        return in_turn_on_cpu(_fit)(problem)
     return _fit(problem)
 
 

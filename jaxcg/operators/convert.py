@@ -17,7 +17,7 @@ from jaxcg.operators.sparse.build import build
 from jaxcg.operators.sparse.formats import entries_of, is_instance
 
 
-def as_operator(A: Any, *, name: str = "A") -> Operator:
+def as_operator(A: Any, *, name: str = "A", backend: str | None = None) -> Operator:
     """Return `A` as an operator: a linear map that is a pytree, and so can be an argument of `jit`.
 
     A sparse matrix is copied into the layout that suits its pattern. The solvers do this themselves, but
@@ -29,6 +29,8 @@ def as_operator(A: Any, *, name: str = "A") -> Operator:
             a BCSR, a linear function, or an operator. A SciPy `LinearOperator` or a PyAMG solver is applied
             on the host, through a callback.
         name: What to call `A` in an error message.
+        backend: The kind of device that a sparse layout is to suit: `"cpu"`, `"gpu"` or `"tpu"`. By default,
+            that which holds `A`, or else the default device. Any layout works anywhere.
 
     Examples:
         >>> import scipy.sparse
@@ -42,7 +44,7 @@ def as_operator(A: Any, *, name: str = "A") -> Operator:
         return A
     if not isinstance(A, jax.Array | np.ndarray):
         if (entries := entries_of(A, name)) is not None:
-            return build(entries, name)
+            return build(entries, name, backend)
         if is_instance(A, "scipy.sparse.linalg", "LinearOperator") or is_instance(
             A, "pyamg", "MultilevelSolver"
         ):

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import choose, known_at_most, takes_host_values
+from jaxcg.core.arguments import known_at_most, takes_host_values
+from jaxcg.core.devices import set_up_platform, setting_up
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
@@ -104,17 +105,20 @@ def auto(
             modes.
         changing: Whether the values will change beyond recognition, as in a topology optimisation. A complete
             factor, which no values can weaken, then wins even where multigrid is three times as quick now.
-        backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default backend.
+        backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, on the device that holds
+            `A` or `like`, or else on the default device.
 
     Examples:
         >>> print(jaxcg.preconditioners.auto(np.diag([1.0, 2.0, 3.0])))
         jacobi: it needs too few iterations for another to pay
     """
+    with setting_up((A, like), backend):
+        return _auto(A, like, Wishes(set_up_platform() == "cpu", near_null, bool(changing)))
+
+
+def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     import scipy.sparse
 
-    default = jax.default_backend()
-    platforms = {name: name == "cpu" for name in ("cpu", "gpu", "cuda", "rocm", "tpu", default)}
-    wishes = Wishes(choose(backend or default, platforms, "backend"), near_null, bool(changing))
     if not scipy.sparse.issparse(A):
         A = as_operator(A) if tree.is_traced(A) else at_once(as_operator)(A)
         if isinstance(A, Partitioned):

@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import LARGEST_COUNT, at_most
-from jaxcg.core.control_flow import on_one_cpu
 from jaxcg.core.controls import Controlled
+from jaxcg.core.devices import in_turn_on_cpu
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import power_of_two
@@ -127,8 +127,8 @@ def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outc
     # On one CPU a costly `M` gains nothing from a batch in lock step. Alone, each system stays in the cache
     # and stops at its own count.
     costly = getattr(system.M, "_single_device", False) and system.space.axis_name is None
-    if batched_in_turn and costly and on_one_cpu() and not (watch.progress or watch.callback):
-        return jax.custom_batching.sequential_vmap(functools.partial(refine, batched_in_turn=False))(problem)
+    if batched_in_turn and costly and not (watch.progress or watch.callback):
+        return in_turn_on_cpu(functools.partial(refine, batched_in_turn=False))(problem)
     refinement = _Refinement(problem)
     end = control_flow.packed_while_loop(running, refinement.cycle, refinement.start())
     info = refinement.observer.finish(end.history, end.x, refinement.info(end))

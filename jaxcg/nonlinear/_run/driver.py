@@ -86,7 +86,9 @@ def to_the_end(
     def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         stepping = lambda state: unfinished(state) & ~needs_verifying(state)
         verifying = lambda state: unfinished(state) & needs_verifying(state)
-        state, history, _ = observer.iterate(stepping, step, carry[0], report, carry[1])
+        state, history, _ = observer.iterate(
+            stepping, step, carry[0], report, carry[1], while_loop=control_flow.packed_while_loop
+        )
         state, history, _ = observer.iterate(verifying, verify, state, report, history)
         return state, history
 

@@ -1,5 +1,6 @@
 """Sharing out a sparse matrix. Each process analyses its own rows only."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -10,13 +11,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcg.core import tree
+from jaxcg.core.devices import setting_up
 from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators.distributed.matrix import Partitioned, Share, send_back
 from jaxcg.operators.distributed.rows import Rows
 from jaxcg.operators.sparse.build import locate, store_on_host, structure_of
 from jaxcg.operators.sparse.costs import best_design
 from jaxcg.operators.sparse.formats import entries_of
-from jaxcg.operators.sparse.layouts import Design, arrange
+from jaxcg.operators.sparse.layouts import Design, Layout, arrange
 from jaxcg.operators.sparse.matrix import Sparse
 from jaxcg.operators.sparse.pattern import Pattern
 
@@ -136,18 +138,31 @@ def alike(rows: Rows, blocks: Sequence[Block], shape: tuple[int, int]) -> list[S
     patterns, positions = zip(
         *(Pattern.of(block.rows, block.columns, shape) for block in blocks), strict=True
     )
-    design = _agree(rows, max(patterns, key=lambda p: len(p.indices)), np.iscomplexobj(blocks[0].data))
-    chunks, entries = rows.largest(
-        [(len(arrange(p, design)[0].overflow_strips), len(p.indices)) for p in patterns]
-    )
-    matrices = []
-    for block, pattern, position in zip(blocks, patterns, positions, strict=True):
-        layout, slots = arrange(pattern, design, chunks)
+    matrices, entries = [], rows.largest([len(p.indices) for p in patterns])
+    for block, pattern, position, (layout, slots) in zip(
+        blocks,
+        patterns,
+        positions,
+        laid_out_alike(rows, patterns, np.iscomplexobj(blocks[0].data)),
+        strict=True,
+    ):
         structure = structure_of(pattern, layout, slots, position, block.used, entries)
         matrices.append(
             Sparse(store_on_host(layout, np.asarray(structure.source_slots), block.data), structure)
         )
     return matrices
+
+
+def laid_out_alike(
+    rows: Rows, patterns: Sequence[Pattern], is_complex: bool
+) -> list[tuple[Layout, np.ndarray]]:
+    """Return for the own shares' patterns the layouts, which agree in all shapes, and the entries' slots."""
+    with setting_up(None, rows.mesh.devices.flat[0].platform):
+        design = _agree(rows, max(patterns, key=lambda p: len(p.indices)), is_complex)
+        layouts = (arrange(pattern, design)[0] for pattern in patterns)
+        chunks, doublings = rows.largest([(len(own.overflow_strips), own.doublings) for own in layouts])
+        arranged = [arrange(pattern, design, chunks) for pattern in patterns]
+    return [(dataclasses.replace(layout, doublings=doublings), slots) for layout, slots in arranged]
 
 
 def _agree(rows: Rows, fullest: Pattern, is_complex: bool) -> Design:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
+from jaxcg.core.devices import set_up_platform, setting_up
 from jaxcg.operators.sparse.coordinates import Coordinates
 from jaxcg.operators.sparse.costs import best_design
 from jaxcg.operators.sparse.formats import Entries
@@ -31,16 +32,17 @@ _recent: list[_Analysis] = []
 _lock = threading.Lock()
 
 
-def build(entries: Entries, name: str) -> Sparse | Coordinates:
+def build(entries: Entries, name: str, backend: str | None = None) -> Sparse | Coordinates:
     """Return the operator of these entries. It is concrete if they are, also during a trace."""
     if tree.is_traced(entries.structure):
         return Coordinates.of(entries)
-    structure = _remembered_structure(entries, name)
-    if tree.is_traced(entries.data):
-        data = as_values(entries.data, structure.source_shape)
-        return Sparse(store(structure.layout, structure.source_slots, data), structure)
-    slots, data = jax.device_get((structure.source_slots, entries.data))
-    return Sparse(_to_device(store_on_host(structure.layout, slots, data)), structure)
+    with setting_up((entries.data, entries.structure), backend):
+        structure = _remembered_structure(entries, name)
+        if not tree.is_traced(entries.data):
+            slots, data = jax.device_get((structure.source_slots, entries.data))
+            return Sparse(_to_device(store_on_host(structure.layout, slots, data)), structure)
+    data = as_values(entries.data, structure.source_shape)
+    return Sparse(store(structure.layout, structure.source_slots, data), structure)
 
 
 def store_on_host(layout: Layout, slots: np.ndarray, data: np.ndarray) -> Stored:
@@ -111,7 +113,7 @@ def _analyse(entries: Entries, is_complex: bool, name: str) -> Structure:
 def _remembered_structure(entries: Entries, name: str) -> Structure:
     """Analyse the pattern unless an equal one was seen lately. Contents are compared, not identities."""
     is_complex = entries.data.dtype.kind == "c"
-    placement = jax.config.jax_default_device, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
+    placement = set_up_platform(), jax.config.jax_default_device, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
     key = entries.locate, entries.padded, entries.shape, entries.data.shape, is_complex, placement
     arrays = jax.device_get(entries.structure)
     with _lock:

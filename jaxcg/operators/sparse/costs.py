@@ -6,9 +6,9 @@ Only the pattern counts, never the values, so that new values never need a new p
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxcg.core.devices import set_up_platform
 from jaxcg.operators.sparse.layouts import Design, strips_of
 from jaxcg.operators.sparse.pattern import Pattern
 
@@ -47,10 +47,10 @@ _SAMPLED_ENTRIES = 40_000
 
 
 def best_design(pattern: Pattern, is_complex: bool) -> Design:
-    """Return the design for `pattern` on the default backend."""
+    """Return the design for `pattern` on the platform of the set-up."""
     if not len(pattern.indices):
         return Design()
-    costs = {"cpu": _CPU_COMPLEX if is_complex else _CPU, "tpu": _TPU}.get(jax.default_backend(), _GPU)
+    costs = {"cpu": _CPU_COMPLEX if is_complex else _CPU, "tpu": _TPU}.get(set_up_platform(), _GPU)
     best = min(_with_diagonals(pattern, costs))
     return min([best, *_with_blocks(pattern, costs, to_beat=best[0])])[1]
 

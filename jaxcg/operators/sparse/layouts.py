@@ -3,12 +3,12 @@
 1. Well-filled diagonals. They need no indices, and read the vector in order.
 2. The first few occupied columns of each strip, padded with zeros to one width. A strip is one row, or a few
    adjacent rows with much the same columns: these share their indices, and form a small dense block.
-3. The overflow: what remains of the long strips, in chunks of one width that a scatter adds to their rows.
+3. The overflow: what remains of the long strips, in chunks of one width that are then added to their rows.
 """
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.control_flow import on_one_cpu
+from jaxcg.core.devices import by_platform, set_up_platform, single_cpu
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.pattern import Pattern
 
@@ -50,11 +50,16 @@ class Stored(NamedTuple):
 
 @pytree
 class Layout:
-    """The indices of the three parts."""
+    """The indices of the three parts.
+
+    `first_chunks` has each strip's first chunk, or the number of chunks. No strip has over `2 ** doublings`.
+    """
 
     padded_columns: jax.Array
     overflow_columns: jax.Array
     overflow_strips: jax.Array
+    first_chunks: jax.Array
+    doublings: int = static()
     design: Design = static()
     shape: tuple[int, int] = static()
 
@@ -85,9 +90,19 @@ class Layout:
         return total([*terms, y.reshape(-1, *batch)[:rows]])
 
     def _add_chunks(self, y: jax.Array, sums: jax.Array) -> jax.Array:
+        return by_platform(self, y, sums, tpu=Layout._add_by_gather, default=Layout._add_by_scatter)
+
+    def _add_by_scatter(self, y: jax.Array, sums: jax.Array) -> jax.Array:
         numbers = lax.ScatterDimensionNumbers(tuple(range(1, y.ndim)), (0,), (0,))
         strips = self.overflow_strips[:, None]
         return lax.scatter_add(y, strips, sums, numbers, indices_are_sorted=True, mode="promise_in_bounds")
+
+    def _add_by_gather(self, y: jax.Array, sums: jax.Array) -> jax.Array:
+        """Add each strip's chunks into its first by a segmented scan. A TPU scatters one entry at a time."""
+        strips, count = lax.broadcast_in_dim(self.overflow_strips, sums.shape, (0,)), len(sums)
+        for distance in (2**k for k in range(self.doublings)):
+            sums += jnp.where(_window(strips, distance, count) == strips, _window(sums, distance, count), 0)
+        return y + take(_window(sums, 0, count + 1), self.first_chunks)
 
 
 def take(x: jax.Array, indices: jax.Array) -> jax.Array:
@@ -170,10 +185,13 @@ def arrange(pattern: Pattern, design: Design, least_chunks: int = 0) -> tuple[La
     columns: np.ndarray = np.zeros(strips * width + len(owners) * chunk, _index_type(pattern.shape))
     columns[index] = occupied.indices
     padded, overflow = map(np.reshape, np.split(columns, [strips * width]), shapes)
-    return Layout(padded, overflow, owners.astype(np.int32), design, pattern.shape), slots  # type: ignore[arg-type]
+    firsts = np.where(chunks > 0, np.cumsum(chunks) - chunks, len(owners))[: strips if len(owners) else 0]
+    indices: Any = padded, overflow, owners.astype(np.int32), firsts.astype(np.uint32)
+    doublings = (int(chunks.max(initial=1)) - 1).bit_length()
+    return Layout(*indices, doublings=doublings, design=design, shape=pattern.shape), slots  # type: ignore[misc]
 
 
 def _index_type(shape: tuple[int, int]) -> type:
     # Accelerators would widen 16 bits in each product, and XLA aborts on them when it shards a gather.
-    narrow = shape[1] < 2**15 and on_one_cpu()
+    narrow = shape[1] < 2**15 and set_up_platform() == "cpu" and single_cpu()
     return np.uint16 if narrow else np.uint32

@@ -6,6 +6,7 @@ stencil is Galerkin's (Ashby and Falgout, 1996). So a jump in the coefficients i
 `refresh`.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.devices import namespace
+from jaxcg.core.devices import by_platform, namespace
 from jaxcg.core.struct import pytree, static
 from jaxcg.preconditioners._multigrid.cycle import (
     Hierarchy,
@@ -46,6 +47,26 @@ def _next(x: Any, axis: int, step: int, periodic: bool) -> Any:
     return shifted(x, [tuple(step * (a == axis) for a in range(x.ndim))], (periodic,) * x.ndim)[0]
 
 
+def _by_stacking(even: Any, odd: Any, axis: int) -> Any:
+    shape = *even.shape[:axis], 2 * even.shape[axis], *even.shape[axis + 1 :]
+    return namespace(even).stack([even, odd], axis + 1).reshape(shape)
+
+
+def _by_padding(even: jax.Array, odd: jax.Array, axis: int) -> jax.Array:
+    def spread(x: jax.Array, first: int) -> jax.Array:
+        widths = [(first, 1 - first, 1) if a == axis else (0, 0, 0) for a in range(x.ndim)]
+        return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+    return spread(even, 0) + spread(odd, 1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _interleaved(even: jax.Array, odd: jax.Array, axis: int) -> jax.Array:
+    """Padding fuses into the smoother on an accelerator. The CPU would divide each index."""
+    stacking, padding = (functools.partial(form, axis=axis) for form in (_by_stacking, _by_padding))
+    return by_platform(even, odd, cpu=stacking, default=padding)
+
+
 @pytree
 class Halving:
     """Interpolation along an axis of `length` points: the point `2 i + 1` is `left x[i] + right x[i + 1]`."""
@@ -57,10 +78,9 @@ class Halving:
     periodic: bool = static()
 
     def prolong(self, x: Any) -> Any:
-        xp, axis = namespace(x), self.axis
-        odd = self.left * x + self.right * _next(x, axis, 1, self.periodic)
-        both = xp.stack([x, odd], axis + 1).reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
-        return both[(slice(None),) * axis + (slice(self.length),)]
+        odd = self.left * x + self.right * _next(x, self.axis, 1, self.periodic)
+        both = (_by_stacking if isinstance(x, np.ndarray) else _interleaved)(x, odd, self.axis)
+        return both[(slice(None),) * self.axis + (slice(self.length),)]
 
     def restrict(self, r: Any) -> Any:
         even, odd = (_every_other(r, self.axis, first) for first in (0, 1))
@@ -76,9 +96,7 @@ class Transfer:
 
     def __matmul__(self, x: Any) -> Any:
         for number, halving in enumerate(self.halvings if self.restricts else self.halvings[::-1]):
-            x = (halving.restrict if self.restricts else halving.prolong)(
-                fusion_barrier(x, only_cpu=True) if number else x
-            )
+            x = (halving.restrict if self.restricts else halving.prolong)(fusion_barrier(x) if number else x)
         return x
 
 

@@ -5,25 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def fusion_barrier(v: Any, only_cpu: bool = False) -> Any:
-    """Return `v`, which XLA must then write to memory.
+def fusion_barrier(v: Any) -> Any:
+    """Return `v`, which XLA must then write to memory on the CPU.
 
-    Left alone it computes each entry again for every row that reads it, at ten times the cost. Where
-    few rows read it, an accelerator does better to save the launch: that is `only_cpu`.
+    Left alone it computes each entry again for every row that reads it, at ten times the cost. The compilers
+    for accelerators weigh that against a launch themselves.
     """
-    return v if isinstance(v, np.ndarray) else _barrier_p.bind(v, only_cpu=only_cpu)
+    return v if isinstance(v, np.ndarray) else _barrier_p.bind(v)
 
 
-def _on_accelerator(v: jax.Array, only_cpu: bool) -> jax.Array:
-    return v if only_cpu else lax.optimization_barrier(v)
-
-
-def _by_scatter(v: jax.Array, only_cpu: bool) -> Any:
+def _by_scatter(v: jax.Array) -> Any:
     # The CPU compiler drops barriers before it fuses, and also rewrites a scatter that has a single index.
     if v.size < 2:
         return v
@@ -32,11 +27,9 @@ def _by_scatter(v: jax.Array, only_cpu: bool) -> Any:
 
 # A primitive, because a batched scatter would transpose its operand.
 _barrier_p = Primitive("jaxcg_stored")
-_barrier_p.def_impl(lambda v, only_cpu: v)
-_barrier_p.def_abstract_eval(lambda v, only_cpu: v)
-mlir.register_lowering(_barrier_p, mlir.lower_fun(_on_accelerator, multiple_results=False))
+_barrier_p.def_impl(lambda v: v)
+_barrier_p.def_abstract_eval(lambda v: v)
+mlir.register_lowering(_barrier_p, lambda context, v: [v])
 mlir.register_lowering(_barrier_p, mlir.lower_fun(_by_scatter, multiple_results=False), platform="cpu")
 batching.defvectorized(_barrier_p)
-ad.deflinear2(
-    _barrier_p, lambda cotangent, _, only_cpu: [fusion_barrier(ad.instantiate_zeros(cotangent), only_cpu)]
-)
+ad.deflinear2(_barrier_p, lambda cotangent, _: [fusion_barrier(ad.instantiate_zeros(cotangent))])

@@ -28,12 +28,16 @@ def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
     """
     count, size = len(blocks), blocks.shape[-1]
     most = max(1, _SERIAL_WORK // size**3)
-    if count <= most or jax.default_backend() != "cpu" or not control_flow.varying_axes(blocks):
-        return _inverse_cholesky(blocks, least_shift)
+    at_once = lambda blocks: _inverse_cholesky(blocks, least_shift)
+    if count <= most or not control_flow.varying_axes(blocks):
+        return at_once(blocks)
+
     # LAPACK shares a large batch among the very threads that run the CPU devices, and all then wait for ever.
-    batches = jnp.pad(blocks, ((0, -count % most), (0, 0), (0, 0))).reshape(-1, most, size, size)
-    factors = lax.map(lambda batch: _inverse_cholesky(batch, least_shift), batches)
-    return factors.reshape(-1, size, size)[:count]
+    def in_small_batches(blocks: jax.Array) -> jax.Array:
+        batches = jnp.pad(blocks, ((0, -count % most), (0, 0), (0, 0))).reshape(-1, most, size, size)
+        return lax.map(at_once, batches).reshape(-1, size, size)[:count]
+
+    return lax.platform_dependent(blocks, cpu=in_small_batches, default=at_once)
 
 
 def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:

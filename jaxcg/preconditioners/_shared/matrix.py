@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import unmasked
-from jaxcg.core.devices import replicated, sharded_like
+from jaxcg.core.devices import replicated, setting_up, sharded_like
 from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
@@ -228,11 +228,11 @@ def to_device(M: T, dtype: np.dtype) -> T:
 
 
 def at_once(build: Callable[P, T]) -> Callable[P, T]:
-    """Make a set-up run when it is called, also while an outer `jit` is tracing."""
+    """Make a set-up run when it is called, also while an outer `jit` is tracing, for its data's device."""
 
     @functools.wraps(build)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        with outside_any_trace(), jax.transfer_guard("allow"):
+        with outside_any_trace(), jax.transfer_guard("allow"), setting_up((args, kwargs.get("A"))):
             return build(*args, **kwargs)
 
     return run
