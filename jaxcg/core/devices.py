@@ -106,6 +106,15 @@ def sharded_like(v: jax.Array, like: jax.Array) -> jax.Array:
     return jax.sharding.reshard(v, sharding) if any(sharding.spec) else v
 
 
+def placed(v: jax.Array, sharding: Any) -> jax.Array:
+    """Under `jit`, return `v` with this sharding, if any, whether the mesh's axes are explicit or not."""
+    if sharding is None:
+        return v
+    return (jax.sharding.reshard if sharding.mesh.explicit_axes else lax.with_sharding_constraint)(
+        v, sharding
+    )
+
+
 def namespace(a: Any) -> Any:
     """Return NumPy or `jax.numpy`, whichever `a` belongs to."""
     return np if isinstance(a, np.ndarray | np.generic) else jnp

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxcg.preconditioners._multifrontal import fronts
 from jaxcg.preconditioners._multigrid import algebraic
+from jaxcg.preconditioners._multigrid.modes import modes
 from jaxcg.preconditioners._shared.base import Preconditioner
 from jaxcg.preconditioners._shared.matrix import HostMatrix
 from jaxcg.preconditioners._shared.trial import iterations
 from jaxcg.preconditioners.cholesky import analyse, factorise
-from jaxcg.preconditioners.multigrid import is_constant, modes, of_grid_matrix, of_set_up
+from jaxcg.preconditioners.multigrid import is_constant, of_grid_matrix, of_set_up
 
 # Nanoseconds on two cores; only their ratios matter. For multigrid: a refresh and an iteration, for each
 # entry of the matrix. For a factor: a flop, and a solve for each of its own entries.

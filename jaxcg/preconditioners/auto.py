@@ -1,6 +1,8 @@
 """The choice of a preconditioner, by the estimated time of a solve."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +16,12 @@ from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
+from jaxcg.preconditioners._boxes import of_boxes
 from jaxcg.preconditioners._choice import Wishes, best_for_a_step
-from jaxcg.preconditioners._function import of_function
+from jaxcg.preconditioners._function import Builders, of_function
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
+from jaxcg.preconditioners._multigrid.modes import modes
+from jaxcg.preconditioners._partitioned import mean_row_sum, of_partitioned
 from jaxcg.preconditioners._shared.base import (
     Preconditioner,
     Remark,
@@ -42,7 +47,7 @@ from jaxcg.preconditioners._triangular.ordering import is_tangled, minimum_degre
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.jacobi import jacobi, of_operator
-from jaxcg.preconditioners.multigrid import modes, of_matrix, on_grid
+from jaxcg.preconditioners.multigrid import of_matrix, on_grid
 from jaxcg.preconditioners.nystrom import nystrom
 
 # The default of `incomplete_cholesky`.
@@ -122,7 +127,7 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     if not scipy.sparse.issparse(A):
         A = as_operator(A) if tree.is_traced(A) else at_once(as_operator)(A)
         if isinstance(A, Partitioned):
-            return _because(of_operator(A, like), "`A` is partitioned; `fsai` and `chebyshev` may do better")
+            return _for_partitioned(A, like, wishes)
         if is_function(A):
             return _for_function(A, like, wishes)
         if not is_concrete_matrix(A) or not A.shape[0]:
@@ -131,6 +136,16 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
         return at_once(_choose)(A, wishes)
     except UnsolvableError:
         return _because(of_operator(as_operator(A), like), "`A` is not finite, or not positive definite")
+
+
+def _for_partitioned(A: Partitioned, like: PyTree | None, wishes: Wishes) -> Preconditioner:
+    if tree.is_traced(A):
+        return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
+    if A.shape[0] > _SMALLEST_STENCIL and (wishes.near_null is not None or mean_row_sum(A) < _ROW_SUM):
+        with contextlib.suppress(UnsolvableError):
+            return _because(of_partitioned(A, wishes.near_null), _LAPLACIAN)
+    reason = "`A` is partitioned, and small or unlike a Laplacian; `fsai` and `chebyshev` may do better"
+    return _because(of_operator(A, like), reason)
 
 
 def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Preconditioner:
@@ -145,10 +160,10 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
         size := tree.size(example_vector(A, like)), _SMALLEST_STENCIL
     ) or jax.export.is_symbolic_dim(size):
         return _because(of_operator(A, like), "`A` is a function of too few unknowns to look for its stencil")
+    on_matrix = lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
+    on_boxes = functools.partial(of_boxes, near_null=wishes.near_null)
     try:
-        M = of_function(
-            A, like, structured, lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
-        )
+        M = of_function(A, like, Builders(structured, on_matrix, on_boxes))
     except NoStencilError as error:
         return _because(of_operator(A, like), f"`A` is a function, and {error}")
     except UnsolvableError:

@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.arguments import count, takes_host_values, unmasked
+from jaxcg.core.arguments import takes_host_values
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.operators import as_operator
+from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.function import Traced
 from jaxcg.operators.sparse.layouts import take
-from jaxcg.preconditioners._function import of_function
+from jaxcg.preconditioners._boxes import of_boxes
+from jaxcg.preconditioners._function import Builders, of_function
 from jaxcg.preconditioners._multigrid import algebraic, structured
-from jaxcg.preconditioners._multigrid.aggregation import unknowns_per_node
-from jaxcg.preconditioners._multigrid.cycle import Hierarchy, cycle_dtype
+from jaxcg.preconditioners._multigrid.cycle import Hierarchy, cycle_dtype, lower_precision
+from jaxcg.preconditioners._multigrid.modes import modes
+from jaxcg.preconditioners._partitioned import of_partitioned
 from jaxcg.preconditioners._shared.base import Preconditioner, is_function
 from jaxcg.preconditioners._shared.matrix import HostMatrix, MatrixPreconditioner, at_once, read, to_device
 from jaxcg.preconditioners._shared.pattern import Source
@@ -24,9 +27,6 @@ from jaxcg.preconditioners._shared.trial import iterations
 from jaxcg.preconditioners._stencil import stencil
 from jaxcg.preconditioners._stencil.probing import NoStencilError
 from jaxcg.preconditioners._stencil.stencil import Stencil
-
-# Beyond this many iterations, aggregates that follow the coefficients are worth their dearer cycle.
-_MOST_STRUCTURED_ITERATIONS = 20
 
 
 @pytree
@@ -54,7 +54,7 @@ class Multigrid(MatrixPreconditioner):
 @jax.jit
 def _refresh(old: Hierarchy, plan: Stencil | algebraic.Plan, values: jax.Array) -> Hierarchy:
     if isinstance(plan, Stencil):
-        return structured.hierarchy(plan.having(take(values, plan.coefficients)), old)
+        return structured.refreshed(old, plan.having(take(values, plan.coefficients)))
     return plan.refresh(old, values)
 
 
@@ -74,9 +74,9 @@ def multigrid(
     slowly. Anything else is coarsened by PyAMG's aggregates. The cycle and `refresh` run wholly in JAX.
 
     Args:
-        A: A concrete matrix; or a function of one array that applies a local stencil, which is recovered from
-            a few products and checked on random vectors.
-        like: An example vector, for a function.
+        A: A concrete matrix, which may be partitioned; or a function of one array that applies a local
+            stencil, which is recovered from a few products and checked on random vectors.
+        like: An example vector, for a function. If it is sharded, so are the fine levels.
         near_null: Columns that `A` nearly annihilates away from the boundary, of shape `(n, k)`: for
             elasticity, the rigid-body modes. The default is a constant for each unknown of a node.
         block_size: The consecutive unknowns at each node. By default it is read from the pattern.
@@ -97,23 +97,23 @@ def multigrid(
         jnp.issubdtype(working_dtype, np.inexact) and jnp.finfo(working_dtype).bits >= 32
     ):
         raise TypeError(f"`working_dtype` must be float32 or float64, but is {working_dtype}.")
-    build = functools.partial(
-        of_matrix, near_null=near_null, block_size=block_size, working_dtype=working_dtype
-    )
+    options = dict(near_null=near_null, block_size=block_size, working_dtype=working_dtype)
+    if isinstance(A, Partitioned):
+        return of_partitioned(A, **options)
     if scipy.sparse.issparse(A) or not is_function(op := at_once(as_operator)(A)):
-        return at_once(lambda: build(read(A, "multigrid")))()
+        return at_once(lambda A: of_matrix(read(A, "multigrid"), **options))(A)
     if like is None and op.shape is None and not isinstance(op, Traced):
         raise TypeError(
             "`multigrid` needs the shape of the vectors of a function `A`. Pass an example as `like=b`."
         )
     plain = near_null is None and block_size in (None, 1)
+    builders = Builders(
+        lambda A: on_grid(A, working_dtype) if plain else None,
+        functools.partial(of_matrix, may_be_grid=False, **options),
+        functools.partial(of_boxes, **options),
+    )
     try:
-        return of_function(
-            op,
-            like,
-            lambda A: on_grid(A, working_dtype) if plain else None,
-            functools.partial(build, may_be_grid=False),
-        )
+        return of_function(op, like, builders)
     except NoStencilError as error:
         raise NoStencilError(
             f"`multigrid` needs the stencil of the function `A`, but {error}. `auto`, `jacobi`, `chebyshev` "
@@ -158,12 +158,7 @@ def of_grid_matrix(matrix: HostMatrix, working_dtype: Any = None) -> Multigrid |
 def on_grid(A: Stencil, working_dtype: Any = None) -> Hierarchy | None:
     """Return the structured hierarchy of a stencil on the host, if it converges well."""
     dtype = A.coefficients.dtype
-    if (
-        dtype.kind == "c"
-        or np.abs(A.offsets).max() != 1
-        or len(A.grid) > 3
-        or not np.isfinite(A.coefficients).all()
-    ):
+    if not (structured.suits(A) and np.isfinite(A.coefficients).all()):
         return None
     hierarchy = structured.hierarchy(A)
     if not structured.is_plain(A):
@@ -175,7 +170,7 @@ def on_grid(A: Stencil, working_dtype: Any = None) -> Hierarchy | None:
                 flat(hierarchy.cycle),
                 size,
                 dtype,
-                _MOST_STRUCTURED_ITERATIONS,
+                structured.MOST_ITERATIONS,
                 patience=6,
                 smooth=True,
             )
@@ -191,27 +186,5 @@ def _placed(
     if working_dtype is None:
         sizes = diagonal.real[diagonal.real > 0]
         working_dtype = cycle_dtype(dtype, entries, sizes.min(initial=np.inf), sizes.max(initial=0))
-    working_dtype = min(np.finfo(dtype).dtype, np.finfo(working_dtype).dtype, key=lambda t: t.itemsize)
+    working_dtype = lower_precision(dtype, working_dtype)
     return to_device(dataclasses.replace(hierarchy, scale=to_device(hierarchy.scale, dtype)), working_dtype)
-
-
-def modes(matrix: HostMatrix, near_null: Any, block_size: int | None) -> tuple[np.ndarray, int]:
-    """Check the near-null vectors and the size of a node, and fill in their defaults."""
-    if near_null is not None:
-        near_null = np.array(unmasked(jax.device_get(near_null), "near_null"))
-        near_null = near_null[:, None] if near_null.ndim == 1 else near_null
-        if near_null.ndim != 2 or len(near_null) != matrix.size or not near_null.size:
-            raise ValueError(
-                f"`near_null` must have shape ({matrix.size}, k), vectors as columns, but has "
-                f"{near_null.shape}."
-            )
-        if not np.isfinite(near_null).all() or (near_null.dtype.kind == "c" and matrix.dtype.kind != "c"):
-            raise ValueError("`near_null` must be finite, and real if `A` is.")
-    if block_size is None:
-        block_size = unknowns_per_node(matrix.csr, None if near_null is None else near_null.shape[1])
-    block_size = count(block_size, "block_size")
-    if not block_size or matrix.size % block_size:
-        raise ValueError(f"`block_size` must divide the {matrix.size} unknowns, but is {block_size}.")
-    if near_null is None:
-        near_null = np.tile(np.eye(block_size), (matrix.size // block_size, 1))
-    return near_null.astype(matrix.csr.dtype), block_size

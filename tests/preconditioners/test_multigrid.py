@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import jaxcg
 from benchmarks.systems import poisson
 from jaxcg import preconditioners as P
-from jaxcg.preconditioners._multigrid import aggregation, algebraic
+from jaxcg.preconditioners._multigrid import aggregation, galerkin
 from tests.preconditioners.support import apply, diffusion, iterations, kept_bytes, with_phases
 
 
@@ -59,7 +59,7 @@ def test_refresh_gives_the_galerkin_matrix():
     fine, coarse = found.levels
     size, scaled = len(coarse.weights), other / float(found.scale)
     T = dense(fine.prolong, size)
-    prolongation = T - algebraic.OMEGAS[1] * np.asarray(fine.weights)[:, None] * (scaled @ T)
+    prolongation = T - galerkin.OMEGAS[1] * np.asarray(fine.weights)[:, None] * (scaled @ T)
     np.testing.assert_allclose(
         dense(coarse.matrix, size), prolongation.conj().T @ scaled @ prolongation, atol=1e-9
     )

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import NamedSharding
 
 from jaxcg.core import tree
@@ -30,6 +29,10 @@ class Share(NamedTuple):
     boundary: Sparse
     sent: tuple[jax.Array, ...]
     sources: jax.Array
+
+    def values(self) -> jax.Array:
+        """Return a zero, followed by the entries."""
+        return jnp.pad(jnp.concatenate([self.interior.values(), self.boundary.values()]), (1, 0))
 
 
 @pytree
@@ -67,11 +70,6 @@ class Partitioned(Operator):
         return self.rows.placed(v)
 
 
-def send_back(x: jax.Array, rows: Rows, shift: int) -> jax.Array:
-    """Inside `shard_map`, give each share k the `x` of share k + shift."""
-    return lax.ppermute(x, rows.axes, [(k, (k - shift) % rows.count) for k in range(rows.count)])
-
-
 @jax.jit
 def _product(op: Partitioned, v: jax.Array) -> jax.Array:
     def on_device(share: Share, x: jax.Array) -> jax.Array:
@@ -79,9 +77,7 @@ def _product(op: Partitioned, v: jax.Array) -> jax.Array:
         # The interior does not wait for the halo, so the exchange can overlap with it.
         y = interior.structure.layout.multiply(interior.stored, x)
         if op.shifts:
-            parts = [
-                send_back(take(x, sent), op.rows, k) for k, sent in zip(op.shifts, share.sent, strict=True)
-            ]
+            parts = [op.rows.shifted(take(x, sent), k) for k, sent in zip(op.shifts, share.sent, strict=True)]
             y = boundary.structure.layout.multiply(boundary.stored, jnp.concatenate(parts), y)
         return y.astype(tree.promote(interior.dtype, x.dtype))
 

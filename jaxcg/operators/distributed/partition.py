@@ -13,7 +13,8 @@ from jax.sharding import Mesh
 from jaxcg.core import tree
 from jaxcg.core.devices import setting_up
 from jaxcg.core.jaxprs import outside_any_trace
-from jaxcg.operators.distributed.matrix import Partitioned, Share, send_back
+from jaxcg.operators.distributed.exchange import shift_each
+from jaxcg.operators.distributed.matrix import Partitioned, Share
 from jaxcg.operators.distributed.rows import Rows
 from jaxcg.operators.sparse.build import locate, store_on_host, structure_of
 from jaxcg.operators.sparse.costs import best_design
@@ -122,15 +123,35 @@ def _share_out(
 
     interior = rows.stack(alike(rows, interiors, (length, length)))
     boundary = rows.stack(alike(rows, boundaries, (length, int(starts[-1]))))
-    sent = _tell_owners(rows.stack(wanted), rows, shifts) if shifts else ()
+    sent = shift_each(rows.stack(wanted), rows, tuple(-k for k in shifts)) if shifts else ()
     return Share(interior, boundary, sent, rows.stack(own_sources)), shifts
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _tell_owners(wanted: tuple[jax.Array, ...], rows: Rows, shifts: tuple[int, ...]) -> tuple[jax.Array, ...]:
-    return rows.map(
-        lambda lists: tuple(send_back(w, rows, -k) for w, k in zip(lists, shifts, strict=True)), wanted
+def own_rows(op: Partitioned) -> list[tuple[Any, np.ndarray]]:
+    """Return each own share's rows, as a CSR matrix of positions in `Share.values`; and those values."""
+    import scipy.sparse
+
+    rows, result = op.rows, []
+    halos = (
+        rows.unstack(shift_each(op.shares.sent, rows, op.shifts))
+        if op.shifts
+        else [()] * len(rows.own_shares)
     )
+    for number, share, halo in zip(rows.own_shares, rows.unstack(op.shares), halos, strict=True):
+        far = [
+            (number + k) % rows.count * rows.length + a.astype(int)
+            for k, a in zip(op.shifts, halo, strict=True)
+        ]
+        names = number * rows.length + np.arange(rows.length), np.concatenate([np.zeros(0, int), *far])
+        values, entries = [np.zeros(1, np.float32)], []
+        for part, columns in zip((share.interior, share.boundary), names, strict=True):
+            own = part.to_scipy().tocoo()
+            entries.append((sum(map(len, values)) + np.arange(own.nnz), own.row, columns[own.col]))
+            values.append(np.pad(own.data, (0, len(part.structure.slots) - own.nnz)))
+        numbers, *places = map(np.concatenate, zip(*entries, strict=True))
+        shape = rows.length, rows.count * rows.length
+        result.append((scipy.sparse.csr_array((numbers, tuple(places)), shape), np.concatenate(values)))
+    return result
 
 
 def alike(rows: Rows, blocks: Sequence[Block], shape: tuple[int, int]) -> list[Sparse]:

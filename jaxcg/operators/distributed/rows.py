@@ -97,6 +97,16 @@ class Rows:
         """Return the entrywise maximum over all shares, given the integers of the own ones."""
         return self.from_all_processes(np.max(numbers, axis=0)).max(axis=0).tolist()
 
+    def of_all_processes(self, reals: Any) -> np.ndarray:
+        """Like `from_all_processes`, for a list of real numbers."""
+        return np.ascontiguousarray(self.from_all_processes(np.array(reals, float).view(np.int32))).view(
+            float
+        )
+
+    def shifted(self, x: jax.Array, shift: int) -> jax.Array:
+        """Inside `shard_map`, give each share k the `x` of share k + shift."""
+        return jax.lax.ppermute(x, self.axes, [(k, (k - shift) % self.count) for k in range(self.count)])
+
     def stack(self, parts: Sequence[PyTree]) -> PyTree:
         """Place the NumPy pytrees of the own shares on their devices, as one stacked pytree."""
         shares = self.own_shares
@@ -125,7 +135,7 @@ class Rows:
         spec, everywhere = self.stacked_sharding.spec, PartitionSpec()
         specs = spec, *(everywhere for _ in whole)
         mapped = jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=spec)
-        return mapped(self._typed(stacked, spec), *self._typed(whole, everywhere))
+        return mapped(self.typed(stacked, spec), *self.typed(whole, everywhere))
 
     def apply(self, fun: Callable[..., jax.Array], stacked: PyTree, *vectors: jax.Array) -> jax.Array:
         """Return the vector whose rows in each share are `fun` of that share's part and rows of `vectors`."""
@@ -137,10 +147,11 @@ class Rows:
         if self.padding:
             vectors = tuple(jnp.pad(v, [(0, self.padding)] + [(0, 0)] * (v.ndim - 1)) for v in vectors)
         mapped = jax.shard_map(on_device, mesh=self.mesh, in_specs=spec, out_specs=spec)
-        y = mapped(*self._typed((stacked, *vectors), spec))
-        return self._typed(y, PartitionSpec())[: self.size] if self.padding else y
+        y = mapped(*self.typed((stacked, *vectors), spec))
+        return self.typed(y, PartitionSpec())[: self.size] if self.padding else y
 
-    def _typed(self, arrays: PyTree, spec: PartitionSpec) -> PyTree:
+    def typed(self, arrays: PyTree, spec: PartitionSpec) -> PyTree:
+        """Along explicit axes, give the arrays the type that `shard_map` asks for."""
         if not set(self.axes) <= set(self.mesh.explicit_axes):
             return arrays
         return jax.sharding.reshard(arrays, NamedSharding(self.mesh, spec))

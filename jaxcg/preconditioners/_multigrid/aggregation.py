@@ -16,7 +16,7 @@ _WEAK, _WEAK_PULL = 0.1, 0.2
 _FILLED, _NEARLY = 0.7, 0.95
 # A node has at most three displacements and three rotations. The rows sampled start at a multiple of each
 # size.
-_MOST_PER_NODE, _ALIGNMENT, _SAMPLE = 6, 60, 6000
+_MOST_PER_NODE, ALIGNMENT, _SAMPLE = 6, 60, 6000
 
 
 class Blocks(NamedTuple):
@@ -76,26 +76,50 @@ def unknowns_per_node(csr: Any, most: int | None = None) -> int:
         size for size in range(min(most or _MOST_PER_NODE, _MOST_PER_NODE), 1, -1) if csr.shape[0] % size == 0
     ]
     # Rows from the middle stand for the rest.
-    start = csr.shape[0] // (2 * _ALIGNMENT) * _ALIGNMENT
+    start = csr.shape[0] // (2 * ALIGNMENT) * ALIGNMENT
     sample = pattern_of(csr[start : start + _SAMPLE])
     filled = {size: sample.nnz / sample.tobsr((size, size)).data.size for size in sizes}
     return next((size for size in sizes if filled[size] >= max(_FILLED, _NEARLY * max(filled.values()))), 1)
 
 
 def aggregate(A: Blocks, near_null: np.ndarray) -> tuple[Blocks, np.ndarray] | None:
-    """Return the tentative prolongation and the coarse near-null vectors, if anything couples.
-
-    A small aggregate cannot tell all the vectors apart, and leaves columns of zeros.
-    """
-    from pyamg.aggregation import fit_candidates, standard_aggregation
+    """Return the tentative prolongation and the coarse near-null vectors, if anything couples."""
+    from pyamg.aggregation import standard_aggregation
 
     links = _strong_links(A, near_null)
     if not links.nnz:
         return None
-    aggregates = narrow_indices(standard_aggregation(links)[0])
-    if aggregates.shape[1] * near_null.shape[1] >= len(near_null):
+    aggregates = standard_aggregation(links)[0]
+    return (
+        _fitted(aggregates, near_null) if aggregates.shape[1] * near_null.shape[1] < len(near_null) else None
+    )
+
+
+def aggregate_own(A: Blocks, near_null: np.ndarray, count: int) -> tuple[Blocks, np.ndarray] | None:
+    """Like `aggregate`, for the first `count` nodes. The others belong to other devices."""
+    import scipy.sparse
+    from pyamg.aggregation import standard_aggregation
+
+    links = _strong_links(A, near_null)[:count].astype(bool)
+    if not links.nnz:
         return None
-    tentative, near_null = fit_candidates(aggregates, near_null)
+    own, far, lengths = links[:, :count], links[:, count:], np.diff(links.indptr)
+    # Two nodes that mostly link to other devices count as linked if they share a neighbour there.
+    far = scipy.sparse.diags_array(2 * np.diff(own.indptr) < lengths, dtype=bool) @ far
+    graph = narrow_indices((own + far @ far.T).astype(float))
+    graph.setdiag(0)
+    graph.eliminate_zeros()
+    aggregates = scipy.sparse.csr_array(standard_aggregation(graph)[0] if graph.nnz else (count, 0))
+    left = np.flatnonzero((np.diff(aggregates.indptr) == 0) & (lengths > 0))
+    alone = scipy.sparse.csr_array((np.ones(len(left)), (left, np.arange(len(left)))), (count, len(left)))
+    return _fitted(scipy.sparse.hstack([aggregates, alone]), near_null[: count * A.data.shape[1]])
+
+
+def _fitted(aggregates: Any, near_null: np.ndarray) -> tuple[Blocks, np.ndarray] | None:
+    """A small aggregate cannot tell all the vectors apart, and leaves columns of zeros."""
+    from pyamg.aggregation import fit_candidates
+
+    tentative, near_null = fit_candidates(aggregates := narrow_indices(aggregates), near_null)
     return (Blocks(numbered(aggregates), tentative.data), near_null) if tentative.data.any() else None
 
 

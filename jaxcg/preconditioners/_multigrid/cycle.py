@@ -18,6 +18,8 @@ NULL = 1.25
 # The least and the greatest order of the last matrix. Its eigenvectors cost as much as a refresh of the
 # levels above if it has the cube root of their entries, times this.
 _COARSEST, _LARGEST_COARSEST, _COARSEST_PER_ROOT = 200, 600, 3.5
+# Up to this many unknowns, the whole of a level takes a device less time than the messages would.
+_LARGEST_REPLICATED = 2**15
 # Below this many entries a matrix stays in the cache, and single precision gains nothing.
 _ENTRIES_FOR_SINGLE = 200_000
 # Single precision spans 76 digits. This ratio of diagonal entries leaves half for `refresh` and the vectors.
@@ -51,15 +53,21 @@ class Level:
 
 @pytree
 class Hierarchy:
-    """The levels of `A / scale`, and the last matrix's inverse `Gᴴ G`, for `G = coarsest`."""
+    """The levels of `A / scale`, and the last matrix's inverse `Gᴴ G`, for `G = coarsest`.
+
+    With an `axis_name` it is one device's part, for use inside `shard_map`, and `coarsest` is `Replicated`.
+    """
 
     levels: tuple[Level, ...]
     coarsest: Any
     scale: Any
+    axis_name: Any = static(default=None)
 
     def cycle(self, b: Any, depth: int = 0) -> Any:
         if depth == len(self.levels):
-            dot, G = np.tensordot if isinstance(b, np.ndarray) else tensordot, self.coarsest
+            if isinstance(G := self.coarsest, Replicated):
+                return G(b)
+            dot = np.tensordot if isinstance(b, np.ndarray) else tensordot
             return dot(G.conj(), dot(G, b.ravel(), 1), (0, 0)).reshape(b.shape)
         level = self.levels[depth]
         x = fusion_barrier(level.smooth(level.omegas[1:], level.omegas[0] * level.weigh(b), b))
@@ -70,12 +78,33 @@ class Hierarchy:
 
     def __call__(self, v: jax.Array) -> jax.Array:
         """Apply one cycle in the hierarchy's precision, and return the dtype of `v`."""
-        return tree.scale(1 / self.scale, in_precision(self.cycle, v, self.coarsest.dtype))
+        return tree.scale(1 / self.scale, in_precision(self.cycle, v, self.coarsest.dtype, self.axis_name))
 
     def rounded(self, dtype: Any) -> "Hierarchy":
         """Return the levels in the precision of `dtype`."""
         levels, coarsest = tree.lower((self.levels, self.coarsest), dtype)
         return dataclasses.replace(self, levels=levels, coarsest=coarsest)
+
+
+@pytree
+class Replicated:
+    """The small levels, of which each device has a copy. `shards` has the functions `gather` and `own`."""
+
+    hierarchy: Hierarchy
+    shards: Any
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.hierarchy.coarsest.dtype
+
+    def __call__(self, b: jax.Array) -> jax.Array:
+        whole = self.hierarchy.cycle(self.shards.gather(b))
+        return tree.scale(1 / self.hierarchy.scale, self.shards.own(whole))
+
+
+def is_replicated(size: int, share: int) -> bool:
+    """Tell whether a device with this `share` of the finest level is to hold all of one of this `size`."""
+    return size <= np.clip(share // 2, _COARSEST, _LARGEST_REPLICATED)
 
 
 def coarsest_order(entries: int) -> int:
@@ -88,12 +117,14 @@ def regularisation(dtype: Any) -> float:
     return max(2 * float(np.finfo(dtype).eps), 1e-12)
 
 
-def central_scale(diagonal: Any) -> Any:
+def central_scale(diagonal: Any, axis_name: Any = None) -> Any:
     """Return a power of two midway between the least and the largest entry that is positive and finite."""
     xp = namespace(diagonal)
     sizes = xp.where((diagonal.real > 0) & (diagonal.real < xp.inf), diagonal.real, 0)
-    least = xp.where(sizes > 0, sizes, sizes.max()).min()
-    return xp.ldexp(xp.ones((), sizes.dtype), (xp.frexp(least)[1] + xp.frexp(sizes.max())[1]) // 2 - 1)
+    largest = jax.lax.pmax(sizes.max(), axis_name) if axis_name else sizes.max()
+    least = xp.where(sizes > 0, sizes, largest).min()
+    least = jax.lax.pmin(least, axis_name) if axis_name else least
+    return xp.ldexp(xp.ones((), sizes.dtype), (xp.frexp(least)[1] + xp.frexp(largest)[1]) // 2 - 1)
 
 
 def cycle_dtype(dtype: np.dtype, entries: int, least: float, largest: float) -> np.dtype:
@@ -104,6 +135,10 @@ def cycle_dtype(dtype: np.dtype, entries: int, least: float, largest: float) -> 
     """
     gains = entries >= _ENTRIES_FOR_SINGLE and largest / _RANGE_FOR_SINGLE <= least
     return np.dtype(np.float32) if gains else np.finfo(dtype).dtype
+
+
+def lower_precision(dtype: Any, other: Any) -> np.dtype:
+    return min(np.finfo(dtype).dtype, np.finfo(other).dtype, key=lambda real: real.itemsize)
 
 
 def inverse_root(dense: Any, shifts: Any) -> Any:

@@ -24,6 +24,7 @@ class _Indices(NamedTuple):
 
     @classmethod
     def of(cls, indices: np.ndarray, length: int) -> "_Indices":
+        indices = indices if len(indices) else np.zeros(1, int)
         segments = np.pad(indices.astype(np.uint32), (0, -len(indices) % length), "edge").reshape(-1, length)
         least = segments.min(axis=1)
         segments -= least[:, None]
@@ -49,7 +50,7 @@ class Product:
     @classmethod
     def of(cls, left: np.ndarray, right: np.ndarray, targets: np.ndarray, size: int, block: int) -> "Product":
         """Store the lists, for blocks of `Z` that have `block` numbers."""
-        length = min(len(left), int(np.clip(_SEGMENT // block, _SHORTEST, _LONGEST)))
+        length = min(max(len(left), 1), int(np.clip(_SEGMENT // block, _SHORTEST, _LONGEST)))
         cut = lambda indices: _Indices.of(indices, length)
         return cls(cut(left), cut(right), cut(targets), np.int32(len(left)), size)
 

@@ -30,21 +30,43 @@ from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, shifted
 
 # Chebyshev's steps for the upper three quarters of the spectrum, which absolute row sums bound by 1 exactly.
 _OMEGAS = 3.2, 1.14
+# Beyond this many iterations, aggregates that follow the coefficients are worth their dearer cycle.
+MOST_ITERATIONS = 20
 # Halving an axis divides its coupling by four, against the others'. One that is weaker than this waits.
 _STRONG = 0.4
+# Steps of this fraction of a circle stay far from all earlier ones.
+_GOLDEN = 0.618
 # A link's share of its row's diagonal varies by less than this across a plain grid, boundaries included.
 _PLAIN = 4
 
 
-def _every_other(x: Any, axis: int, first: int) -> Any:
-    """Return the even or the odd entries along `axis`. Both have one length, so the odd may end in a zero."""
-    part = x[(slice(None),) * axis + (slice(first, None, 2),)]
-    missing = first * (x.shape[axis] % 2)
-    return namespace(x).pad(part, [(0, missing * (a == axis)) for a in range(x.ndim)]) if missing else part
+def _gap(length: int, periodic: Any) -> int:
+    """Return where an axis of odd length gets a point of zeros, so that the two beside it are both kept.
+
+    That is at a boundary, if there is one. Otherwise it moves from level to level: two points that stayed
+    neighbours while all others drew apart would be coupled too strongly for the smoother.
+    """
+    return 1 + 2 * int(length // 2 * (_GOLDEN * length.bit_length() % 1)) if periodic else length
 
 
-def _next(x: Any, axis: int, step: int, periodic: bool) -> Any:
-    return shifted(x, [tuple(step * (a == axis) for a in range(x.ndim))], (periodic,) * x.ndim)[0]
+def _part(x: Any, axis: int, *bounds: int | None) -> Any:
+    return x[(slice(None),) * axis + (slice(*bounds),)]
+
+
+def _even_and_odd(x: Any, axis: int, periodic: Any) -> tuple[Any, Any]:
+    """Return the entries that are kept along `axis`, and as many that are dropped."""
+    if (length := x.shape[axis]) % 2:
+        xp, gap = namespace(x), _gap(length, periodic)
+        x = xp.concatenate(
+            [_part(x, axis, gap), xp.zeros_like(_part(x, axis, 1)), _part(x, axis, gap, None)], axis
+        )
+    return _part(x, axis, 0, None, 2), _part(x, axis, 1, None, 2)
+
+
+def _next(x: Any, axis: int, step: int, periodic: Any) -> Any:
+    return shifted(
+        x, [tuple(step * (a == axis) for a in range(x.ndim))], [a == axis and periodic for a in range(x.ndim)]
+    )[0]
 
 
 def _by_stacking(even: Any, odd: Any, axis: int) -> Any:
@@ -75,15 +97,18 @@ class Halving:
     right: Any
     axis: int = static()
     length: int = static()
-    periodic: bool = static()
+    periodic: Any = static()
 
     def prolong(self, x: Any) -> Any:
         odd = self.left * x + self.right * _next(x, self.axis, 1, self.periodic)
         both = (_by_stacking if isinstance(x, np.ndarray) else _interleaved)(x, odd, self.axis)
-        return both[(slice(None),) * self.axis + (slice(self.length),)]
+        if self.length % 2 == 0 or (gap := _gap(self.length, self.periodic)) == self.length:
+            return _part(both, self.axis, self.length)
+        parts = _part(both, self.axis, gap), _part(both, self.axis, gap + 1, None)
+        return namespace(x).concatenate(parts, self.axis)
 
     def restrict(self, r: Any) -> Any:
-        even, odd = (_every_other(r, self.axis, first) for first in (0, 1))
+        even, odd = _even_and_odd(r, self.axis, self.periodic)
         return even + self.left * odd + _next(self.right * odd, self.axis, -1, self.periodic)
 
 
@@ -108,8 +133,8 @@ def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
     across = sorted({along(offset, 0) for offset in A.offsets})
     offsets = [along(offset, step) for step in (-1, 0, 1) for offset in across]
     coefficients = _reordered(A, offsets).reshape(3, len(across), *A.grid)
-    (even_before, even, even_after), (odd_before, odd, odd_after) = (
-        fusion_barrier(_every_other(coefficients, axis + 2, first)) for first in (0, 1)
+    (even_before, even, even_after), (odd_before, odd, odd_after) = map(
+        fusion_barrier, _even_and_odd(coefficients, axis + 2, wraps)
     )
     left, right = (xp.maximum(-part.sum(axis=0), 0) for part in (odd_before, odd_after))
     total = xp.maximum(odd.sum(axis=0), left + right)
@@ -118,8 +143,8 @@ def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
     to_left, to_right = (
         fusion_barrier(xp.stack(shifted(part, across, A.periodic))) for part in (left, right)
     )
-    # On a periodic axis of odd length the last point and the first are both kept, and are neighbours.
-    seam = ((np.arange(left.shape[axis]) == length // 2) * 1.0).astype(left.dtype)
+    # The two points beside a gap reach each other directly.
+    seam = (length % 2 * (np.arange(left.shape[axis]) == _gap(length, wraps) // 2)).astype(left.dtype)
     seam = seam.reshape([-1 if a == axis + 1 else 1 for a in range(odd.ndim)])
     before = lambda x: _next(x, axis + 1, -1, wraps)
     odd_left, odd_right = odd_before + odd * to_left, odd_after + odd * to_right
@@ -139,21 +164,24 @@ def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
 
 def _reordered(A: Stencil, offsets: list[Offset]) -> Any:
     """Return the coefficients for these offsets, zero for those that `A` lacks."""
-    xp, rows = namespace(A.coefficients), [A.offsets.index(o) if o in A.offsets else -1 for o in offsets]
-    if xp is np or not any(jax.typeof(A.coefficients).sharding.spec):
-        # One gather compiles far sooner than a slice for each offset.
-        present = np.greater_equal(rows, 0).reshape(-1, *(1 for _ in A.grid))
-        return xp.where(present, A.coefficients[np.array(rows)], 0)
-    return xp.stack([A.coefficients[k] if k >= 0 else xp.zeros_like(A.coefficients[0]) for k in rows])
+    rows = np.array([A.offsets.index(o) if o in A.offsets else -1 for o in offsets])
+    # One gather compiles far sooner than a slice for each offset.
+    return namespace(A.coefficients).where(
+        np.expand_dims(rows >= 0, tuple(range(1, 1 + len(A.grid)))), A.coefficients[rows], 0
+    )
 
 
-def strong_axes(A: Stencil) -> list[int]:
-    """Return the axes to halve. It reads concrete coefficients."""
+def links(A: Stencil) -> Any:
+    """Return for each offset the mean share of the diagonal by which it pulls."""
     xp, sizes = namespace(A.coefficients), abs(A.coefficients[A.centre])
     inverse = 1 / xp.where(sizes > 0, sizes, xp.inf)
-    links = np.array([float((-A.coefficients[k] * inverse).mean()) for k in range(len(A.offsets))])
-    strengths = np.where(np.array(A.grid) > 2, np.maximum(links @ np.abs(A.offsets), 0), -1)
-    return np.flatnonzero(~(strengths < _STRONG * strengths.max()) & (np.array(A.grid) > 2)).tolist()
+    return xp.stack([(-A.coefficients[k] * inverse).mean() for k in range(len(A.offsets))])
+
+
+def strong_axes(strengths: np.ndarray, grid: Sequence[int]) -> tuple[int, ...]:
+    """Return the axes to halve, given the sum of the `links` along each."""
+    strengths = np.where(np.array(grid) > 2, np.maximum(strengths, 0), -1)
+    return tuple(np.flatnonzero(~(strengths < _STRONG * strengths.max()) & (np.array(grid) > 2)).tolist())
 
 
 def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stencil, Any]:
@@ -172,17 +200,27 @@ def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stenci
     return level, coarse, restrict @ (shifts + share * A.coefficients[A.centre])
 
 
-def hierarchy(A: Stencil, old: Hierarchy | None = None) -> Hierarchy:
-    """Build the levels; or, under `jit`, build them again on the grids of the `old` ones."""
+def hierarchy(A: Stencil, halved: Sequence[Sequence[int]] | None = None, shifts: Any = 0.0) -> Hierarchy:
+    """Build the levels. Under `jit`, the axes that are `halved` on each must be given."""
     xp = namespace(A.coefficients)
     scale, order = central_scale(A.coefficients[A.centre]), coarsest_order(A.coefficients.size)
-    A, shifts, levels = A.having(A.coefficients * (1 / scale)), xp.zeros_like(A.coefficients[0]), []  # type: ignore[var-annotated]
-    while math.prod(A.grid) > order:
-        axes = strong_axes(A) if old is None else [h.axis for h in old.levels[len(levels)].restrict.halvings]
+    A, levels = A.having(A.coefficients * (1 / scale)), []  # type: ignore[var-annotated]
+    shifts = xp.zeros_like(A.coefficients[0]) + shifts / scale
+    while math.prod(A.grid) > order if halved is None else len(levels) < len(halved):
+        axes = strong_axes(links(A) @ np.abs(A.offsets), A.grid) if halved is None else halved[len(levels)]
         level, A, shifts = coarsen(A, shifts, axes)
         levels.append(level)
-    found = Hierarchy(tuple(levels), inverse_root(_dense(A), shifts.ravel()), scale)
-    return found if old is None else found.rounded(old.coarsest.dtype)
+    return Hierarchy(tuple(levels), inverse_root(_dense(A), shifts.ravel()), scale)
+
+
+def refreshed(old: Hierarchy, A: Stencil) -> Hierarchy:
+    """Build the levels again, on the grids and in the precision of the `old` ones."""
+    halved = [[halving.axis for halving in level.restrict.halvings] for level in old.levels]
+    return hierarchy(A, halved).rounded(old.coarsest.dtype)
+
+
+def suits(A: Stencil) -> bool:
+    return A.coefficients.dtype.kind != "c" and np.abs(A.offsets).max() == 1 and len(A.grid) <= 3
 
 
 def _dense(A: Stencil) -> Any:

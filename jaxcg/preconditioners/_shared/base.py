@@ -136,13 +136,15 @@ def invert(diagonal: PyTree) -> PyTree:
     return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))
 
 
-def in_precision(apply: Callable[[jax.Array], jax.Array], v: jax.Array, dtype: np.dtype) -> jax.Array:
+def in_precision(
+    apply: Callable[[jax.Array], jax.Array], v: jax.Array, dtype: np.dtype, axis_name: Any = None
+) -> jax.Array:
     """Apply a linear map that computes in `dtype`, which may be narrower than that of `v`, or real."""
     if jnp.iscomplexobj(v) and dtype.kind != "c":
         return lax.complex(
-            *jax.vmap(lambda part: in_precision(apply, part, dtype))(jnp.stack([v.real, v.imag]))
+            *jax.vmap(lambda part: in_precision(apply, part, dtype, axis_name))(jnp.stack([v.real, v.imag]))
         )
     if jnp.finfo(v.dtype).bits <= jnp.finfo(dtype).bits:
         return apply(v.astype(dtype)).astype(tree.promote(v.dtype, dtype))
-    size = power_of_two(Space().max_abs(v))
+    size = power_of_two(Space(axis_name=axis_name).max_abs(v))
     return tree.scale(size, apply(tree.scale(1 / size, v).astype(dtype)).astype(tree.promote(v.dtype, dtype)))

@@ -22,9 +22,11 @@ class _Lanczos(NamedTuple):
     matrix: jax.Array
 
 
-def extremes(op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree) -> tuple[jax.Array, jax.Array]:
+def extremes(
+    op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree, axis_name: Any = None
+) -> tuple[jax.Array, jax.Array]:
     """Estimate by Lanczos' method the least and, from above, the largest eigenvalue of `inverse * op`."""
-    space, root = Space(), jax.tree.map(jnp.sqrt, inverse)
+    space, root = Space(axis_name=axis_name), jax.tree.map(jnp.sqrt, inverse)
 
     def step(k: jax.Array, state: _Lanczos) -> _Lanczos:
         v, previous, beta, matrix = state
@@ -38,7 +40,7 @@ def extremes(op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree) -> t
         beta = jnp.where(norm > 10 * tree.epsilon(v) * jnp.abs(alpha), norm, 0)
         return _Lanczos(tree.scale(1 / jnp.where(beta > 0, beta, jnp.inf), w), v, beta, matrix)
 
-    start = tree.noise(like)
+    start = control_flow.vary_like(tree.noise(like), like)
     start = tree.scale(jax.lax.rsqrt(space.dot(start, start)), start)
     matrix = jnp.zeros((STEPS, STEPS), tree.scalar_dtype(like))
     matrix = control_flow.repeat(

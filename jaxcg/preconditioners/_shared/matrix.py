@@ -129,7 +129,7 @@ def read(A: Any, name: str) -> HostMatrix:
         if isinstance(op, Partitioned):
             raise TypeError(
                 f"`{name}` works on one device, but `A` is partitioned. Use `jacobi`, `block_jacobi`, "
-                "`chebyshev` or `fsai`."
+                "`chebyshev`, `fsai` or `multigrid`."
             )
         if not is_concrete_matrix(op):
             raise TypeError(
@@ -214,8 +214,8 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
-def to_device(M: T, dtype: np.dtype) -> T:
-    """Move the NumPy leaves to the device: numbers in the precision of `dtype`, and indices in 32 bits."""
+def narrowed(M: T, dtype: np.dtype) -> T:
+    """Give the NumPy leaves the device's types: the precision of `dtype`, and 32 bits for indices."""
 
     def leaf(a: Any) -> Any:
         if isinstance(a, jax.Array):
@@ -224,7 +224,12 @@ def to_device(M: T, dtype: np.dtype) -> T:
         kinds = {"c": tree.promote(dtype, np.complex64), "f": np.finfo(dtype).dtype, "i": np.int32}
         return a.astype(kinds.get(a.dtype.kind, a.dtype), copy=False)
 
-    return jax.device_put(jax.tree.map(leaf, M))
+    return jax.tree.map(leaf, M)
+
+
+def to_device(M: T, dtype: np.dtype) -> T:
+    """Move the NumPy leaves to the device, `narrowed`."""
+    return jax.device_put(narrowed(M, dtype))
 
 
 def at_once(build: Callable[P, T]) -> Callable[P, T]:

@@ -10,6 +10,11 @@ Map = Callable[[np.ndarray], np.ndarray]
 _SPEED_UP = 1.5
 
 
+def trial_rtol(dtype: np.dtype) -> float:
+    """Return eight digits, or as many as the precision safely gives."""
+    return max(1e-8, 100 * float(np.finfo(dtype).eps))
+
+
 def iterations(
     A: Map, M: Map, size: int, dtype: np.dtype, most: float, patience: int = 20, smooth: bool = False
 ) -> int | None:
@@ -33,7 +38,7 @@ def iterations(
         return M(r)
 
     x = np.random.default_rng(0).standard_normal(size).astype(np.result_type(dtype, float))
-    rtol = max(1e-8, 100 * float(np.finfo(dtype).eps))
+    rtol = trial_rtol(dtype)
     try:
         with np.errstate(all="ignore"):
             norm = np.linalg.norm(b := A(M(x) if smooth else x))

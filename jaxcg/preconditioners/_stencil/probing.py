@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.devices import replicated
+from jaxcg.core.devices import namespace, placed
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator
+from jaxcg.preconditioners._stencil.split import Split
 from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, grids_for
 
 # Sixth-order differences reach three points to each side. Two dimensions of that, or three of fourth order,
@@ -40,6 +41,7 @@ class Shape:
     reach: tuple[int, ...]
     offsets: tuple[Offset, ...]
     periodic: tuple[bool, ...]
+    split: Split | None
 
     def colours(self, axis: int) -> np.ndarray:
         """Colour the points of an axis so that no row of the stencil meets a colour twice."""
@@ -80,17 +82,26 @@ def probe(op: Operator, like: PyTree, shape: Shape) -> Stencil:
         return jnp.where(seen, _product(op, like, jnp.where(comb, 1, zeros))[None], coefficients)
 
     found = control_flow.repeat(math.prod(shape.counts), add, lax.broadcast(zeros, (len(offsets),)))
-    return Stencil(found, shape.offsets, shape.periodic)
+    return Stencil(
+        placed(found, shape.split and shape.split.sharding(found.ndim)), shape.offsets, shape.periodic
+    )
+
+
+def _whole(v: jax.Array, sharding: Any) -> jax.Array:
+    """Replicate a small result, so that every process can read it."""
+    return placed(v, sharding and sharding.update(spec=jax.P()))
 
 
 def two_way(A: Stencil) -> Stencil:
     """Drop the links that lead one way only, as to a boundary whose own rows are those of the identity."""
     mirror = A.adjoint().coefficients
-    return A.having(jnp.where((mirror == 0) | (A.coefficients == 0), 0, (A.coefficients + mirror) / 2))
+    return A.having(
+        namespace(mirror).where((mirror == 0) | (A.coefficients == 0), 0, (A.coefficients + mirror) / 2)
+    )
 
 
 @compiled
-def _responses(op: Operator, like: PyTree) -> jax.Array:
+def _responses(op: Operator, like: PyTree, sharding: Any) -> jax.Array:
     """Tell which entries each of a few unit vectors reaches, counted cyclically from its own."""
     zeros = jax.tree.leaves(like)[0]
     points = np.random.default_rng(0).integers(zeros.shape, size=(_IMPULSES, zeros.ndim))
@@ -103,7 +114,8 @@ def _responses(op: Operator, like: PyTree) -> jax.Array:
         y = abs(_product(op, like, jnp.where(unit, 1, zeros)))
         reached = y > jnp.finfo(y.dtype).eps * y.max()
         along = (
-            replicated(reached.any(axis=[a for a in range(y.ndim) if a != axis])) for axis in range(y.ndim)
+            _whole(reached.any(axis=[a for a in range(y.ndim) if a != axis]), sharding)
+            for axis in range(y.ndim)
         )
         return [
             old | jnp.roll(new, -point[axis])
@@ -114,41 +126,58 @@ def _responses(op: Operator, like: PyTree) -> jax.Array:
 
 
 @compiled
-def _examine(op: Operator, like: PyTree, A: Stencil) -> tuple[jax.Array, ...]:
+def _examine(op: Operator, like: PyTree, A: Stencil, split: Split | None) -> list[jax.Array]:
     """Tell whether `A` is the function, and is symmetric; and where along each axis an offset is used."""
+    zeros, sharding = jax.tree.leaves(like)[0].reshape(A.grid), split and split.sharding(len(A.grid))
+    trials = [
+        (v, _product(op, like, v)) for v in (placed(tree.noise(zeros, seed), sharding) for seed in (1, 2))
+    ]
+    if split is None:
+        verdicts = _verdicts(A, trials)
+    else:
+        verdicts = split.stack(lambda _, A, trials: _verdicts(split.local(A), trials), None, A, trials).all(
+            axis=0
+        )
+    used, axes = A.coefficients != 0, range(1, A.coefficients.ndim)
+    along = (used.any(axis=[a for a in axes if a != axis]) for axis in axes)
+    return [_whole(found, sharding) for found in (verdicts, *along)]
+
+
+def _verdicts(A: Stencil, trials: list[tuple[jax.Array, jax.Array]]) -> jax.Array:
     sizes, eps = A.having(abs(A.coefficients)), jnp.finfo(A.coefficients.dtype).eps
-    zeros, same = jax.tree.leaves(like)[0].reshape(A.grid), jnp.ones((), bool)
-    for v in (tree.noise(zeros, seed) for seed in (1, 2)):
-        same &= jnp.all(abs(_product(op, like, v) - A @ v) <= _ROUNDINGS * eps * (sizes @ abs(v)))
-    mirror = A.adjoint().coefficients
-    rows = sizes.coefficients.sum(axis=0, keepdims=True)
-    symmetric = jnp.all(
-        (mirror == 0) | (A.coefficients == 0) | (abs(A.coefficients - mirror) <= _ASYMMETRY * rows)
-    )
-    used = A.coefficients != 0
-    axes = range(1, used.ndim)
-    return same, symmetric, *(replicated(used.any(axis=[a for a in axes if a != axis])) for axis in axes)
+    same = jnp.stack([jnp.all(abs(y - A @ v) <= _ROUNDINGS * eps * (sizes @ abs(v))) for v, y in trials])
+    mirror, rows = A.adjoint().coefficients, sizes.coefficients.sum(axis=0, keepdims=True)
+    symmetric = (mirror == 0) | (A.coefficients == 0) | (abs(A.coefficients - mirror) <= _ASYMMETRY * rows)
+    return jnp.stack([same.all(), symmetric.all()])
 
 
-def recover(op: Operator, like: PyTree) -> tuple[Shape, Stencil]:
+def recover(op: Operator, like: PyTree, sharding: Any) -> tuple[Shape, Stencil]:
     """Find the stencil of a concrete function, not yet `two_way`, and check it on random vectors."""
     leaves = jax.tree.leaves(like)
-    if len(leaves) != 1 or not leaves[0].ndim:
-        raise NoStencilError("its vectors are not one array")
-    reached = [np.flatnonzero(found) for found in jax.device_get(_responses(op, like))]
+    reached = [np.flatnonzero(found) for found in jax.device_get(_responses(op, like, sharding=sharding))]
     distances = [
         np.minimum(found, length - found) for found, length in zip(reached, leaves[0].shape, strict=True)
     ]
     for grid, reach in _guesses(leaves[0].shape, distances):
         steps = [range(-min(r, (n - 1) // 2), min(r, n // 2) + 1) for r, n in zip(reach, grid, strict=True)]
-        shape = Shape(grid, reach, tuple(itertools.product(*steps)), (True,) * len(grid))
+        split = sharding and Split.of(sharding, grid)
+        shape = Shape(grid, reach, tuple(itertools.product(*steps)), (True,) * len(grid), split)
         if max(reach) > _FARTHEST or math.prod(shape.counts) > _MOST_PRODUCTS:
             continue
+        if split and np.any(
+            (split.counts > 1)
+            & (
+                (grid % split.counts > 0)
+                | (grid // split.counts < np.array(reach))
+                | (grid <= 2 * np.array(reach))
+            )
+        ):
+            raise NoStencilError("its shards are not boxes of the grid, as thick as the stencil reaches")
         # Most stencils are crosses, which take a fraction of the memory.
         cross = tuple(o for o in shape.offsets if np.count_nonzero(o) < 2)
         for offsets in dict.fromkeys([cross, shape.offsets]):
             A = probe(op, like, shape=(tried := dataclasses.replace(shape, offsets=offsets)))
-            same, symmetric, *used = jax.device_get(_examine(op, like, A))
+            (same, symmetric), *used = jax.device_get(_examine(op, like, A, split=split))
             if same and not symmetric:
                 raise NoStencilError("it is not symmetric")
             if same:

@@ -8,7 +8,9 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
 
 from jaxcg.core.devices import namespace
 from jaxcg.core.struct import pytree, static
@@ -21,15 +23,39 @@ _MOST_DIAGONALS = 5**3
 _SAMPLE = 2000
 
 
-def shifted(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool]) -> list[Any]:
+@dataclasses.dataclass(frozen=True)
+class Halo:
+    """Inside `shard_map`, stands for an axis's `periodic`: beyond each end lies the next shard, if any."""
+
+    axis_name: tuple[str, ...]
+    wraps: bool
+
+    def padded(self, x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
+        count = lax.axis_size(self.axis_name)
+
+        def edge(width: int, step: int) -> list[jax.Array]:
+            pairs = [(k, (k + step) % count) for k in range(count) if self.wraps or 0 <= k + step < count]
+            first = x.shape[axis] - width if step > 0 else 0
+            part = lax.slice_in_dim(x, first, first + width, axis=axis)
+            return [lax.ppermute(part, self.axis_name, pairs)] if width else []
+
+        return lax.concatenate([*edge(before, 1), x, *edge(after, -1)], axis)
+
+
+def shifted(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]) -> list[Any]:
     """Return `x[i + offset]` for each offset. Beyond an axis that is not periodic, `x` is zero."""
     xp, shape = namespace(x), x.shape
-    reach = np.abs(offsets).max(axis=0).tolist()
+    before, after = (np.max(sign * np.array(offsets), axis=0, initial=0).tolist() for sign in (-1, 1))
+    for axis, end in enumerate(periodic):
+        if isinstance(end, Halo):
+            x = end.padded(x, axis, before[axis], after[axis])
     for mode, wraps in ("wrap", True), ("constant", False):
-        if any(widths := [r * (p == wraps) for r, p in zip(reach, periodic, strict=True)]):
-            x = xp.pad(x, [(w, w) for w in widths], mode)
+        widths = [
+            (b, a) if end == wraps else (0, 0) for b, a, end in zip(before, after, periodic, strict=True)
+        ]
+        x = xp.pad(x, widths, mode) if np.any(widths) else x
     return [
-        x[tuple(slice(r + k, r + k + n) for r, k, n in zip(reach, o, shape, strict=True))] for o in offsets
+        x[tuple(slice(b + k, b + k + n) for b, k, n in zip(before, o, shape, strict=True))] for o in offsets
     ]
 
 
@@ -39,7 +65,7 @@ class Stencil:
 
     coefficients: Any
     offsets: tuple[Offset, ...] = static()
-    periodic: tuple[bool, ...] = static()
+    periodic: tuple[Any, ...] = static()
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -59,7 +85,7 @@ class Stencil:
     def adjoint(self) -> "Stencil":
         """Return the conjugate transpose. With each offset the stencil must have its opposite."""
         aliases = lambda o: tuple(
-            k % n if p else k for k, n, p in zip(o, self.grid, self.periodic, strict=True)
+            k % n if p is True else k for k, n, p in zip(o, self.grid, self.periodic, strict=True)
         )
         numbers = {aliases(o): k for k, o in enumerate(self.offsets)}
         opposite = lambda o: self.coefficients[numbers[aliases([-k for k in o])]]

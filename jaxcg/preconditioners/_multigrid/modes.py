@@ -1,0 +1,47 @@
+"""The near-null vectors and the size of a node: the caller's, checked, or their defaults."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg.core.arguments import count, unmasked
+from jaxcg.preconditioners._multigrid.aggregation import unknowns_per_node
+from jaxcg.preconditioners._shared.matrix import HostMatrix
+
+
+def checked_near_null(near_null: Any, dtype: np.dtype, *sizes: int) -> np.ndarray | None:
+    """Return the vectors as columns, of one of these `sizes`."""
+    if near_null is None:
+        return None
+    near_null = np.array(unmasked(jax.device_get(near_null), "near_null"))
+    near_null = near_null[:, None] if near_null.ndim == 1 else near_null
+    if near_null.ndim != 2 or len(near_null) not in sizes or not near_null.shape[1]:
+        raise ValueError(
+            f"`near_null` must have shape ({sizes[0]}, k), vectors as columns, but has {near_null.shape}."
+        )
+    if not np.isfinite(near_null).all() or (near_null.dtype.kind == "c" and dtype.kind != "c"):
+        raise ValueError("`near_null` must be finite, and real if `A` is.")
+    return near_null.astype(np.result_type(dtype, float))
+
+
+def checked_block_size(block_size: Any, size: int) -> int:
+    block_size = count(block_size, "block_size")
+    if not block_size or size % block_size:
+        raise ValueError(f"`block_size` must divide the {size} unknowns, but is {block_size}.")
+    return block_size
+
+
+def translations(unknowns: np.ndarray, block_size: int, dtype: np.dtype) -> np.ndarray:
+    """Return these rows of the default modes: a constant for each unknown of a node."""
+    return np.eye(block_size, dtype=np.result_type(dtype, float))[unknowns % block_size]
+
+
+def modes(matrix: HostMatrix, near_null: Any, block_size: int | None) -> tuple[np.ndarray, int]:
+    near_null = checked_near_null(near_null, matrix.dtype, matrix.size)
+    if block_size is None:
+        block_size = unknowns_per_node(matrix.csr, None if near_null is None else near_null.shape[1])
+    block_size = checked_block_size(block_size, matrix.size)
+    if near_null is None:
+        near_null = translations(np.arange(matrix.size), block_size, matrix.dtype)
+    return near_null, block_size
