@@ -16,7 +16,7 @@ PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 BENCHMARKS ?= trust design_step iteration overheads preconditioners many_solves precision communication scaling \
 	gilbert_nocedal cutest cutest_profile minimisers bounded stokes nist newton elliptic training drop_ins
 
-.PHONY: demo test test-all test-debug test-fallback test-oldest lint docs bench wheel
+.PHONY: demo test test-all test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -42,6 +42,15 @@ test-oldest: $(BIN)/uv
 	$(BIN)/uv pip install -q --python $(VENV)-oldest -c $(VENV)-oldest/bounds.txt -e ".[test]"
 	$(VENV)-oldest/bin/$(PYTEST)
 
+# XLA's compilers for an A100 and a TPU v5e, each in an environment of its own, with the network cut off.
+test-accelerators: $(BIN)/uv
+	set -e; for pair in cuda:cuda13 tpu:tpu; do \
+		platform=$${pair%:*}; \
+		$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)-$$platform; \
+		$(BIN)/uv pip install -q --python $(VENV)-$$platform "jax[$${pair#*:}]" pytest -e .; \
+		ACCELERATOR=$$platform TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu unshare --net --map-root-user \
+			$(VENV)-$$platform/bin/pytest -q tests/for_accelerators.py $(ARGS); done
+
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -54,6 +63,12 @@ docs: $(VENV)/has-docs
 bench: $(VENV)/has-examples $(VENV)/has-peers
 	set -e; for name in $(BENCHMARKS); do \
 		JAX_NUM_CPU_DEVICES=$$([ $$name = communication ] && echo 8 || echo 1) $(BENCH) benchmarks.$$name; done
+
+# JAX names the build for your device, such as 'jax[cuda13]' or 'jax[tpu]'.
+JAX ?= jax
+bench-device: $(VENV)/has-lineax
+	$(BIN)/uv pip install -q --python $(VENV) "$(JAX)"
+	$(BENCH) benchmarks.device
 
 # Builds the wheel, and runs the README's first example on it, away from the checkout.
 wheel: $(BIN)/uv

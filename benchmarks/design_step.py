@@ -7,7 +7,6 @@ The finite-element systems and PETSc's driver come with the reference data. Each
 process, so that its first solve compiles everything.
 """
 
-import importlib
 import json
 import os
 import subprocess
@@ -20,20 +19,14 @@ import scipy.sparse as sp
 
 import jaxcg
 from benchmarks.harness import RESULTS, geometric_mean, race, report, timed
-from benchmarks.systems import DATA, NO_DATA, poisson, relative_residual
+from benchmarks.systems import NO_DATA, TOOLS, poisson, reference_tool, relative_residual
 from examples import flow, topology
 from jaxcg import preconditioners
 
 RTOL = 1e-8
-TOOLS = DATA.parent / "tools"
 SAVED = RESULTS / "systems"
 # A complete factor of this system has about a billion entries.
 TOO_LARGE_FOR_CHOLMOD = "grid-3d"
-
-
-def builders():
-    sys.path.insert(0, str(TOOLS))
-    return importlib.import_module("fem_systems")
 
 
 @jax.jit
@@ -118,7 +111,7 @@ def with_petsc(name):
 def systems(names=None):
     if not TOOLS.is_dir() or "PETSC_PYTHON" not in os.environ:
         return print(NO_DATA if not TOOLS.is_dir() else "Set PETSC_PYTHON to a Python that has petsc4py.")
-    fem, rows, ratios = builders(), [], []
+    fem, rows, ratios = reference_tool("fem_systems"), [], []
     SAVED.mkdir(parents=True, exist_ok=True)
     for name in names or fem.SUITE:
         if not (SAVED / f"{name}.npz").exists():
@@ -222,7 +215,7 @@ def growth():
         "laplacian": ("46, 3", "100, 3"),
     }.items():
         for size in sizes:
-            system = f"builders().{name}({size})"
+            system = f"reference_tool('fem_systems').{name}({size})"
             found = in_a_new_process(f"measure(*(s := {system})) | {{'entries': s[0].nnz}}")
             rows.append(
                 [name, f"{found['entries']:,}", found["choice"], found["iterations"]]

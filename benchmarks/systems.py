@@ -2,14 +2,18 @@
 
 import csv
 import functools
+import importlib
 import os
+import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
 DATA = Path(os.environ.get("JAXCG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+TOOLS = DATA.parent / "tools"
 NO_DATA = "Skipped the SuiteSparse matrices: set JAXCG_DATA to the folder of reference data."
 
 
@@ -43,3 +47,16 @@ def relative_residual(A, x, b):
     """`‖b - A x‖ / ‖b‖`, recomputed on the host in double precision."""
     x = np.asarray(x)
     return float(np.linalg.norm(b - A @ x.astype(np.result_type(x, float))) / np.linalg.norm(b))
+
+
+def laplacian(u):
+    """`poisson` in two dimensions, as a function."""
+    padded = jnp.pad(u, 1)
+    return 4 * u - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]
+
+
+def reference_tool(name):
+    """Import one of the scripts that come with the reference data."""
+    if str(TOOLS) not in sys.path:
+        sys.path.append(str(TOOLS))
+    return importlib.import_module(name)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxcg
-from benchmarks.systems import poisson
+from benchmarks.systems import poisson, relative_residual, right_hand_side
 from examples import distributed
+from tests.preconditioners.test_stencils import diffusion, fourth_order, load, patches
 
 
 def main(address, rank):
@@ -30,7 +31,28 @@ def main(address, rank):
     np.testing.assert_allclose(x, np.linalg.solve(A.toarray(), b), atol=1e-9)
     A.data = np.arange(A.nnz, dtype=float)
     np.testing.assert_allclose(op.with_values(A.data) @ b, A @ b)
+    multigrid_from_own_rows(mesh)
+    multigrid_for_a_stencil()
     jax.distributed.shutdown()
+
+
+def multigrid_from_own_rows(mesh):
+    A = poisson(71, 69)
+    b = right_hand_side(A)
+    op = jaxcg.operators.partition(A[jaxcg.operators.owned_rows(len(b), mesh)], mesh)
+    M = jaxcg.preconditioners.auto(op)
+    x, info = jaxcg.cg(op, b, M=M, rtol=1e-8)
+    assert relative_residual(A, x, b) <= 1e-8 and info.iterations <= 9
+    x, info = jaxcg.cg(doubled := op.with_values(2 * A.data), b, M=M.refresh(doubled), rtol=1e-8)
+    assert relative_residual(2 * A, x, b) <= 1e-8 and info.iterations <= 9
+
+
+def multigrid_for_a_stencil():
+    mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto,))
+    b = jax.device_put(load((100, 60)), jax.NamedSharding(mesh, jax.P("rows")))
+    for A in diffusion(patches(b.shape, 1)), fourth_order:
+        x, info = jaxcg.cg(A, b, M=jaxcg.preconditioners.multigrid(A, like=b).refresh(A), rtol=1e-8)
+        assert info.iterations <= 20 and jax.numpy.linalg.norm(A(x) - b) <= 1.01e-8 * jax.numpy.linalg.norm(b)
 
 
 if __name__ == "__main__":

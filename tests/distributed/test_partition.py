@@ -12,6 +12,10 @@ def test_on_eight_devices():
     run_on_eight_devices("tests/distributed/on_eight_devices.py")
 
 
+def test_multigrid_on_eight_devices():
+    run_on_eight_devices("tests/distributed/multigrid_on_eight_devices.py")
+
+
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

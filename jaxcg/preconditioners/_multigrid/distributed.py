@@ -236,11 +236,11 @@ def _coarsen(
         near_null = np.zeros((0, modes), part.near_null.dtype) if found[k] is None else found[k][1]  # type: ignore[index]
         coarse.append(Part.of_product(part.share, product, names, length, near_null, shifts, rows.count))
         coarsenings.append(Coarsening.of(A, T, patterns[k]))
-    together(
-        rows,
-        lambda: [galerkin.require_definite(diagonals_of(p.values[p.diagonal]), p.shifts) for p in coarse],
+    diagonal, shifts = np.concatenate(
+        [(diagonals_of(p.values[p.diagonal]), p.shifts) for p in coarse], axis=1
     )
-    return level, _products(rows, parts, near, blocks, coarsenings, count), coarse
+    together(rows, lambda: galerkin.require_definite(diagonal, shifts))
+    return level, _products(rows, parts, near, blocks, coarsenings, count, dtype), coarse
 
 
 def _rows_of_T(found: tuple[Blocks, np.ndarray] | None, part: Part, count: int) -> list[np.ndarray]:
@@ -298,6 +298,7 @@ def _products(
     blocks: list[Blocks],
     plans: list[Coarsening],
     count: int,
+    dtype: np.dtype,
 ) -> list[_Product]:
     values, places, _ = Exchange.of(rows, len(parts[0].values), [o.entries for o in near])
     entries = [
@@ -315,9 +316,7 @@ def _products(
         name: dataclasses.replace(getattr(plan, name), size=sizes[name]) for name in names
     }
     plans = [dataclasses.replace(plan, count=count, **resized(plan)) for plan in plans]
-    return padded_alike(
-        rows, narrowed(list(map(_Product, values, entries, nodes, places, plans)), np.dtype(float))
-    )
+    return padded_alike(rows, narrowed(list(map(_Product, values, entries, nodes, places, plans)), dtype))
 
 
 def _replicate(

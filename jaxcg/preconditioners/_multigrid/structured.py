@@ -178,7 +178,7 @@ def links(A: Stencil) -> Any:
     return xp.stack([(-A.coefficients[k] * inverse).mean() for k in range(len(A.offsets))])
 
 
-def strong_axes(strengths: np.ndarray, grid: Sequence[int]) -> tuple[int, ...]:
+def strong_axes(strengths: np.ndarray, grid: Any) -> tuple[int, ...]:
     """Return the axes to halve, given the sum of the `links` along each."""
     strengths = np.where(np.array(grid) > 2, np.maximum(strengths, 0), -1)
     return tuple(np.flatnonzero(~(strengths < _STRONG * strengths.max()) & (np.array(grid) > 2)).tolist())

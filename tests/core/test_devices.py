@@ -1,0 +1,57 @@
+"""Choices follow the device that will run a program, and not the machine that traces it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from benchmarks.systems import poisson
+from jaxcg.core import control_flow
+from jaxcg.operators.sparse import Pattern
+from jaxcg.operators.sparse.layouts import Design, arrange
+
+
+def test_only_the_cpu_gets_the_cpus_forms():
+    traced = jax.jit(lambda b: jaxcg.cg(lambda v: 2 * v, b)[0]).trace(jnp.ones(1024))
+    text = lambda platform: traced.lower(lowering_platforms=(platform,)).as_text()
+    assert "tensor<128xf64>" in text("cpu") and "tensor<128xf64>" not in text("cuda")
+
+
+def test_a_set_up_follows_the_data_and_then_the_default_device(monkeypatch):
+    A, cpu = poisson(20, 20), jax.devices("cpu")[0]
+    op, choice = (
+        jaxcg.as_operator(A),
+        lambda A, **options: str(jaxcg.preconditioners.auto(A, **options)).split()[0].strip(":"),
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (choice(A), choice(op), choice(op, backend="tpu")) == ("fsai", "incomplete_cholesky", "fsai")
+    with jax.default_device(cpu):
+        assert choice(A) == "incomplete_cholesky"
+    with pytest.raises(ValueError, match="`backend`"):
+        jaxcg.as_operator(A, backend="abacus")
+
+
+def test_the_tpus_sum_of_chunks_needs_no_scatter():
+    dense = np.random.default_rng(0).random((12, 40)) < np.linspace(0, 1, 12)[:, None] ** 2
+    layout, _ = arrange(
+        Pattern.of(*np.nonzero(dense), dense.shape)[0], Design(width=2, chunk=3), least_chunks=70
+    )
+    sums = np.arange(70.0) * (np.arange(70) < sum(-(-np.maximum(dense.sum(axis=1) - 2, 0) // 3)))
+    result = jax.jit(type(layout)._add_by_gather)(layout, np.ones(12), sums)
+    np.testing.assert_array_equal(result, 1 + np.bincount(layout.overflow_strips, sums))
+
+
+def test_a_packed_carry_keeps_every_bit():
+    state = (
+        np.int32(-(2**31)),
+        np.float32(-0.0),
+        np.float64(np.pi),
+        np.bool_(True),
+        jnp.bfloat16(3),
+        np.complex64(1j),
+    )
+    count, *kept = control_flow.packed_while_loop(
+        lambda s: s[0] < 3, lambda s: (s[0] + 1, *s[1:]), (np.int8(-2), *state)
+    )
+    assert count == 3 and [np.asarray(a).tobytes() for a in kept] == [np.asarray(a).tobytes() for a in state]
