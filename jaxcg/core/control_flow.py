@@ -174,7 +174,12 @@ def _words(scalars: list[Any], dtypes: tuple[np.dtype, ...]) -> jax.Array:
         return a if a.dtype == np.bool_ else lax.bitcast_convert_type(a, _unsigned(a.dtype.itemsize))
 
     word = _unsigned(max(4, *(dtype.itemsize for dtype in dtypes)))
-    return jnp.stack([bits(a.astype(dtype)).astype(word) for a, dtype in zip(scalars, dtypes, strict=True)])
+    words = [bits(a.astype(dtype)).astype(word) for a, dtype in zip(scalars, dtypes, strict=True)]
+    # Unlike a stack, choices fuse on the CPU with what computes them.
+    places, packed = np.arange(len(words)), jnp.zeros(len(words), word)
+    for place, value in enumerate(words):
+        packed = jnp.where(places == place, value, packed)
+    return packed
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -40,7 +40,7 @@ class Space:
             return self.sum(jnp.real(self.inner(u, v)).astype(dtype))
         # `vdot` compiles to the same as a sum of products, but refuses explicit mesh axes.
         products = jax.tree.map(_real_products, u, v)
-        parts = [part.astype(dtype) for part in _reduced(products, lax.add)]
+        parts = [part.astype(dtype) for part in _sums(products)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
 
     def dots(self, *pairs: tuple[PyTree, PyTree]) -> list[jax.Array]:
@@ -72,8 +72,8 @@ class Space:
         largest = jnp.zeros((), dtype)
         # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
         magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
-        for part in _reduced(jax.tree.map(magnitude, lax.stop_gradient(v)), lax.max, lean=True):
-            largest = jnp.maximum(largest, part)
+        for terms in jax.tree.leaves(jax.tree.map(magnitude, lax.stop_gradient(v))):
+            largest = jnp.maximum(largest, _largest(terms) if _is_whole(terms) else jnp.max(terms, initial=0))
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
 
@@ -81,7 +81,7 @@ class Space:
         """Return `Σ |v| |weights|`."""
         dtype = tree.scalar_dtype(v)
         terms = jax.tree.map(lambda a, w: jnp.abs(a) * jnp.abs(w), tree.widen(v), weights)
-        parts = [part.astype(dtype) for part in _reduced(terms, lax.add, lean=True)]
+        parts = [part.astype(dtype) for part in _sums(terms, lean=True)]
         return self.sum(jnp.zeros((), dtype), *parts)
 
     def norm(self, v: PyTree) -> jax.Array:
@@ -138,33 +138,46 @@ def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
-def _reduced(terms: PyTree, combine: Callable[..., jax.Array], lean: bool = False) -> list[jax.Array]:
-    """Return the sum of each leaf, or its maximum if `combine` is `lax.max`."""
+def _is_whole(a: jax.Array) -> bool:
+    """Tell whether the CPU's own forms of a reduction suit `a`: they would gather a sharded one."""
+    return single_cpu() and jax.typeof(a).sharding.mesh.empty and not jax.export.is_symbolic_dim(a.size)
+
+
+@jax.jit
+def _largest(magnitudes: jax.Array) -> jax.Array:
+    """On the CPU, reduce two halves side by side: that is one loop, where a single array takes three."""
+
+    def by_halves(a: jax.Array) -> jax.Array:
+        # Numbers without a sign are ordered as their bits are, and a maximum of integers is vectorised.
+        bits, half = lax.bitcast_convert_type(a, f"uint{8 * a.dtype.itemsize}").ravel(), a.size // 2
+        zero, larger = np.zeros((), bits.dtype), lambda x, y: tuple(map(lax.max, x, y))
+        found = lax.reduce((bits[: a.size - half], bits[half:]), (zero, zero), larger, (0,))
+        return lax.bitcast_convert_type(lax.max(*found), a.dtype)
+
+    return by_platform(magnitudes, cpu=by_halves, default=lambda a: jnp.max(a, initial=0))
+
+
+def _sums(terms: PyTree, lean: bool = False) -> list[jax.Array]:
+    """Return the sum of each leaf. Many leaves would take too long to compile if they were `_folded`."""
     leaves = jax.tree.leaves(terms)
-    # Many leaves would take too long to compile, and slicing a sharded one would gather it.
-    alone = len(leaves) == 1 and single_cpu() and jax.typeof(leaves[0]).sharding.mesh.empty
-    alone = alone and not jax.export.is_symbolic_dim(leaves[0].size)
-    if alone and (leaves[0].size in _FOLDED_SIZES or (lean and leaves[0].size >= _FOLDED_FOR_MEMORY)):
-        return [_folded(leaves[0], combine)]
-    return [_plainly(leaf, combine) for leaf in leaves]
+    if len(leaves) == 1 and _is_whole(a := leaves[0]):
+        if a.size in _FOLDED_SIZES or (lean and a.size >= _FOLDED_FOR_MEMORY):
+            return [_folded(a)]
+    return list(map(jnp.sum, leaves))
 
 
-def _plainly(terms: jax.Array, combine: Callable[..., jax.Array]) -> jax.Array:
-    return jnp.sum(terms) if combine is lax.add else jnp.max(terms, initial=0)
+@jax.jit
+def _folded(terms: jax.Array) -> jax.Array:
+    """On the CPU, first add up the eighths of the array, which fuses with whatever computes it.
 
-
-@functools.partial(jax.jit, static_argnums=1)
-def _folded(terms: jax.Array, combine: Callable[..., jax.Array]) -> jax.Array:
-    """On the CPU, first combine the eighths of the array, which fuses with whatever computes it.
-
-    A reduction there stores its terms, and from a few thousand on hands them to other threads, which pays
-    only for long arrays. The stored terms of a very long one would add to the peak memory.
+    A sum there stores its terms, and from a few thousand on hands them to other threads, which pays only for
+    long arrays. The stored terms of a very long one would add to the peak memory.
     """
 
     def by_eighths(terms: jax.Array) -> jax.Array:
         length, left_over = divmod(terms.size, 8)
         *eighths, rest = lax.split(terms.ravel(), [length] * 8 + [left_over])
-        most = _plainly(functools.reduce(combine, eighths), combine)
-        return combine(most, _plainly(rest, combine)) if left_over else most
+        most = jnp.sum(functools.reduce(lax.add, eighths))
+        return most + jnp.sum(rest) if left_over else most
 
-    return by_platform(terms, cpu=by_eighths, default=lambda terms: _plainly(terms, combine))
+    return by_platform(terms, cpu=by_eighths, default=jnp.sum)

@@ -57,8 +57,8 @@ _ORDERED, _DENSE = 5_000_000, 2048
 # A matrix is large from so many unknowns or entries on; or from so many entries, if it is known to come from
 # a mesh or to change. Below, a factor's sequential loops beat whatever takes seconds to compile.
 _LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 40_000, 400_000, 50_000
-# Below this many unknowns, finding a function's stencil takes longer than thousands of solves with Jacobi.
-_SMALLEST_STENCIL = 1000
+# Up to this many unknowns, building and compiling multigrid takes as long as a thousand Jacobi solves.
+_SMALL = 1000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
 # Costs are estimates, so Jacobi, which needs no set-up and no memory, wins a close race.
@@ -141,7 +141,7 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
 def _for_partitioned(A: Partitioned, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     if tree.is_traced(A):
         return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
-    if A.shape[0] > _SMALLEST_STENCIL and (wishes.near_null is not None or mean_row_sum(A) < _ROW_SUM):
+    if A.shape[0] > _SMALL and (wishes.near_null is not None or mean_row_sum(A) < _ROW_SUM):
         with contextlib.suppress(UnsolvableError):
             return _because(of_partitioned(A, wishes.near_null), _LAPLACIAN)
     reason = "`A` is partitioned, and small or unlike a Laplacian; `fsai` and `chebyshev` may do better"
@@ -156,9 +156,7 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
         return on_grid(stencil) if wishes.near_null is None and dominance.max() > _DOMINANT else None
 
     require_square(A)
-    if known_at_most(
-        size := tree.size(example_vector(A, like)), _SMALLEST_STENCIL
-    ) or jax.export.is_symbolic_dim(size):
+    if known_at_most(size := tree.size(example_vector(A, like)), _SMALL) or jax.export.is_symbolic_dim(size):
         return _because(of_operator(A, like), "`A` is a function of too few unknowns to look for its stencil")
     on_matrix = lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
     on_boxes = functools.partial(of_boxes, near_null=wishes.near_null)
@@ -192,6 +190,8 @@ def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
     large = size > _LARGE or csr.nnz > (_MANY_ENTRIES_OF_A_MESH if known else _MANY_ENTRIES)
     # A chain or a tree has few entries in a row, and a cheap factor at any size.
     large &= csr.nnz > 4 * size or not wishes.on_cpu
+    # An accelerator has no quick factor for the sizes in between.
+    large |= (smooth or near_null is not None) and size > _SMALL and not wishes.on_cpu
     if large:
         # The Rayleigh quotient of a constant bounds Jacobi's pace well enough to spare its trial.
         hopeless = (

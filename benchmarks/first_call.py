@@ -1,0 +1,99 @@
+"""The first call in a new process, with tracing and compilation, beside the JAX peer's.
+
+    python -m benchmarks.first_call
+
+Imports, and a first small program that starts the compiler, are left out on both sides. It runs in float32,
+with the default options.
+"""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+
+import jaxcg
+from benchmarks.systems import laplacian
+
+ROUNDS = 5
+B = np.float32(np.random.default_rng(0).standard_normal((64, 64)))
+T = np.linspace(0, 4, 50, dtype=np.float32)
+
+
+def rosenbrock(x, _=None):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def misfit(p, _=None):
+    return p[0] * jnp.exp(-p[1] * T) + p[2] - (2 * np.exp(-1.3 * T) + 0.5)
+
+
+def slope(cg):
+    loss = lambda t, b: jnp.sum(cg(lambda u: laplacian(u) + t * u, b)[0] ** 2)
+    return jax.grad(loss)
+
+
+# For each call the peer's name, our function and the peer's, and the arguments.
+CALLS = {
+    "`cg` on a function": (
+        "`jax.scipy`",
+        lambda b: jaxcg.cg(laplacian, b)[0],
+        lambda b: jax.scipy.sparse.linalg.cg(laplacian, b)[0],
+        [B],
+    ),
+    "Its gradient, under `jit`": (
+        "`jax.scipy`",
+        jax.jit(slope(jaxcg.cg)),
+        jax.jit(slope(jax.scipy.sparse.linalg.cg)),
+        [np.float32(0.1), B],
+    ),
+    "`minimize`": (
+        "Optimistix's L-BFGS",
+        lambda x: jaxcg.minimize(rosenbrock, x)[0],
+        lambda x: optimistix.minimise(rosenbrock, optimistix.LBFGS(1e-5, 1e-5), x, max_steps=10_000).value,
+        [np.zeros(10, np.float32)],
+    ),
+    "`least_squares`": (
+        "Optimistix's Levenberg-Marquardt",
+        lambda p: jaxcg.least_squares(misfit, p)[0],
+        lambda p: optimistix.least_squares(misfit, optimistix.LevenbergMarquardt(1e-5, 1e-5), p).value,
+        [np.ones(3, np.float32)],
+    ),
+}
+
+
+def measure(name, side):
+    args = jax.block_until_ready(jax.jit(lambda args: [a + 0 for a in args])(CALLS[name][3]))
+    start = time.perf_counter()
+    result = jax.block_until_ready(CALLS[name][side](*args))
+    print(json.dumps([time.perf_counter() - start, np.ravel(result).tolist()]))
+
+
+def in_a_new_process(name, side):
+    code = f"from benchmarks.first_call import measure; measure({name!r}, {side})"
+    return json.loads(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
+
+
+def main():
+    from benchmarks.harness import geometric_mean, report
+
+    rows = []
+    for name, (peer, *_) in CALLS.items():
+        sides = list(
+            zip(*([in_a_new_process(name, side) for side in (1, 2)] for _ in range(ROUNDS)), strict=True)
+        )
+        answer, peers_answer = (np.array(runs[0][1]) for runs in sides)
+        assert np.linalg.norm(answer - peers_answer) <= 1e-2 * np.linalg.norm(answer), name
+        ours, theirs = (statistics.median(seconds for seconds, _ in runs) for runs in sides)
+        rows.append([name, peer, ours, theirs, ours / theirs])
+    rows.append(["geometric mean", "", "", "", geometric_mean(row[-1] for row in rows)])
+    report("The first call", ["Call", "Peer", "jaxcg s", "Peer s", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
