@@ -57,6 +57,9 @@ _PATTERNS = [
     r"scipys\[huber|test_what_the_data_do_not\w+\[float64|test_a_rule_of_the_callers_on|test_complex_unknown",
     r"test_a_parameter_that_moves_one_leaf|test_only_a_step_that_ends_inside|test_nist\[(MGH09|Thurber)",
     r"test_second_derivatives_of_x_value|test_gradient_and_hessian_in_complex|test_a_run_goes_on_from",
+    r"test_about_twenty_iterations_on_any_grid\[(?!\(53|\(31)|test_other_stencils\[(?!flat)|is_no_stencil\[(mean|spectral)|test_islands",
+    r"from_the_device\[(?!grid)|black_and_white_one\[(?!incomplete)|test_the_topology_is_drawn|examples.flow",
+    r"multigrid_on_eight_devices.py::(?!test_refresh_gives|.*\[explicit)",
 ]
 
 

@@ -153,7 +153,9 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
         dominance = abs(stencil.coefficients).sum(axis=0) / np.maximum(
             stencil.coefficients[stencil.centre].real, np.finfo(stencil.coefficients.dtype).tiny
         )
-        return on_grid(stencil) if wishes.near_null is None and dominance.max() > _DOMINANT else None
+        may_factorise = wishes.changing and wishes.on_cpu and len(stencil.grid) < 3
+        plain = wishes.near_null is None and not may_factorise
+        return on_grid(stencil) if plain and dominance.max() > _DOMINANT else None
 
     require_square(A)
     if known_at_most(size := tree.size(example_vector(A, like)), _SMALL) or jax.export.is_symbolic_dim(size):

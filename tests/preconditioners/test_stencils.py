@@ -160,3 +160,11 @@ def test_a_traced_function_gets_jacobi_and_advice():
         assert "M.refresh(A)" in str(P.auto(diffusion(k), like=k))
 
     jax.eval_shape(build, np.ones((40, 40)))
+
+
+def test_islands_that_appear_later_need_changing():
+    """No fixed coarse grid has a point on every island, but a complete factor needs none."""
+    shape = 120, 120
+    A, b = diffusion(1e-6 + (patches(shape, 1) > 3)), load(shape)
+    M = P.auto(diffusion(np.ones(shape)), like=b, changing=True)
+    assert iterations(A, b, M.refresh(A)) <= 4
