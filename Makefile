@@ -13,7 +13,8 @@ test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
 test: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-BENCHMARKS ?= trust design_step iteration overheads preconditioners many_solves precision communication scaling \
+BENCHMARKS ?= trust design_step first_call features \
+	iteration overheads preconditioners many_solves precision communication scaling \
 	gilbert_nocedal cutest cutest_profile minimisers bounded stokes nist newton elliptic training drop_ins
 
 .PHONY: demo test test-all test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel

@@ -48,7 +48,9 @@ nav:
   - architecture.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/design-step.md
       - benchmarks/trust.md
+      - benchmarks/first-call.md
       - benchmarks/iteration.md
       - benchmarks/preconditioners.md
       - benchmarks/many-solves.md
@@ -59,5 +61,6 @@ nav:
       - benchmarks/training.md
       - benchmarks/scaling.md
       - benchmarks/communication.md
+      - benchmarks/accelerators.md
       - benchmarks/drop-ins.md
   - API: [api/linear.md, api/operators.md, api/preconditioners.md, api/nonlinear.md, api/adapters.md]

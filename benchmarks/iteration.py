@@ -1,6 +1,6 @@
 """The time of a CG iteration beside `jax.scipy` and SciPy.
 
-python -m benchmarks.iteration [matrices] [grids] [first-call] [bandwidth]
+python -m benchmarks.iteration [matrices] [grids] [bandwidth]
 """
 
 import functools
@@ -15,7 +15,6 @@ from jax.experimental.sparse import BCOO
 import jaxcg
 from benchmarks import systems
 from benchmarks.harness import geometric_mean, race, report, timed
-from jaxcg.operators.sparse import build
 
 RTOL = 1e-8
 # A turn repeats a short solve for about this many seconds.
@@ -141,23 +140,6 @@ def grids():
     report("Iteration on grids and dense matrices", header, rows)
 
 
-def first_call():
-    """Time an eager solve of a SciPy matrix with nothing traced, compiled or converted beforehand."""
-    rows = []
-    for name in systems.matrix_names():
-        A = systems.matrix(name)
-        b = systems.right_hand_side(A)
-        jax.clear_caches()
-        build._recent.clear()
-        op, converting = timed(lambda: jaxcg.as_operator(A))  # noqa: B023
-        solve = lambda: jaxcg.cg(A, b, M=jaxcg.preconditioners.jacobi(A), rtol=RTOL)  # noqa: B023
-        rows.append([name, converting, converting + timed(solve)[1], timed(solve)[1]])
-    if not rows:
-        return print(systems.NO_DATA)
-    rows.append(["worst", *np.max([row[1:] for row in rows], axis=0)])
-    report("First call", ["matrix", "conversion s", "first call, in all s", "second call s"], rows)
-
-
 def _large_systems():
     """Yield systems that no cache holds: a name, the operator and the shape of `b`."""
     yield "stencil function with one padded copy, 4096²", jax.tree_util.Partial(stencil), (4096, 4096)
@@ -214,6 +196,6 @@ def _bytes_read(op):
 
 
 if __name__ == "__main__":
-    parts = {"matrices": matrices, "grids": grids, "first-call": first_call, "bandwidth": bandwidth}
+    parts = {"matrices": matrices, "grids": grids, "bandwidth": bandwidth}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,6 +1,6 @@
 """The time and the memory of `minimize`.
 
-python -m benchmarks.minimisers [compile] [fits] [scipy] [memory]
+python -m benchmarks.minimisers [fits] [scipy] [memory]
 """
 
 import sys
@@ -12,27 +12,13 @@ import scipy.optimize
 
 import jaxcg
 from benchmarks import cutest_problems as cutest
-from benchmarks.harness import race, report, report_speed_ups, timed
+from benchmarks.harness import race, report, report_speed_ups
+
+TIMES = np.linspace(0, 4, 20)
 
 
 def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-
-
-def compile_time():
-    jax.jit(jnp.sin)(1.0)  # XLA's own start is not ours.
-    rows = []
-    for name, wrap in [("eager", lambda solve: solve), ("under `jit`", jax.jit)]:
-        traces = []
-        solve = wrap(
-            lambda x, traces=traces: jaxcg.minimize(lambda x: (traces.append(0), rosenbrock(x))[1], x)
-        )
-        jax.clear_caches()
-        rows.append([name, timed(lambda solve=solve: solve(np.array([-1.2, 1.0])))[1], len(traces)])
-    report("First call on Rosenbrock", ["Call", "Seconds", "Traces of the objective"], rows)
-
-
-TIMES = np.linspace(0, 4, 20)
 
 
 def decays(count):
@@ -99,7 +85,7 @@ def memory(n=10**7):
     report(f"Memory at {n:,} unknowns", ["Method", "Vectors"], rows)
 
 
-PARTS = {"compile": compile_time, "fits": fits, "scipy": against_scipy, "memory": memory}
+PARTS = {"fits": fits, "scipy": against_scipy, "memory": memory}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

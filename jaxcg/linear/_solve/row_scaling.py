@@ -68,7 +68,7 @@ class RowScaling(NamedTuple):
         if units is None:
             return jnp.stack([space.norm(u) for u in both])
         scaled = map(tree.scale, ratio(jnp.ones_like(units), units), both)
-        return jnp.sqrt(jnp.stack([space.dot(u, u) for u in scaled]))
+        return jnp.sqrt(jnp.stack([space.square(u) for u in scaled]))
 
     def without_noise(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
         """Zero the rows of `r` that are rounding. In a large row that may exceed all that the others hold."""
@@ -145,6 +145,6 @@ def _imbalance(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Arra
     largest = space.max_abs(sizes)
     largest = jnp.where(largest > 0, largest, 1)
     sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, largest.astype(a.dtype)), sizes)
-    rms = lambda v: jnp.sqrt(space.dot(v, v) / jax.core.max_dim(space.size(v), 1))
+    rms = lambda v: jnp.sqrt(space.square(v) / jax.core.max_dim(space.size(v), 1))
     mean = rms(shares := tree.scale(1 / largest, sizes))
     return sizes, largest * mean, mean * rms(jax.tree.map(jnp.reciprocal, shares))

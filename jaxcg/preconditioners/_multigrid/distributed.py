@@ -144,13 +144,15 @@ def set_up(
     ends = [diagonal[diagonal > 0].min(initial=np.inf), diagonal.max()]
     scale = central_scale(rows.of_all_processes(ends).ravel())
     parts = [part._replace(values=part.values / scale) for part in parts]
-    finest, first = (
-        rows.largest([part.numbers.nnz for part in parts]),
+    entries_of_a_share, unknowns_of_a_share = (
+        rows.largest([p.numbers.nnz for p in parts]),
         parts[0].shifts.size,
     )
     levels, diagonals, products, sizes = [], [], [], []  # type: ignore[var-annotated]
-    while not is_replicated(size := _counts(rows, parts).sum(), first):
-        level, product, coarse = _coarsen(rows, parts, dtype, finest, len(levels) < galerkin.MOST_LEVELS)
+    while not is_replicated(size := _counts(rows, parts).sum(), unknowns_of_a_share):
+        level, product, coarse = _coarsen(
+            rows, parts, dtype, entries_of_a_share, len(levels) < galerkin.MOST_LEVELS
+        )
         if level is not None:
             levels.append(level)
             diagonals.append([part.diagonal for part in parts])
@@ -218,29 +220,34 @@ def _coarsen(
     transfers = _fixed(rows, [T.conj().T.tocsr() for T in prolongs]), _fixed(rows, prolongs)
     level = [Level(*own, omegas=_OMEGAS) for own in zip(matrices, weights, *transfers, strict=True)]  # type: ignore[misc]
 
-    most = _SPARE_TERMS * galerkin.MOST_TERMS * max(finest, rows.largest([o.numbers.nnz for o in near]))
-    patterns = [
-        galerkin.patterns_of(A.pattern, T.pattern, most) for A, (T, _) in zip(blocks, wide, strict=True)
-    ]
-    if rows.largest([not own.smoothed for own in patterns]):
-        patterns = [
-            galerkin.patterns_of(A.pattern, T.pattern, -1) for A, (T, _) in zip(blocks, wide, strict=True)
-        ]
-    length, coarse, coarsenings = 1 + modes**2 * rows.largest([own.coarse.nnz for own in patterns]), [], []
-    for k, (part, A, (T, names)) in enumerate(zip(parts, blocks, wide, strict=True)):
-        product = galerkin.galerkin(A, T, galerkin.gram(facts[k][0]) / radius, patterns[k])
-        own = np.minimum(rows_of(T.pattern), nodes - 1)
-        shifts = galerkin.coarse_shifts(T.data, (part.shifts + added[k])[own], T.pattern.indices, count)[
-            :count
-        ]
-        near_null = np.zeros((0, modes), part.near_null.dtype) if found[k] is None else found[k][1]  # type: ignore[index]
+    tentatives, all_weights = [T for T, _ in wide], [galerkin.gram(G) / radius for G, *_ in facts]
+    patterns = _patterns(rows, blocks, tentatives, max(finest, rows.largest([o.numbers.nnz for o in near])))
+    length, coarse = 1 + modes**2 * rows.largest([own.coarse.nnz for own in patterns]), []
+    for k, (part, (T, names)) in enumerate(zip(parts, wide, strict=True)):
+        product = galerkin.galerkin(blocks[k], T, all_weights[k], patterns[k])
+        fine_shifts = (part.shifts + added[k])[np.minimum(rows_of(T.pattern), nodes - 1)]
+        shifts = galerkin.coarse_shifts(T.data, fine_shifts, T.pattern.indices, count)[:count]
+        _, near_null = found[k] or (None, part.near_null[:0])
         coarse.append(Part.of_product(part.share, product, names, length, near_null, shifts, rows.count))
-        coarsenings.append(Coarsening.of(A, T, patterns[k]))
-    diagonal, shifts = np.concatenate(
-        [(diagonals_of(p.values[p.diagonal]), p.shifts) for p in coarse], axis=1
-    )
-    together(rows, lambda: galerkin.require_definite(diagonal, shifts))
+    diagonal = np.concatenate([diagonals_of(part.values[part.diagonal]) for part in coarse])
+    together(rows, lambda: galerkin.require_definite(diagonal, np.concatenate([p.shifts for p in coarse])))
+    coarsenings = list(map(Coarsening.of, blocks, tentatives, patterns))
     return level, _products(rows, parts, near, blocks, coarsenings, count, dtype), coarse
+
+
+def _patterns(
+    rows: Rows, matrices: list[Blocks], tentatives: list[Blocks], entries: int
+) -> list[galerkin.Patterns]:
+    """All shares smooth their prolongations, or none does."""
+
+    def within(most: float) -> list[galerkin.Patterns]:
+        return [
+            galerkin.patterns_of(A.pattern, T.pattern, most)
+            for A, T in zip(matrices, tentatives, strict=True)
+        ]
+
+    patterns = within(_SPARE_TERMS * galerkin.MOST_TERMS * entries)
+    return within(-1) if rows.largest([not own.smoothed for own in patterns]) else patterns
 
 
 def _rows_of_T(found: tuple[Blocks, np.ndarray] | None, part: Part, count: int) -> list[np.ndarray]:
