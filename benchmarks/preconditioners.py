@@ -188,6 +188,7 @@ def choices():
         "fsai",
         "ssor",
         "incomplete_cholesky",
+        "cholesky",
         "multigrid",
     ]
     builders = {name: getattr(preconditioners, name) for name in names}

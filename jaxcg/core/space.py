@@ -19,6 +19,8 @@ from jaxcg.core.struct import PyTree, pytree, static
 
 # See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
 _FOLDED_SIZES = range(64, 2**15)
+# Up to this size any reduction on the CPU is one loop, which fuses with its neighbours.
+_ONE_LOOP = 32
 # From this size on, a plain sum on the CPU is a call to a library, with nothing to compile.
 _LIBRARY_SUM = 2**12
 # From here on the stored terms take tens of megabytes.
@@ -83,7 +85,10 @@ class Space:
         # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
         magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
         for terms in jax.tree.leaves(jax.tree.map(magnitude, lax.stop_gradient(v))):
-            largest = jnp.maximum(largest, _largest(terms) if _is_whole(terms) else jnp.max(terms, initial=0))
+            largest = jnp.maximum(
+                largest,
+                _largest(terms) if _is_whole(terms) and terms.size > _ONE_LOOP else jnp.max(terms, initial=0),
+            )
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
 
@@ -161,7 +166,10 @@ def _largest(magnitudes: jax.Array) -> jax.Array:
         # Numbers without a sign are ordered as their bits are, and a maximum of integers is vectorised.
         bits, half = lax.bitcast_convert_type(a, f"uint{8 * a.dtype.itemsize}").ravel(), a.size // 2
         zero, larger = np.zeros((), bits.dtype), lambda x, y: tuple(map(lax.max, x, y))
-        found = lax.reduce((bits[: a.size - half], bits[half:]), (zero, zero), larger, (0,))
+        # Given constants, XLA would reduce them while it compiles, at microseconds for each entry.
+        found = lax.reduce(
+            (bits[: a.size - half], bits[half:]), lax.optimization_barrier((zero, zero)), larger, (0,)
+        )
         return lax.bitcast_convert_type(lax.max(*found), a.dtype)
 
     return by_platform(magnitudes, cpu=by_halves, default=lambda a: jnp.max(a, initial=0))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import control_flow, tree
+from jaxcg.core import packing, tree
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.struct import PyTree, Scalar
 from jaxcg.line_search._line import (
@@ -126,7 +126,7 @@ def bracket(
         status=as_status(Status.RUNNING),
         done=jnp.array(False),
     )
-    end = control_flow.packed_while_loop(lambda s: ~s.done, try_step, start)
+    end = packing.packed_on_accelerators(lambda s: ~s.done, try_step, start)
     return Outcome(end.trial, end.extra, end.status, Counts(gradients=end.trials))
 
 

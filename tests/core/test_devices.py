@@ -7,7 +7,7 @@ import pytest
 
 import jaxcg
 from benchmarks.systems import poisson
-from jaxcg.core import control_flow
+from jaxcg.core import packing
 from jaxcg.operators.sparse import Pattern
 from jaxcg.operators.sparse.layouts import Design, arrange
 
@@ -51,7 +51,7 @@ def test_a_packed_carry_keeps_every_bit():
         jnp.bfloat16(3),
         np.complex64(1j),
     )
-    count, *kept = control_flow.packed_while_loop(
+    count, *kept = packing.packed_while_loop(
         lambda s: s[0] < 3, lambda s: (s[0] + 1, *s[1:]), (np.int8(-2), *state)
     )
     assert count == 3 and [np.asarray(a).tobytes() for a in kept] == [np.asarray(a).tobytes() for a in state]

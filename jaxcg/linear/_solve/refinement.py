@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import control_flow, tree
+from jaxcg.core import control_flow, packing, tree
 from jaxcg.core.arguments import LARGEST_COUNT, at_most
 from jaxcg.core.controls import Controlled
 from jaxcg.core.devices import in_turn_on_cpu
@@ -130,7 +130,7 @@ def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outc
     if batched_in_turn and costly and not (watch.progress or watch.callback):
         return in_turn_on_cpu(functools.partial(refine, batched_in_turn=False))(problem)
     refinement = _Refinement(problem)
-    end = control_flow.packed_while_loop(running, refinement.cycle, refinement.start())
+    end = packing.packed_while_loop(running, refinement.cycle, refinement.start())
     info = refinement.observer.finish(end.history, end.x, refinement.info(end))
     return end.x, Outcome(info, end.accurate, end.monitors)
 
@@ -219,7 +219,7 @@ class _Refinement:
                     lambda state: ((at := claimed(state)).x, self.info(at)),
                     history,
                     (monitor, monitors),
-                    control_flow.packed_while_loop,
+                    packing.packed_while_loop,
                 )
         claim = claimed(state)
         after = self._with_true_residual(claim)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcg.core import control_flow, tree
+from jaxcg.core import control_flow, packing, tree
 from jaxcg.core.controls import Controlled, controls
 from jaxcg.core.derivatives import directional
 from jaxcg.core.info import Status, enforce, select_status
@@ -87,7 +87,7 @@ def to_the_end(
         stepping = lambda state: unfinished(state) & ~needs_verifying(state)
         verifying = lambda state: unfinished(state) & needs_verifying(state)
         state, history, _ = observer.iterate(
-            stepping, step, carry[0], report, carry[1], while_loop=control_flow.packed_while_loop
+            stepping, step, carry[0], report, carry[1], while_loop=packing.packed_on_accelerators
         )
         state, history, _ = observer.iterate(verifying, verify, state, report, history)
         return state, history
