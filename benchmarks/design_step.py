@@ -222,7 +222,7 @@ def growth():
                 + [1e9 * found["step"] / found["entries"], found["memory"]]
             )
     report(
-        "Ten times the size",
+        "Ten times the size, in a design step",
         ["System", "Entries", "`auto`", "Iterations", "Step, ns an entry", "`M` / `A`"],
         rows,
     )

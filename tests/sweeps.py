@@ -60,6 +60,16 @@ _PATTERNS = [
     r"test_about_twenty_iterations_on_any_grid\[(?!\(53|\(31)|test_other_stencils\[(?!flat)|is_no_stencil\[(mean|spectral)|test_islands",
     r"from_the_device\[(?!grid)|black_and_white_one\[(?!incomplete)|test_the_topology_is_drawn|examples.flow",
     r"multigrid_on_eight_devices.py::(?!test_refresh_gives|.*\[explicit)",
+    r"test_scipys_tests_of_minimize|test_singular_minimum\[(?!\w+-cg\]|float32-trust)|test_singular_minimum\[.*newton",
+    r"test_eager_calls_on_a_mixed\w+\[(block|multishift|conjugate|cgls|least)|no_float_passes\w+\[least",
+    r"by_odeint|test_newton_methods_leave|test_saddles_and_maxima_are_left\[0.0|test_prefixes_masks",
+    r"test_awkward_residuals\[outside|test_a_batch_of_bounded_linear_fits\[cg|test_ssor_takes_the_reference",
+    r"test_exact_steps_give_linear_cg\[method([2-9]|1\d)|follow_the_formula_after_inexact_steps\[(?!dk|pr\+)",
+    r"test_awkward_columns\w+\[(None-float64|jacobi)|test_noisy_fits\w+\[method|test_poor_starts",
+    r"on_any_grid\[\(31|test_other_stencils|lower_for_accelerators\[(block|multishift|conjugate|minres)",
+    r"test_restarts_come_when_due\[(?!powell)|test_results_have_scipys_fields\w+\[(Newton|trust)",
+    r"test_awkward_minima\[float64|test_a_penalty_does_not_hide_the_interior\[<lambda>[12]|test_one_iteration_is",
+    r"test_poor_scaling_stalls|test_coordinate_descent_is_gauss_seidel\[back|test_fletcher_reeves_jams",
 ]
 
 

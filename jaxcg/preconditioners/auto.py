@@ -56,7 +56,7 @@ _FILL_FACTOR = 3.0
 _ORDERED, _DENSE = 5_000_000, 2048
 # A matrix is large from so many unknowns or entries on; or from so many entries, if it is known to come from
 # a mesh or to change. Below, a factor's sequential loops beat whatever takes seconds to compile.
-_LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 40_000, 400_000, 50_000
+_LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 20_000, 400_000, 50_000
 # Up to this many unknowns, building and compiling multigrid takes as long as a thousand Jacobi solves.
 _SMALL = 1000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxcg.core.devices import namespace, placed
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator
+from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._stencil.split import Split
 from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, grids_for
 
@@ -43,18 +43,37 @@ class Shape:
     periodic: tuple[bool, ...]
     split: Split | None
 
-    def colours(self, axis: int) -> np.ndarray:
-        """Colour the points of an axis so that no row of the stencil meets a colour twice."""
-        length, window = self.grid[axis], 2 * self.reach[axis] + 1
-        if not self.periodic[axis]:
-            return np.arange(length) % window
-        return np.concatenate(
-            [np.arange(len(run)) for run in np.array_split(range(length), max(1, length // window))]
-        )
+    def colouring(self) -> tuple[list[np.ndarray], int]:
+        """Colour the points so that no row of the stencil meets a colour twice.
 
-    @property
-    def counts(self) -> list[int]:
-        return [int(self.colours(axis).max()) + 1 for axis in range(len(self.grid))]
+        Returns:
+            For each axis a number for each index, and the count of colours. A point's colour is the sum of
+            its numbers, modulo that count.
+        """
+        if (found := self._colouring_of_a_cross()) is not None:
+            return found
+        numbers, count = [], 1
+        for length, reach, wraps in zip(self.grid, self.reach, self.periodic, strict=True):
+            window = 2 * reach + 1
+            runs = np.array_split(range(length), max(1, length // window))
+            own = (
+                np.concatenate([np.arange(len(run)) for run in runs]) if wraps else np.arange(length) % window
+            )
+            numbers.append(count * own)
+            count *= int(own.max()) + 1
+        return numbers, count
+
+    def _colouring_of_a_cross(self) -> tuple[list[np.ndarray], int] | None:
+        """Along each axis the colour has a step of its own; or two, mixed so that a ring closes."""
+        steps = np.cumsum([1, *(1 + wraps for wraps in self.periodic)])
+        count = 2 * int(steps[-1]) - 1
+        if np.abs(self.offsets).sum(axis=1).max() > 1 or np.any(np.less(self.grid, count) & self.periodic):
+            return None
+        numbers = []
+        for length, step, wraps in zip(self.grid, steps, self.periodic, strict=False):
+            index = np.arange(length)
+            numbers.append((step * index + np.minimum(index, wraps * (-length * step % count))) % count)
+        return numbers, count
 
 
 def _product(op: Operator, like: PyTree, x: jax.Array) -> jax.Array:
@@ -67,21 +86,26 @@ def _product(op: Operator, like: PyTree, x: jax.Array) -> jax.Array:
 def probe(op: Operator, like: PyTree, shape: Shape) -> Stencil:
     """Return the coefficients. `like` holds zeros, which give the vectors' type and sharding."""
     op, zeros = lax.stop_gradient(op), jax.tree.leaves(like)[0].reshape(shape.grid)
-    dimensions, offsets = len(shape.grid), np.array(shape.offsets)
+    numbers, count = shape.colouring()
 
-    def add(number: jax.Array, coefficients: jax.Array) -> jax.Array:
-        comb: Any = True
-        seen: Any = True
-        for axis, colour in enumerate(jnp.unravel_index(number, shape.counts)):
-            colours, length = shape.colours(axis), shape.grid[axis]
-            ends = np.arange(length) + offsets[:, axis, None]
-            met = np.where(shape.periodic[axis] | ((ends >= 0) & (ends < length)), colours[ends % length], -1)
-            others = tuple(a for a in range(dimensions) if a != axis)
-            comb &= np.expand_dims(colours, others).astype(np.int32) == colour
-            seen &= np.expand_dims(met, tuple(a + 1 for a in others)).astype(np.int32) == colour
-        return jnp.where(seen, _product(op, like, jnp.where(comb, 1, zeros))[None], coefficients)
+    def colours(offsets: np.ndarray) -> jax.Array:
+        """Return for each offset and point the colour that it meets; or `count`, beyond the grid."""
+        total, inside = jnp.zeros((), np.int32), jnp.ones((), bool)
+        for axis, (own, wraps) in enumerate(zip(numbers, shape.periodic, strict=True)):
+            others = tuple(1 + a for a in range(len(numbers)) if a != axis)
+            ends = np.expand_dims(np.arange(len(own)) + offsets[:, axis, None], others)
+            total += own[ends % len(own)].astype(np.int32)
+            inside &= wraps | ((ends >= 0) & (ends < len(own)))
+        return jnp.where(inside, total % count, count).astype(np.int16)
 
-    found = control_flow.repeat(math.prod(shape.counts), add, lax.broadcast(zeros, (len(offsets),)))
+    own, met = colours(np.zeros((1, len(numbers)), int))[0], colours(np.array(shape.offsets))
+    stored = fusion_barrier if shape.split is None else lambda v: v
+
+    def add(colour: jax.Array, coefficients: jax.Array) -> jax.Array:
+        product = _product(op, like, jnp.where(own == colour.astype(np.int16), 1, zeros))
+        return jnp.where(met == colour.astype(np.int16), stored(product)[None], coefficients)
+
+    found = control_flow.repeat(count, add, lax.broadcast(zeros, (len(shape.offsets),)))
     return Stencil(
         placed(found, shape.split and shape.split.sharding(found.ndim)), shape.offsets, shape.periodic
     )
@@ -162,7 +186,7 @@ def recover(op: Operator, like: PyTree, sharding: Any) -> tuple[Shape, Stencil]:
         steps = [range(-min(r, (n - 1) // 2), min(r, n // 2) + 1) for r, n in zip(reach, grid, strict=True)]
         split = sharding and Split.of(sharding, grid)
         shape = Shape(grid, reach, tuple(itertools.product(*steps)), (True,) * len(grid), split)
-        if max(reach) > _FARTHEST or math.prod(shape.counts) > _MOST_PRODUCTS:
+        if max(reach) > _FARTHEST or shape.colouring()[1] > _MOST_PRODUCTS:
             continue
         if split and np.any(
             (split.counts > 1)
