@@ -23,8 +23,6 @@ _FOLDED_SIZES = range(64, 2**15)
 _ONE_LOOP = 32
 # From this size on, a plain sum on the CPU is a call to a library, with nothing to compile.
 _LIBRARY_SUM = 2**12
-# From here on the stored terms take tens of megabytes.
-_FOLDED_FOR_MEMORY = 2**22
 
 
 @pytree
@@ -91,13 +89,6 @@ class Space:
             )
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
-
-    def weighted_sum(self, v: PyTree, weights: PyTree) -> jax.Array:
-        """Return `Σ |v| |weights|`."""
-        dtype = tree.scalar_dtype(v)
-        terms = jax.tree.map(lambda a, w: jnp.abs(a) * jnp.abs(w), tree.widen(v), weights)
-        parts = [part.astype(dtype) for part in _sums(terms, lean=True)]
-        return self.sum(jnp.zeros((), dtype), *parts)
 
     def norm(self, v: PyTree) -> jax.Array:
         """Return `‖v‖` without overflow or underflow, at the price of a second pass."""
@@ -175,12 +166,11 @@ def _largest(magnitudes: jax.Array) -> jax.Array:
     return by_platform(magnitudes, cpu=by_halves, default=lambda a: jnp.max(a, initial=0))
 
 
-def _sums(terms: PyTree, lean: bool = False) -> list[jax.Array]:
+def _sums(terms: PyTree) -> list[jax.Array]:
     """Return the sum of each leaf. Many leaves would take too long to compile if they were `_folded`."""
     leaves = jax.tree.leaves(terms)
-    if len(leaves) == 1 and _is_whole(a := leaves[0]):
-        if a.size in _FOLDED_SIZES or (lean and a.size >= _FOLDED_FOR_MEMORY):
-            return [_folded(a)]
+    if len(leaves) == 1 and _is_whole(a := leaves[0]) and a.size in _FOLDED_SIZES:
+        return [_folded(a)]
     return list(map(jnp.sum, leaves))
 
 
@@ -189,7 +179,7 @@ def _folded(terms: jax.Array) -> jax.Array:
     """On the CPU, first add up the eighths of the array, which fuses with whatever computes it.
 
     A sum there stores its terms, and from a few thousand on hands them to other threads, which pays only for
-    long arrays. The stored terms of a very long one would add to the peak memory.
+    long arrays.
     """
 
     def by_eighths(terms: jax.Array) -> jax.Array:

@@ -117,6 +117,22 @@ def compiled(fun: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def traced_once(fun: Callable[P, T]) -> Callable[P, T]:
+    """Like `compiled`, for a long function that a program calls several times on arguments of one kind."""
+    # Nothing is compiled for these, so they must not push what is out of its cache.
+    kept = functools.lru_cache(_PROGRAMS_KEPT)(_reusable_jit)
+
+    @functools.wraps(fun)
+    def call(*args: P.args, **static: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        if not any(map(callable, leaves)):
+            with contextlib.suppress(_NotReusableError):
+                return kept(fun, structure, **static)(*leaves)
+        return fun(*args, **static)
+
+    return call
+
+
 def jit_for(fun: Callable[..., T], structure: Any, /, **static: Any) -> Callable[..., T]:
     """Return `fun` as a jitted function of the leaves of its arguments.
 
@@ -133,11 +149,13 @@ class _NotReusableError(Exception):
     """Keeps a structure out of the cache."""
 
 
-@functools.lru_cache(_PROGRAMS_KEPT)
-def _kept(fun: Callable[..., T], structure: Any, /, **static: Any) -> Callable[..., T]:
+def _reusable_jit(fun: Callable[..., T], structure: Any, /, **static: Any) -> Callable[..., T]:
     if not _is_reusable(structure):
         raise _NotReusableError
     return _jitted(fun, structure, static)
+
+
+_kept = functools.lru_cache(_PROGRAMS_KEPT)(_reusable_jit)
 
 
 def _jitted(fun: Callable[..., T], structure: Any, static: dict[str, Any]) -> Callable[..., T]:

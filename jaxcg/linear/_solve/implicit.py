@@ -14,6 +14,7 @@ from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.modes import is_transposable
 from jaxcg.core.space import Space, power_of_two, ratio
+from jaxcg.core.staging import traced_once
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence
@@ -115,22 +116,22 @@ class Inverse:
         """Return `A⁻¹ c`: linear in `c`, transposable, and differentiable in `A` to any order."""
         fill = None if system.null is None else _fill(system, c)
 
-        def solve(system: System, c: PyTree, adjoint: Map | None = None) -> tuple[PyTree, None]:
+        def solve(system: System, c: PyTree, adjoint: bool = False) -> tuple[PyTree, None]:
             x, _ = self.solve(system, c, adjoint=adjoint)
             return x if fill is None else tree.axpy(1 / fill, tree.sub(c, system.project(c)), x), None
 
         return _linear_solve(system, c, solve, self, solve)[0]
 
     def solve(
-        self, system: System, b: PyTree, x0: PyTree = None, adjoint: Map | None = None
+        self, system: System, b: PyTree, x0: PyTree = None, adjoint: bool = False
     ) -> tuple[PyTree, Outcome]:
         """Solve with `A`, or with its `adjoint`, without derivatives. A failure gives NaN, or raises."""
         # A cotangent may be so small that its solution underflows. That is a zero, and no failure.
         scale = power_of_two(size := system.space.max_abs(b))
         problem = Problem(self.recurrence, system, *tree.scale(1 / scale, (b, x0)), budget=self.budget)
         x, outcome = refine(problem) if self.loosest_rtol is None else self._loosening(problem)
-        if adjoint is not None:
-            x, outcome = _for_adjoint(problem, adjoint, x, outcome)
+        if adjoint:
+            x, outcome = _for_adjoint(problem, x, outcome)
         accepted = outcome.accurate | self.is_capped(outcome.info) | (size == 0)
         x = tree.where(size == 0, tree.zeros_like(x), tree.scale(scale, x))
         if self.check:
@@ -170,13 +171,15 @@ class Inverse:
         return (info.status == Status.MAX_ITERATIONS) & (self.budget.maxiter is not None)
 
 
-def _for_adjoint(problem: Problem, adjoint: Map, y: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
+@traced_once
+def _for_adjoint(problem: Problem, y: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
     """Return `y` if it solves the adjoint system too, as it does if `A` is self-adjoint; or else solve that.
 
     A solve can succeed on a matrix that is symmetric only where `b` leads, as when rows of the identity stand
     for a boundary. Its adjoint needs the normal equations `Aᴴ A u = b`, with `y = A u`.
     """
     system, space, info = problem.system, problem.system.space, outcome.info
+    adjoint = adjoint_of(system.apply, y)
     v = tree.where(outcome.accurate, y, system.project(tree.noise(y)))
     Av = system.project(system.apply(v))
     gap = ratio(space.norm(tree.sub(system.project(adjoint(v)), Av)), space.norm(Av))
@@ -275,7 +278,7 @@ def _solve_adjoint(system: System, c: PyTree, solve: Solver, inverse: Inverse) -
     """Solve with the Euclidean adjoint. For `inner(u, v) = uᴴ W v` that is `W A W⁻¹`."""
     inner, plain = system.space.inner, Space(axis_name=system.space.axis_name)
     if inner is None:
-        return solve(system, c, adjoint=None if inverse.self_adjoint else adjoint_of(system.apply, c))[0]
+        return solve(system, c, adjoint=not inverse.self_adjoint)[0]
     W = lambda v: tree.conj(jax.grad(lambda u: jnp.real(inner(u, v)))(v))
     # Row sums are exact for a diagonal W, and the usual preconditioner for a mass matrix.
     sums = jax.tree.map(jnp.real, W(jax.tree.map(jnp.ones_like, c)))

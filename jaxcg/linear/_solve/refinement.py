@@ -21,6 +21,7 @@ from jaxcg.core.devices import in_turn_on_cpu
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import power_of_two
+from jaxcg.core.staging import traced_once
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence, RoundingError, Start
@@ -121,6 +122,7 @@ class _Cycle(NamedTuple):
         )
 
 
+@traced_once
 def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outcome]:
     """Solve the problem, without derivatives or `check`."""
     system, watch = problem.system, problem.watch
