@@ -49,8 +49,9 @@ test-accelerators: $(BIN)/uv
 		platform=$${pair%:*}; \
 		$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)-$$platform; \
 		$(BIN)/uv pip install -q --python $(VENV)-$$platform "jax[$${pair#*:}]" pytest -e .; \
-		ACCELERATOR=$$platform TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu unshare --net --map-root-user \
-			$(VENV)-$$platform/bin/pytest -q tests/for_accelerators.py $(ARGS); done
+		run="env ACCELERATOR=$$platform TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu unshare --net --map-root-user \
+			$(VENV)-$$platform/bin/pytest -q tests/for_accelerators.py"; \
+		$$run $(ARGS); JAX_NUM_CPU_DEVICES=4 $$run -k four_devices; done
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
 """A design step, that is a `refresh` and two solves to 1e-8, beside PETSc and CHOLMOD.
 
     micromamba create -p ENV -c conda-forge python petsc4py scipy
-    PETSC_PYTHON=ENV/bin/python python -m benchmarks.design_step [systems] [stencils] [designs] [growth]
+    PETSC_PYTHON=ENV/bin/python python -m benchmarks.design_step [systems] [stencils] [designs] [growth] [gpu]
 
 The finite-element systems and PETSc's driver come with the reference data. Each system is measured in a new
 process, so that its first solve compiles everything.
@@ -65,6 +65,14 @@ def measure(A, b, modes):
     }
 
 
+def assemble(name):
+    if not (SAVED / f"{name}.npz").exists():
+        SAVED.mkdir(parents=True, exist_ok=True)
+        fem = reference_tool("fem_systems")
+        build, block = fem.SUITE[name]
+        fem.save(SAVED / name, *build(), block)
+
+
 def load(name):
     saved = np.load(SAVED / f"{name}.npz")
     return sp.csr_array((saved["data"], saved["indices"], saved["indptr"])), saved["b"], saved["modes"]
@@ -112,11 +120,8 @@ def systems(names=None):
     if not TOOLS.is_dir() or "PETSC_PYTHON" not in os.environ:
         return print(NO_DATA if not TOOLS.is_dir() else "Set PETSC_PYTHON to a Python that has petsc4py.")
     fem, rows, ratios = reference_tool("fem_systems"), [], []
-    SAVED.mkdir(parents=True, exist_ok=True)
     for name in names or fem.SUITE:
-        if not (SAVED / f"{name}.npz").exists():
-            build, block = fem.SUITE[name]
-            fem.save(SAVED / name, *build(), block)
+        assemble(name)
         ours, petsc = in_a_new_process(f"measure(*load({name!r}))"), with_petsc(name)
         cholmod = in_a_new_process(f"with_cholmod({name!r})")
         ratios.append([petsc[key] / ours[key] for key in ("step", "first")])
@@ -228,7 +233,30 @@ def growth():
     )
 
 
-PARTS = {"systems": systems, "stencils": stencils, "designs": designs, "growth": growth}
+def choices(A, b, modes):
+    """Return what `auto` chooses for a CPU and for a GPU, and the iterations with each."""
+    row = []
+    for backend in "cpu", "gpu":
+        op = jaxcg.as_operator(A, backend=backend)
+        M = preconditioners.auto(op, near_null=modes if modes.shape[1] > 1 else None, backend=backend)
+        x, iterations = solve(op, b, M)
+        assert relative_residual(A, x, b) <= RTOL
+        row += [str(M).split()[0], int(iterations)]
+    return row
+
+
+def gpu():
+    """Run on the CPU what `auto` chooses for a GPU."""
+    if not TOOLS.is_dir():
+        return print(NO_DATA)
+    rows = []
+    for name in reference_tool("fem_systems").SUITE:
+        assemble(name)
+        rows.append([name, *in_a_new_process(f"choices(*load({name!r}))")])
+    report("The choice for a GPU", ["System", "For a CPU", "Iterations", "For a GPU", "Iterations"], rows)
+
+
+PARTS = {"systems": systems, "stencils": stencils, "designs": designs, "growth": growth, "gpu": gpu}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

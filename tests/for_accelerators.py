@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental import topologies
 
 import jaxcg
 from benchmarks.systems import laplacian, poisson, reference_tool
@@ -32,9 +33,21 @@ def device():
     return reference_tool("accelerators").device(PLATFORM)
 
 
+def four_devices():
+    device()
+    if PLATFORM == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices
+    a100 = reference_tool("accelerators").A100
+    return topologies.get_topology_desc("a100", "cuda", target_config=a100, topology="1x1x4").devices
+
+
+def custom_calls(text):
+    return re.findall(r'custom_call_target="([^"]*)"', text)
+
+
 def compiled(fun, *args):
     result = reference_tool("accelerators").compile_for(device(), fun, *args)
-    assert "callback" not in " ".join(re.findall(r'custom_call_target="([^"]*)"', result.as_text()))
+    assert "callback" not in " ".join(custom_calls(result.as_text()))
     assert "is_host_transfer=true" not in result.as_text()
     return result
 
@@ -148,3 +161,29 @@ def test_a_cycle_has_no_scatter_and_on_a_grid_no_gather():
         )
 
     assert (kinds(poisson(256, 256)), kinds(shuffled_grid())) == (set(), {"gather"})
+
+
+@pytest.mark.skipif(jax.device_count() != 4, reason="needs JAX_NUM_CPU_DEVICES=4")
+@pytest.mark.parametrize("kind", ["matrix", "function"])
+def test_multigrid_on_four_devices(kind):
+    mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto,))
+    if kind == "matrix":
+        op = jaxcg.operators.partition(A := poisson(72, 70), mesh)
+        b, M, scaled = (
+            jax.device_put(np.ones(A.shape[0]), op.sharding),
+            P.auto(op),
+            lambda k: op.with_values(k * A.data),
+        )
+    else:
+        b = jax.device_put(np.ones((100, 60)), jax.NamedSharding(mesh, jax.P("rows")))
+        M, scaled = P.multigrid(laplacian, like=b), lambda k: lambda u: k * laplacian(u)
+    slope = jax.jit(jax.grad(lambda k, b: jaxcg.cg(A := scaled(k), b, M=M.refresh(A))[0].sum()))
+    # An exported program is free of the CPU's devices, which `M` names.
+    exported = jax.export.export(slope, platforms=[PLATFORM])(2.0, b)
+    target = jax.sharding.Mesh(four_devices(), "rows")
+    types = [
+        jax.ShapeDtypeStruct(shape, b.dtype, sharding=jax.NamedSharding(target, spec))
+        for shape, spec in [((), jax.P()), (b.shape, jax.P("rows"))]
+    ]
+    text = jax.jit(exported.call).lower(*types).compile().as_text()
+    assert "collective-permute" in text and "callback" not in " ".join(custom_calls(text))

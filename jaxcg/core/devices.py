@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg.core.arguments import choose
 from jaxcg.core.struct import PyTree
 
 T = TypeVar("T")
@@ -38,8 +39,8 @@ def set_up_platform() -> str:
 @contextlib.contextmanager
 def setting_up(data: PyTree, backend: str | None = None) -> Iterator[None]:
     """Let choices, and new arrays, follow the device that holds `data`. A `backend` overrides the choices."""
-    if backend is not None and backend not in (*_KINDS, jax.default_backend()):
-        raise ValueError(f"Unknown `backend` {backend!r}. Choose one of {', '.join(map(repr, _KINDS))}.")
+    if backend:
+        backend = choose(backend, {jax.default_backend().lower(): "gpu"} | _KINDS, "backend")
     held = (
         a for a in jax.tree.leaves(data) if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)
     )
@@ -68,6 +69,15 @@ def by_platform(*args: PyTree, default: Callable[..., T], **forms: Callable[...,
         # `vmap` of a conditional fails on operands that are sharded along explicit axes.
         return default(*args)
     return lax.platform_dependent(*args, default=default, **forms)
+
+
+def in_parts_on_cpu(condition: jax.Array) -> jax.Array:
+    """Return the `condition` of a long loop with few trips, such that the CPU compiles that loop in parts.
+
+    XLA makes one function of a loop on small arrays, on one thread and in more than linear time. It leaves
+    alone a loop that sorts, and those around it.
+    """
+    return by_platform(condition, cpu=lambda c: lax.sort(jnp.stack([c, c]))[0], default=lambda c: c)
 
 
 def in_turn_on_cpu(fun: Callable[[PyTree], T]) -> Callable[[PyTree], T]:

@@ -59,9 +59,9 @@ class _Memory(NamedTuple):
 
 @pytree
 class TruncatedCG(Recurrence):
-    """The recurrence. An infinite `radius` leaves only the test of curvature."""
+    """The recurrence. An infinite `radius`, or None, leaves only the test of curvature."""
 
-    radius: Any = jnp.inf
+    radius: Any = None
 
     # In float32, an `A` of any size from 1e-25 to 1e25 then keeps ⟨p, A p⟩ in range while the residual falls
     # to rounding: an underflow would pass for zero curvature.
@@ -79,7 +79,9 @@ class TruncatedCG(Recurrence):
         # ⟨x, r⟩ is zero in exact arithmetic. To assume so would let the length drift with the orthogonality.
         xp, size, alpha = dot(cg.x, cg.r) + cg.beta * state.xp, jnp.sqrt(jnp.abs(cg.pp)), step_length(cg)
         length = _length(state.length, ratio(xp, size), alpha * size)
-        inside = ~cg.broken_down & (start.scale * length < self._radius(start))
+        # Without a radius only an overflow matters, and XLA drops the geometry if nothing else reads it.
+        reach = alpha * size if self.radius is None else length
+        inside = ~cg.broken_down & (start.scale * reach < self._radius(start))
         alpha, length = jnp.where(inside, alpha, 0), jnp.where(inside, length, state.length)
         cg = update_iterate(system, cg, alpha, Ap)._replace(iterations=state.iterations + 1)
         return _State(cg, length, xp + alpha * cg.pp, state.decrease + alpha * cg.rz / 2, ~inside)
@@ -134,7 +136,7 @@ class TruncatedCG(Recurrence):
         )
 
     def _radius(self, start: Start) -> jax.Array:
-        return jnp.asarray(self.radius).astype(start.scale.dtype)
+        return jnp.asarray(jnp.inf if self.radius is None else self.radius).astype(start.scale.dtype)
 
 
 class Step(NamedTuple):
@@ -186,7 +188,7 @@ def _length(length: jax.Array, along: jax.Array, distance: jax.Array) -> jax.Arr
 
 
 def truncated_cg(
-    system: System, b: PyTree, tolerance: Scalar, maxiter: Any, radius: Scalar = jnp.inf
+    system: System, b: PyTree, tolerance: Scalar, maxiter: Any, radius: Scalar | None = None
 ) -> Step:
     """Run until the recurrence's own residual is at most `tolerance`, as a Newton method's inner solve."""
     recurrence, b_norm = TruncatedCG(radius), system.space.norm(b)

@@ -18,7 +18,7 @@ from jaxcg.operators.sparse.layouts import take
 from jaxcg.preconditioners._boxes import NEGATIVE_DIAGONAL, Boxes
 from jaxcg.preconditioners._multigrid import structured
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
-from jaxcg.preconditioners._shared.base import Preconditioner, over_columns, stage_for
+from jaxcg.preconditioners._shared.base import Preconditioner, check_real, over_columns, stage_for
 from jaxcg.preconditioners._shared.matrix import HostMatrix, UnsolvableError, at_once, read
 from jaxcg.preconditioners._shared.pattern import Values
 from jaxcg.preconditioners._stencil.probing import NoStencilError, Shape, probe, recover, two_way
@@ -55,8 +55,7 @@ class OfFunction(Preconditioner):
         """Read the coefficients of the function `A`, whose stencil has the old shape."""
         like = self.structure.unflatten([_zeros(self.vector)])
         op, wide = stage_for(as_operator(A), like)
-        if jnp.iscomplexobj(jax.tree.leaves(wide)[0]) and self.vector.dtype.kind != "c":
-            raise TypeError("`M` was built for a real function, but `A` is complex. Build a new one.")
+        check_real(jax.tree.leaves(wide)[0].dtype, self.vector.dtype)
         return dataclasses.replace(self, inner=_refresh(self, op, like))
 
 

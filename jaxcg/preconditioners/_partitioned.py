@@ -21,7 +21,7 @@ from jaxcg.preconditioners._multigrid.aggregation import ALIGNMENT, unknowns_per
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy, lower_precision
 from jaxcg.preconditioners._multigrid.modes import checked_block_size, checked_near_null, translations
 from jaxcg.preconditioners._multigrid.overlap import Part
-from jaxcg.preconditioners._shared.base import Preconditioner, value_dtype
+from jaxcg.preconditioners._shared.base import Preconditioner, check_real, value_dtype
 from jaxcg.preconditioners._shared.matrix import at_once
 from jaxcg.preconditioners._shared.per_device import on_the_same_rows, own_blocks, together
 
@@ -53,8 +53,7 @@ class PartitionedMultigrid(Preconditioner):
             raise ValueError(
                 "`refresh` needs the sparsity that `M` was built for. Pass `op.with_values(data)`."
             )
-        if op.shares.interior.dtype.kind == "c" != value_dtype(self).kind:
-            raise TypeError("`M` was built for a real matrix, but `A` is complex. Build a new one.")
+        check_real(op.shares.interior.dtype, value_dtype(self))
         return dataclasses.replace(self, hierarchy=_refresh(self, op.shares))
 
 

@@ -17,7 +17,7 @@ from jaxcg.preconditioners._multifrontal import fronts
 from jaxcg.preconditioners._multifrontal.dissection import dissect
 from jaxcg.preconditioners._multifrontal.fronts import Batch, Tier
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
-from jaxcg.preconditioners._shared.base import in_precision, scale_rows
+from jaxcg.preconditioners._shared.base import in_precision, or_one, scale_rows
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     MatrixPreconditioner,
@@ -129,9 +129,7 @@ def _times(matrices: jax.Array, vectors: jax.Array, axis: int) -> jax.Array:
 def _factorise(M: Cholesky, values: Any, rows: Any) -> Factor:
     """Compute the factor with JAX or with NumPy, given the `rows` of the entries."""
     xp = namespace(values)
-    diagonal = abs(_take(values, M.diagonal_entries).real)
-    usable = (diagonal >= xp.finfo(diagonal.dtype).tiny) & (diagonal < xp.inf)
-    scale = fusion_barrier(xp.where(usable, diagonal, 1) ** -0.5)
+    scale = fusion_barrier(or_one(abs(_take(values, M.diagonal_entries).real)) ** -0.5)
     scales = (_take(scale, rows) * _take(scale, M.source.indices)).astype(values.dtype)
     unit = fusion_barrier(xp.append((1 + M.shift).astype(values.dtype), values[1:] * scales))
     panels: list[Any] = []

@@ -22,6 +22,8 @@ def test_two_processes(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, "-m", "tests.distributed.in_two_processes", address]
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    # JAX's CPU collectives hang if one process loads a program from the cache and the other compiles it.
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     logs, processes = [tmp_path / f"{rank}.log" for rank in range(2)], []
     try:
         for rank, log in enumerate(logs):

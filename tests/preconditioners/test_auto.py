@@ -87,3 +87,7 @@ def test_functions_and_host_objects_serve_as_m():
         x, info = jaxcg.cg(A, b, M=M)
         assert info.iterations == 1
         np.testing.assert_allclose(x, inverse @ b)
+
+
+def test_backend_may_be_in_any_letter_case():
+    assert str(P.auto(A := poisson(9, 9), backend="GPU")) == str(P.auto(A, backend="gpu")) != str(P.auto(A))

@@ -12,6 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxcg.core import control_flow, packing, tree
 from jaxcg.core.controls import Controlled, controls
 from jaxcg.core.derivatives import directional
+from jaxcg.core.devices import in_parts_on_cpu
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import Space, ratio
@@ -75,17 +76,20 @@ def to_the_end(
     report: Callable[[State], tuple[PyTree, InfoT]],
     space: Space,
     box: Box | None,
+    in_turn: bool = False,
 ) -> tuple[Solution, InfoT]:
     """Iterate on a named tuple with `status` and `iterations`, until either ends the run.
 
     Each kind of iteration has a loop of its own, so that under `vmap` a step does not pay for the other.
+    A run that a batch takes `in_turn` stays one function, which is slow to compile but quick to start.
     """
     observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
     unfinished = lambda state: running(state) & (state.iterations < maxiter)
+    compiled_so = (lambda condition: condition) if in_turn else in_parts_on_cpu
 
     def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         stepping = lambda state: unfinished(state) & ~needs_verifying(state)
-        verifying = lambda state: unfinished(state) & needs_verifying(state)
+        verifying = lambda state: compiled_so(unfinished(state) & needs_verifying(state))
         state, history, _ = observer.iterate(
             stepping, step, carry[0], report, carry[1], while_loop=packing.packed_on_accelerators
         )

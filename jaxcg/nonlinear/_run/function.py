@@ -76,9 +76,9 @@ class UserFunction:
     def __call__(self, x: PyTree) -> tuple[Any, Any]:
         if self.pins is not None:
             return dataclasses.replace(self, pins=None)(self.pinned(x))
-        if (program := self.fun.program) not in _has_reverse_mode:
-            _has_reverse_mode[program] = not self.whole or has_reverse_mode(lambda x: _output((self, x)), x)
-        if _has_reverse_mode[program]:
+        if self.whole and self.fun.program not in _has_reverse_mode:
+            _has_reverse_mode[self.fun.program] = has_reverse_mode(lambda x: _output((self, x)), x)
+        if not self.whole or _has_reverse_mode[self.fun.program]:
             return self.fun(x, self.numbers)
         has_aux = self.fun.output[1] is not None
         return _with_reverse_mode((self, x)), self.fun(x, self.numbers)[1] if has_aux else None

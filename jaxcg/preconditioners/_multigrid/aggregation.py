@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.preconditioners._multigrid.products import numbered, rows_of
-from jaxcg.preconditioners._shared.matrix import look_up, narrow_indices
+from jaxcg.preconditioners._shared.matrix import look_up, narrow_indices, numbered, rows_of
 
 # A link this much weaker than the strongest at either end, as across a jump, does not join an aggregate.
 # Where signs tell which links pull, the test can be stricter without making the aggregates too small.

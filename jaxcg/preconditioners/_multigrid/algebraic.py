@@ -38,10 +38,9 @@ from jaxcg.preconditioners._multigrid.galerkin import (
     require_definite,
     spectral_radius,
 )
-from jaxcg.preconditioners._multigrid.products import rows_of
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.laid_out import LaidOut
-from jaxcg.preconditioners._shared.matrix import HostMatrix
+from jaxcg.preconditioners._shared.matrix import HostMatrix, rows_of
 
 
 class SetUp(NamedTuple):

@@ -32,10 +32,9 @@ from jaxcg.preconditioners._multigrid.cycle import (
 )
 from jaxcg.preconditioners._multigrid.galerkin import Coarsening, diagonals_of, numbered_entries
 from jaxcg.preconditioners._multigrid.overlap import Overlap, Part, on_overlaps, overlaps, rows_of_nodes
-from jaxcg.preconditioners._multigrid.products import numbered, rows_of
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.laid_out import LaidOut
-from jaxcg.preconditioners._shared.matrix import HostMatrix, narrowed
+from jaxcg.preconditioners._shared.matrix import HostMatrix, narrowed, numbered, rows_of
 from jaxcg.preconditioners._shared.per_device import together
 
 # Four steps where one device takes two, for the upper nine tenths of the spectrum; they too damp all up to

@@ -22,12 +22,13 @@ from jaxcg.preconditioners._multigrid.cycle import (
     NULL,
     Level,
 )
-from jaxcg.preconditioners._multigrid.products import Product, numbered, rows_of, times
+from jaxcg.preconditioners._multigrid.products import Product, times
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._shared.base import or_one
 from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
 from jaxcg.preconditioners._shared.laid_out import LaidOut
 from jaxcg.preconditioners._shared.lanczos import extremes, largest_eigenvalue
-from jaxcg.preconditioners._shared.matrix import UnsolvableError, look_up
+from jaxcg.preconditioners._shared.matrix import UnsolvableError, look_up, numbered, rows_of
 
 # Chebyshev's two steps for the upper three quarters of a spectrum that ends at 1. They damp every eigenvalue
 # up to 1.2, which covers the error of its estimate. The second also smooths the prolongation.
@@ -42,9 +43,8 @@ MOST_TERMS = 9
 
 
 class Patterns(NamedTuple):
-    """The `numbered` patterns of the blocks of `T`, `P`, `A P` and `Pᴴ A P`."""
+    """The `numbered` patterns of the blocks of `P`, `A P` and `Pᴴ A P`."""
 
-    T: Any
     P: Any
     AP: Any
     coarse: Any
@@ -62,7 +62,7 @@ def patterns_of(A: Any, T: Any, most_terms: float) -> Patterns:
         wider = A @ wide
         if smoothed := bool(terms + lengths @ np.diff(wider.indptr).astype(float) / 2 <= most_terms):
             P, AP = wide, wider
-    return Patterns(T, numbered(P), numbered(AP), numbered(P.T.tocsr() @ AP), smoothed)
+    return Patterns(numbered(P), numbered(AP), numbered(P.T.tocsr() @ AP), smoothed)
 
 
 def galerkin(A: Blocks, T: Blocks, W: np.ndarray, patterns: Patterns) -> Blocks:
@@ -93,7 +93,7 @@ def gram(G: Any) -> Any:
 def inverse_roots(blocks: Any, shifts: Any) -> Any:
     """Return for each node `G`, with `Gᴴ G` the inverse of its block, but for null vectors."""
     xp, diagonals = namespace(blocks), abs(diagonals_of(blocks))
-    scale = xp.where((diagonals >= xp.finfo(blocks.dtype).tiny) & (diagonals < xp.inf), diagonals, 1) ** -0.5
+    scale = or_one(diagonals) ** -0.5
     kept = xp.where(diagonals < NULL * shifts, 0, scale).astype(blocks.dtype)
     if (size := blocks.shape[1]) == 1:
         return kept[:, :, None]
@@ -146,7 +146,7 @@ class Coarsening:
     def of(cls, A: Blocks, T: Blocks, patterns: Patterns) -> "Coarsening":
         import scipy.sparse
 
-        _, P, AP, coarse, smoothed = patterns
+        P, AP, coarse, smoothed = patterns
         block, nodes = T.data.shape[1] * T.data.shape[2], rows_of(T.pattern)
         upper, rows, columns = numbered(scipy.sparse.triu(coarse)), rows_of(coarse), coarse.indices
         return cls(

@@ -10,7 +10,7 @@ from jax import lax
 from jaxcg.core import control_flow
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.layouts import take
-from jaxcg.preconditioners._shared.matrix import look_up, ranges
+from jaxcg.preconditioners._shared.matrix import look_up, ranges, rows_of
 
 # The numbers in the terms of one segment, which then stay in the cache; and the least and most terms.
 _SEGMENT, _SHORTEST, _LONGEST = 2**17, 2**8, 2**14
@@ -75,19 +75,6 @@ def times(X: Any, Y: Any) -> Any:
     if isinstance(X, np.ndarray):
         return X @ Y
     return sum(X[:, :, k, None] * Y[:, None, k, :] for k in range(X.shape[2]))
-
-
-def numbered(pattern: Any) -> Any:
-    """Return a pattern with sorted rows, and with its entries numbered from 1."""
-    pattern = pattern.tocsr().sorted_indices()
-    return type(pattern)(
-        (np.arange(1, pattern.nnz + 1, dtype=np.int32), pattern.indices, pattern.indptr), pattern.shape
-    )
-
-
-def rows_of(csr: Any) -> np.ndarray:
-    """Return the row of each entry."""
-    return np.repeat(np.arange(len(csr.indptr) - 1, dtype=np.int32), np.diff(csr.indptr))
 
 
 def plan(X: Any, Y: Any, Z: Any, block: int) -> Product:

@@ -26,6 +26,7 @@ from jaxcg.preconditioners._multigrid.cycle import (
     regularisation,
 )
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._shared.base import or_one
 from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, shifted
 
 # Chebyshev's steps for the upper three quarters of the spectrum, which absolute row sums bound by 1 exactly.
@@ -186,9 +187,8 @@ def strong_axes(strengths: np.ndarray, grid: Any) -> tuple[int, ...]:
 
 def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stencil, Any]:
     """Return a level, the next stencil, and the diagonal that `regularisation` has added to that."""
-    xp = namespace(A.coefficients)
     sums = abs(A.coefficients).sum(axis=0)
-    weights = 1 / xp.where((sums >= xp.finfo(sums.dtype).tiny) & (sums < xp.inf), sums, 1)
+    weights = 1 / or_one(sums)
     share = regularisation(sums.dtype)
     raised = (1 + share * (np.arange(len(A.offsets)) == A.centre)).astype(sums.dtype)
     coarse, halvings = A.having(A.coefficients * raised.reshape(-1, *(1 for _ in A.grid))), []

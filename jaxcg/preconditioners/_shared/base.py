@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
+from jaxcg.core.devices import namespace
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.operators.base import Operator
@@ -128,12 +129,18 @@ def scale_rows(weights: jax.Array, v: jax.Array) -> jax.Array:
 @jax.jit
 def invert(diagonal: PyTree) -> PyTree:
     """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
+    return jax.tree.map(lambda d: 1 / or_one(jnp.abs(jnp.real(d))), tree.widen(lax.stop_gradient(diagonal)))
 
-    def leaf(d: jax.Array) -> jax.Array:
-        d = jnp.abs(jnp.real(d))
-        return 1 / jnp.where((d >= jnp.finfo(d.dtype).tiny) & (d < jnp.inf), d, 1)
 
-    return jax.tree.map(leaf, tree.widen(lax.stop_gradient(diagonal)))
+def or_one(sizes: Any) -> Any:
+    """Put 1 in place of any size that is no safe divisor, in NumPy or JAX."""
+    return namespace(sizes).where((sizes >= jnp.finfo(sizes.dtype).tiny) & (sizes < np.inf), sizes, 1)
+
+
+def check_real(dtype: np.dtype, built_for: np.dtype) -> None:
+    """Refuse to refresh a real preconditioner with complex values."""
+    if dtype.kind == "c" != built_for.kind:
+        raise TypeError("`M` was built for a real `A`, but this one is complex. Build a new one.")
 
 
 def in_precision(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow
+from jaxcg.core.devices import by_platform
 from jaxcg.preconditioners._shared.base import invert
 
 # The sum of cubed block sizes up to which JAX's LAPACK kernels stay on one thread, with a margin.
@@ -37,7 +38,7 @@ def inverse_cholesky(blocks: jax.Array, least_shift: float = 0.0) -> jax.Array:
         batches = jnp.pad(blocks, ((0, -count % most), (0, 0), (0, 0))).reshape(-1, most, size, size)
         return lax.map(at_once, batches).reshape(-1, size, size)[:count]
 
-    return lax.platform_dependent(blocks, cpu=in_small_batches, default=at_once)
+    return by_platform(blocks, cpu=in_small_batches, default=at_once)
 
 
 def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:

@@ -11,6 +11,7 @@ from jaxcg.operators.sparse import Pattern
 from jaxcg.operators.sparse.costs import best_design
 from jaxcg.operators.sparse.layouts import Design, Layout, Stored, arrange, take
 from jaxcg.operators.sparse.matrix import slot_count, split
+from jaxcg.preconditioners._shared.matrix import numbered
 
 
 @pytree
@@ -22,11 +23,11 @@ class LaidOut:
     numbers: Stored | None
 
     @classmethod
-    def of(cls, numbered: Any, values: np.ndarray, design: Design | None = None) -> "LaidOut":
+    def of(cls, positions: Any, values: np.ndarray, design: Design | None = None) -> "LaidOut":
         """Lay out, on the host, a canonical CSR matrix of positions in `values`, whose first is zero."""
-        pattern = Pattern(numbered.indptr, numbered.indices, numbered.shape)
+        pattern = Pattern(positions.indptr, positions.indices, positions.shape)
         layout, slots = arrange(pattern, design or best_design(pattern, values.dtype.kind == "c"))
-        return cls.into(layout, slots, numbered.data, values)
+        return cls.into(layout, slots, positions.data, values)
 
     @classmethod
     def into(cls, layout: Layout, slots: np.ndarray, positions: np.ndarray, values: np.ndarray) -> "LaidOut":
@@ -39,8 +40,7 @@ class LaidOut:
     def fixed(cls, csr: Any) -> "LaidOut":
         """Lay out a matrix whose values never change."""
         csr = csr.sorted_indices()
-        numbered = type(csr)((np.arange(1, csr.nnz + 1), csr.indices, csr.indptr), csr.shape)
-        return dataclasses.replace(cls.of(numbered, np.pad(csr.data, (1, 0))), numbers=None)
+        return dataclasses.replace(cls.of(numbered(csr), np.pad(csr.data, (1, 0))), numbers=None)
 
     def load(self, values: jax.Array) -> "LaidOut":
         return dataclasses.replace(

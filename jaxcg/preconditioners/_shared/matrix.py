@@ -62,8 +62,7 @@ class HostMatrix(NamedTuple):
 
         These numbers, and 0 for an absent entry, index what `Source.values` returns.
         """
-        numbers = np.arange(1, self.csr.nnz + 1, dtype=np.int32)
-        return type(self.csr)((numbers, self.csr.indices, self.csr.indptr), self.csr.shape, copy=True)
+        return numbered(self.csr)
 
     def graph(self) -> Any:
         """Return ones wherever the matrix or its transpose has an entry, with 32-bit indices."""
@@ -198,6 +197,19 @@ def narrow_indices(matrix: Any) -> Any:
     csr = matrix.tocsr()
     indices, indptr = (a.astype(np.int32, copy=False) for a in (csr.indices, csr.indptr))
     return type(csr)((csr.data, indices, indptr), csr.shape)
+
+
+def numbered(pattern: Any) -> Any:
+    """Return a pattern with sorted rows, and with its entries numbered from 1."""
+    pattern = pattern.tocsr().sorted_indices()
+    return type(pattern)(
+        (np.arange(1, pattern.nnz + 1, dtype=np.int32), pattern.indices, pattern.indptr), pattern.shape
+    )
+
+
+def rows_of(csr: Any) -> np.ndarray:
+    """Return the row of each entry."""
+    return np.repeat(np.arange(len(csr.indptr) - 1, dtype=np.int32), np.diff(csr.indptr))
 
 
 def look_up(csr: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.sparse.coordinates import Coordinates
+from jaxcg.preconditioners._shared.base import check_real
 
 _ANOTHER_PATTERN = (
     "`refresh` needs a matrix with the size and sparsity that `M` was built for. Pass "
@@ -69,8 +70,7 @@ class Source:
             values = jnp.zeros(count, op.data.dtype).at[places].add(op.data.ravel(), mode="drop")
         elif (values := replicated(op.values())).size != count:
             raise ValueError(_ANOTHER_PATTERN)
-        if jnp.iscomplexobj(values) and dtype.kind != "c":
-            raise TypeError("`M` was built for a real matrix, but `A` is complex. Build a new one.")
+        check_real(values.dtype, dtype)
         return jnp.pad(values.astype(dtype), (1, 0))
 
     def _find(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
