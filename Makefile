@@ -15,7 +15,7 @@ PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 BENCHMARKS ?= trust design_step first_call features \
 	iteration overheads preconditioners many_solves precision communication scaling \
-	gilbert_nocedal cutest cutest_profile minimisers bounded stokes nist newton elliptic training drop_ins
+	gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
 
 .PHONY: demo test test-all test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
 
@@ -62,8 +62,10 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# The two sweeps that only count, and compile hundreds of programs, do without optimisation.
 bench: $(VENV)/has-examples $(VENV)/has-peers
 	set -e; for name in $(BENCHMARKS); do \
+		JAX_DISABLE_MOST_OPTIMIZATIONS=$$(case $$name in trust|bounded_cutest) echo 1;; *) echo 0;; esac) \
 		JAX_NUM_CPU_DEVICES=$$([ $$name = communication ] && echo 8 || echo 1) $(BENCH) benchmarks.$$name; done
 
 # JAX names the build for your device, such as 'jax[cuda13]' or 'jax[tpu]'.

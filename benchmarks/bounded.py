@@ -1,85 +1,21 @@
-"""Minimisation with bounds, beside SciPy.
+"""The time of minimisation with bounds: `python -m benchmarks.bounded [obstacle] [fits]`."""
 
-    python -m benchmarks.bounded cutest [--held-out] [METHOD ...]
-    python -m benchmarks.bounded obstacle | fits
-
-The rule for "solved", the problems and L-BFGS-B's work are those of the baseline file. `--held-out` takes
-sif2jax's other problems with bounds, and runs L-BFGS-B on them.
-"""
-
-import csv
+import functools
 import sys
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import scipy.optimize
 
 import jaxcg
-from benchmarks import cutest_problems as cutest
-from benchmarks.harness import BASELINES, geometric_mean, report, timed
-
-LARGEST = 20_000
+from benchmarks.harness import race, report, timed
 
 
 def projected(x, grad, lower, upper):
     return float(np.abs(np.clip(grad, x - upper, x - lower)).max())
-
-
-def bounded_problems(held_out):
-    """Yield the name, the objective, the start, the bounds, and L-BFGS-B's success and work."""
-    import sif2jax
-
-    with (BASELINES / "bounded.tsv").open() as file:
-        listed = {row["problem"]: row for row in csv.DictReader(file, delimiter="\t")}
-    for name, p in sorted({p.name: p for p in sif2jax.bounded_minimisation_problems}.items()):
-        if (name in listed) == held_out or np.size(p.y0) > LARGEST:
-            continue
-        fun, bounds = lambda x, p=p: p.objective(x, p.args), tuple(np.asarray(b, float) for b in p.bounds)
-        x0, gradient = np.clip(np.asarray(p.y0, float), *bounds), jax.jit(jax.value_and_grad(fun))
-        if not held_out:
-            yield name, fun, x0, bounds, (listed[name]["solved"] == "1", float(listed[name]["work"]))
-        elif not cutest.too_slow(gradient, x0):
-            yield name, fun, x0, bounds, cutest.peer_tools("bounded_peers").lbfgsb(gradient, x0, *bounds)[:2]
-
-
-def on_cutest(*arguments):
-    if reason := cutest.missing():
-        return print(reason)
-    held_out = "--held-out" in arguments
-    runs = {method: {} for method in [a for a in arguments if a != "--held-out"] or ["cg"]}
-    for name, fun, x0, bounds, peer in bounded_problems(held_out):
-        size = lambda x, grad=jax.jit(jax.grad(fun)), bounds=bounds: projected(
-            x, np.asarray(grad(x)), *bounds
-        )
-        tolerance = max(1e-6, 1e-12 * size(x0))
-        for method, found in runs.items():
-            x, info = jaxcg.minimize(
-                fun, x0, method=method, bounds=bounds, gtol=tolerance, maxiter=cutest.BUDGET
-            )
-            work = float(cutest.work(info))
-            found[name] = size(np.asarray(x)) <= tolerance and work <= cutest.BUDGET, work, *peer
-        print(name, x0.size, *(f"{m} {r[name]}" for m, r in runs.items()), flush=True)
-        jax.clear_caches()
-    rows = []
-    for method, found in runs.items():
-        solved, _, by_peer, _ = np.sum(list(found.values()), axis=0).astype(int)
-        ratio = geometric_mean(r[1] / r[3] for r in found.values() if r[0] and r[2])
-        rows.append(
-            [
-                method,
-                len(found),
-                f"{solved} / {by_peer}",
-                ratio,
-                ", ".join(n for n in found if not found[n][0]),
-            ]
-        )
-    report(
-        f"CUTEst with bounds{', held out' * held_out}",
-        ["Method", "Problems", "Solved", "Work ratio", "Unsolved"],
-        rows,
-    )
 
 
 def obstacle(side=500):
@@ -123,24 +59,30 @@ def fits(count=10_000, sampled=300):
     data = truth[:, :1] * np.exp(-truth[:, 1:2] * t) + truth[:, 2:] + 0.02 * rng.standard_normal((count, 30))
     residual = lambda p, y, xp=jnp: p[0] * xp.exp(-p[1] * t) + p[2] - y
     jacobian = lambda p, *_: np.c_[np.exp(-p[1] * t), -p[0] * t * np.exp(-p[1] * t), t**0]
-    batch = jax.jit(jax.vmap(lambda y: jaxcg.least_squares(residual, np.ones(3), (y,), bounds=(0, None))))
-    (_, first), ((x, info), seconds) = timed(lambda: batch(data)), timed(lambda: batch(data))
     one = lambda y: scipy.optimize.least_squares(residual, np.ones(3), jacobian, (0, np.inf), args=(y, np)).x
-    theirs, peer = timed(lambda: np.array([one(y) for y in data[:sampled]]))
-    peer *= count / sampled
-    row = [
-        int(info.converged.sum()),
-        float(np.abs(x[:sampled] - theirs).max()),
-        first,
-        seconds,
-        peer,
-        seconds / peer,
-    ]
-    header = ["Converged", "Largest difference", "First call (s)", "Time (s)", "SciPy (s)", "Ratio"]
-    report("Ten thousand bounded fits", header, [row])
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+
+    def batched(fit):
+        return functools.partial(jax.jit(jax.vmap(fit)), jnp.asarray(data))
+
+    ours = lambda bounds: batched(lambda y: jaxcg.least_squares(residual, np.ones(3), (y,), bounds=bounds)[0])
+    peer = batched(lambda y: optimistix.least_squares(residual, solver, jnp.ones(3), y, throw=False).value)
+    loop, rows = lambda: np.array([one(y) for y in data[:sampled]]), []
+    for label, name, runs in [
+        ("With bounds", "A loop over SciPy", {"ours": ours((0, None)), "peer": loop}),
+        ("Without", "Optimistix under `vmap`", {"ours": ours(None), "peer": peer}),
+    ]:
+        first = {side: timed(run)[1] for side, run in runs.items()}
+        x, warm = race(runs)
+        done = len(x["peer"])
+        times = [(t["ours"], t["peer"] * count / done) for t in (warm, first)]
+        cells = [cell for a, b in times for cell in (f"{a:.3g} / {b:.3g}", b / a)]
+        rows.append([label, name, *cells, f"{np.abs(x['ours'][:done] - x['peer']).max():.0e}"])
+    header = ["Fits", "Peer", "Warm s", "Speed-up", "First call s", "Speed-up", "Largest difference"]
+    report("Ten thousand fits, jaxcg / peer", header, rows)
 
 
 if __name__ == "__main__":
-    parts = {"cutest": on_cutest, "obstacle": obstacle, "fits": fits}
-    for part in sys.argv[1:2] or parts:
-        parts[part](*sys.argv[2:])
+    parts = {"obstacle": obstacle, "fits": fits}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

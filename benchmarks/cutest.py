@@ -1,10 +1,10 @@
 """Work to solve CUTEst's unconstrained problems, beside the peers.
 
-    python -m benchmarks.cutest [--held-out] [METHOD ...]
+    python -m benchmarks.cutest [METHOD ...]
 
 A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The problems and the peers'
-figures are those of the baseline file. `--held-out` takes the other problems of at most 1,000 unknowns
-instead, and runs CG_DESCENT on them (`pip install pycgdescent`).
+figures are those of the baseline file. The other problems of at most 1,000 unknowns were held out, and
+CG_DESCENT runs on them here (`pip install pycgdescent`).
 """
 
 import argparse
@@ -59,9 +59,7 @@ def summary(method, ours, theirs):
     ]
 
 
-def main(methods=("cg", "memoryless"), held_out=False):
-    if reason := cutest.missing():
-        return print(reason)
+def compare(methods, held_out):
     peers, runs = cutest.baselines(), {method: {} for method in methods}
     listed = set(peers["cg_descent"])
     for name in [name for name in cutest.problems() if (name in listed) != held_out]:
@@ -79,15 +77,21 @@ def main(methods=("cg", "memoryless"), held_out=False):
         print(name, problem.x0.size, *shown, sep="  ", flush=True)
         jax.clear_caches()
 
-    header = ["Method", "Peer", "Problems", "Solved", "Work ratio", "Worst", "Ends higher", "Unsolved"]
-    title = f"CUTEst{', held out' * held_out}: {', '.join(methods)}"
-    report(title, header, [summary(method, runs[method], peers[rival(method)]) for method in methods])
     for method in () if held_out else methods:
+        RESULTS.mkdir(exist_ok=True)
         saved(method).write_text(json.dumps(runs[method]))
+    label = "Held out" if held_out else "Tuned on"
+    return [[label, *summary(method, runs[method], peers[rival(method)])] for method in methods]
+
+
+def main(methods=("cg", "memoryless")):
+    if reason := cutest.missing():
+        return print(reason)
+    header = ["Set", "Method", "Peer", "Problems", "Solved", "Work ratio", "Worst", "Ends higher", "Unsolved"]
+    report(f"CUTEst: {', '.join(methods)}", header, compare(methods, True) + compare(methods, False))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=["cg", "memoryless"])
-    parser.add_argument("--held-out", action="store_true")
     main(**vars(parser.parse_args()))

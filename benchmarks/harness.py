@@ -71,6 +71,17 @@ def report(title, header, rows):
     ).write_text(text)
 
 
+def report_ratios(title, header, rows):
+    """Summarise each column of rows that hold a problem's name and its ratios."""
+    names, *columns = zip(*rows, strict=True)
+    at = lambda column, index: f"{column[index]:.3g} ({names[index]})"
+    summaries = [
+        [label, geometric_mean(column), at(column, np.argmin(column)), at(column, np.argmax(column))]
+        for label, column in zip(header[1:], columns, strict=True)
+    ]
+    report(title, [header[0], "Geometric mean", "Least", "Most"], summaries)
+
+
 def report_speed_ups(title, runs):
     """Summarise `(problem, unknowns, speed-up)` triples, in all and by size."""
     groups = {

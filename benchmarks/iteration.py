@@ -5,6 +5,7 @@ python -m benchmarks.iteration [matrices] [grids] [bandwidth]
 
 import functools
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from jax.experimental.sparse import BCOO
 
 import jaxcg
 from benchmarks import systems
-from benchmarks.harness import geometric_mean, race, report, timed
+from benchmarks.harness import race, report, report_ratios
 
 RTOL = 1e-8
-# A turn repeats a short solve for about this many seconds.
-TURN = 0.005
+# On long vectors SciPy's BLAS starts threads, which spin this long on the cores that the next solver needs.
+SPINNING = 0.12
 
 
 @jax.jit
@@ -38,20 +39,6 @@ def scipy_cg(A, weights, b, rtol, maxiter, callback=None):
     return scipy.sparse.linalg.cg(A, b, M=M, rtol=rtol, maxiter=maxiter, callback=callback)[0]
 
 
-def seconds_per_call(solvers, lead_in=TURN):
-    """Return results and median seconds. Before its turn each solver runs untimed for `lead_in` seconds."""
-    results = {name: timed(solve)[0] for name, solve in solvers.items()}
-    once = {name: timed(solve)[1] for name, solve in solvers.items()}
-    calls = lambda name, seconds: range(round(seconds / once[name]))
-    repeat = lambda name, seconds: lambda: [timed(solvers[name]) for _ in calls(name, seconds)]
-    turn = {name: max(TURN, once[name]) for name in solvers}
-    turns = {}
-    for name in solvers:
-        turns |= {f"before {name}": repeat(name, lead_in), name: repeat(name, turn[name])}
-    _, seconds = race(turns)
-    return results, {name: seconds[name] / len(calls(name, turn[name])) for name in solvers}
-
-
 def compare(A, iterations=None):
     """Return our iterations, and the µs per iteration of jaxcg, `jax.scipy` and SciPy, all with Jacobi.
 
@@ -67,8 +54,8 @@ def compare(A, iterations=None):
         "jax.scipy": lambda: jax_scipy(*theirs),
         "SciPy": lambda: scipy_cg(A, weights, b, *limits),
     }
-    # On long vectors SciPy's BLAS starts threads, which then spin on the cores that the next contender needs.
-    results, seconds = seconds_per_call(solvers, 0.12 if len(b) > 10_000 else TURN)
+    results, seconds = race(solvers | {"pause": lambda: time.sleep(SPINNING * (len(b) > 10_000))})
+    del results["pause"], seconds["pause"]
     _, info = ours(*mine)
     # `jax.scipy` reports no count. Its recurrence and test are SciPy's, so its count is, but for rounding.
     steps = []
@@ -97,13 +84,10 @@ def matrices():
         rows.append([name, A.shape[0], A.nnz, layout(A), count, mine, peer, host, peer / mine, host / mine])
     if not rows:
         return print(systems.NO_DATA)
-    ratios = np.array([row[-2:] for row in rows]).T
-    rows += [
-        [title, *[""] * 7, *map(f, ratios)]
-        for title, f in [("geometric mean", geometric_mean), ("worst", min)]
-    ]
     header = ["matrix", "n", "entries", "layout", "iterations", "jaxcg µs", "jax.scipy µs", "SciPy µs"]
     report("Iteration on the SuiteSparse matrices", [*header, "× jax.scipy", "× SciPy"], rows)
+    ratios = [[row[0], *row[-2:]] for row in rows]
+    report_ratios("Speed-up of an iteration", ["Speed-up over", "`jax.scipy`", "SciPy"], ratios)
 
 
 def stencil(u):
@@ -132,7 +116,7 @@ def grids():
         M = jaxcg.preconditioners.jacobi(diagonal=1 / weights)
         A, weights, *problem = jax.device_put((A, weights, b, 0.0, count))
         solvers = {"jaxcg": lambda: ours(A, M, *problem)[0], "peer": lambda: jax_scipy(A, weights, *problem)}  # noqa: B023
-        results, seconds = seconds_per_call(solvers)
+        results, seconds = race(solvers)
         np.testing.assert_allclose(*results.values(), atol=1e-6 * np.abs(results["peer"]).max())
         mine, peer = (1e6 * s / count for s in seconds.values())
         rows.append([name, count, mine, peer, "", peer / mine, ""])

@@ -30,9 +30,12 @@ def main():
     if not rows:
         return print("Skipped the NIST problems: set JAXCG_DATA to the folder of reference data.")
     columns = np.array([row[4:] for row in rows])
-    rows.append(["Fewest digits", "", "", "", *columns.min(0)])
-    rows.append(["Runs with 6 or more", "", "", "", *(columns >= 6).sum(0)])
     report("NIST digits", ["Problem", "Start", "Status", "Steps", "least_squares", *PEERS], rows)
+    summary = [
+        [f"Runs with 6 digits, of {len(rows)}", *(columns >= 6).sum(0)],
+        ["Fewest digits", *columns.min(0)],
+    ]
+    report("NIST, in short", ["", "`least_squares`", *PEERS], summary)
 
 
 if __name__ == "__main__":

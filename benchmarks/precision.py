@@ -11,7 +11,9 @@ import scipy.sparse as sp
 
 import jaxcg
 from benchmarks import systems
-from benchmarks.harness import race, report
+from benchmarks.harness import race, report, report_ratios
+
+EPSILON = np.finfo(float).eps
 
 
 def mixed():
@@ -68,6 +70,8 @@ def float32():
             [name, jaxcg.Status(int(info.status)).name, int(info.iterations), ours, theirs, ours / theirs]
         )
     report("Float32", ["matrix", "status", "iterations", "true residual", "SciPy's best", "ratio"], rows)
+    header = ["In float32", "True residual", "Over the best of SciPy's iterates"]
+    report_ratios("Float32, in short", header, [[row[0], row[3], row[5]] for row in rows])
 
 
 def single_reduction():
@@ -86,6 +90,8 @@ def single_reduction():
         ["matrix", "iterations", "best residual", "iterations, one", "best residual, one"],
         rows,
     )
+    ratios = [[name, k1 / k, max(r1, EPSILON) / max(r, EPSILON)] for name, k, r, k1, r1 in rows]
+    report_ratios("One reduction, in short", ["Over the default's", "Iterations", "Least residual"], ratios)
 
 
 if __name__ == "__main__":

@@ -18,12 +18,11 @@ import scipy.sparse.linalg as sla
 from jax.experimental.sparse import BCOO
 
 import jaxcg
-from benchmarks.harness import geometric_mean, race, report, timed
+from benchmarks.harness import race, report, report_ratios, timed
 from benchmarks.systems import NO_DATA, matrix, matrix_names, poisson, relative_residual, right_hand_side
 from jaxcg import preconditioners
 
 RTOL = 1e-8
-TURN = 0.02
 
 
 def solve(op, b, M):
@@ -55,29 +54,9 @@ def with_pyamg(A, b, build=pyamg.smoothed_aggregation_solver):
     return with_scipy(A, b, hierarchy.aspreconditioner()), seconds
 
 
-def in_bursts(contenders):
-    """Like `race`, but repeat a short solve for `TURN` seconds in each turn, and give the time of one.
-
-    A single call of microseconds would measure the caches and threads that the contender before it left.
-    """
-
-    def burst(run, count):
-        for _ in range(count):
-            result = jax.block_until_ready(run())
-        return result
-
-    once = {name: timed(run)[1] for name, run in contenders.items()}
-    once = {name: timed(contenders[name])[1] if seconds < TURN else seconds for name, seconds in once.items()}
-    counts = {name: math.ceil(TURN / seconds) for name, seconds in once.items()}
-    results, seconds = race(
-        {name: functools.partial(burst, contenders[name], k) for name, k in counts.items()}
-    )
-    return results, {name: seconds[name] / count for name, count in counts.items()}
-
-
 def checked_race(A, b, contenders):
     """Return the iterations and the seconds. A run that misses the tolerance takes for ever."""
-    results, seconds = in_bursts(contenders)
+    results, seconds = race(contenders)
     for name, (x, _) in results.items():
         # A peer stops on its recurrence's residual, which may lie a rounding error below the true one.
         if not relative_residual(A, x, b) <= 1.01 * RTOL:
@@ -117,22 +96,14 @@ def matrices(names=None):
         lead = solves_to_lead(conversion + setup + compilation - peer_compilation, t["jax.scipy"] - t["auto"])
         solves = [1e3 * t[key] for key in contenders]
         times.append([name, fill, int(iterations["auto"]), setup, amg_setup, compilation, *solves, lead])
-        ratios.append(
-            [
-                name,
-                *(
-                    other / t["auto"]
-                    for other in (t["jax.scipy"], min(t["SciPy"], t["PyAMG"]), t["jacobi"], t["LU"])
-                ),
-            ]
-        )
+        others = t["jax.scipy"], min(t["SciPy"], t["PyAMG"]), t["jacobi"], t["LU"]
+        all_in = (peer_compilation + t["jax.scipy"]) / (conversion + setup + compilation + t["auto"])
+        ratios.append([name, *(other / t["auto"] for other in others), all_in])
     header = ["Matrix", "Factor / A", "Iterations", "Set-up s", "PyAMG set-up s", "Compile s"]
     report("Time to solution", [*header, *(f"{key} ms" for key in contenders), "Ahead after"], times)
-    columns = list(zip(*ratios, strict=True))[1:]
-    ratios += [["geometric mean", *map(geometric_mean, columns)], ["worst", *map(min, columns)]]
-    report(
-        "Speed-up of auto", ["Matrix", "jax.scipy", "SciPy or PyAMG", "Our Jacobi", "Factorised LU"], ratios
-    )
+    peers = ["`jax.scipy`", "The faster of SciPy and PyAMG", "jaxcg with Jacobi", "A factorised LU"]
+    header = ["Speed-up over", *peers, "`jax.scipy`, one solve with set-up and compilation"]
+    report_ratios("Speed-up of auto", header, ratios)
 
 
 def large(*grid):
@@ -171,7 +142,7 @@ def batch():
             "vmap": compiled(jax.vmap(solve, (None, 0, None)), op, jnp.asarray(B), M)[0],
             "separate": lambda one=one, op=op, M=M, lanes=lanes: [one(op, b, M) for b in lanes],
         }
-        results, t = in_bursts(contenders)
+        results, t = race(contenders)
         assert all(relative_residual(A, x, b) <= RTOL for x, b in zip(results["vmap"][0], B, strict=True))
         rows.append([name, 1e3 * t["vmap"], 1e3 * t["separate"], t["separate"] / t["vmap"]])
     report("32 right-hand sides", ["Matrix", "vmap ms", "Separate ms", "Speed-up"], rows)

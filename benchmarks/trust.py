@@ -346,22 +346,33 @@ def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
         yield from minimisations(fits, solvers, count, dtypes)
 
 
+def tally(held_out, solvers, count, verbose):
+    names = [name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out]
+    tallies = {name: collections.Counter() for name in solvers}
+    for solver, problem, found in sweep(names, tallies, count):
+        tallies[solver].update(["problems", *found])
+        if verbose and found != ["solved"]:
+            print(f"{solver}: {problem}: {', '.join(found)}", flush=True)
+    return tallies
+
+
 def main(count, only, families, verbose):
     from benchmarks.harness import report
 
-    for held_out in {"all": (False, True), "tuned": (False,), "held-out": (True,)}[families]:
-        names = [name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out]
-        tallies = {
-            name: collections.Counter()
-            for name in only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST]
-        }
-        for solver, problem, found in sweep(names, tallies, count):
-            tallies[solver].update(["problems", *found])
-            if verbose and found != ["solved"]:
-                print(f"{solver}: {problem}: {', '.join(found)}", flush=True)
-        columns = "problems", *OUTCOMES, *DERIVATIVES
-        rows = [[name, *(tally[column] for column in columns)] for name, tally in tallies.items()]
-        report(f"Trust{', held out' * held_out}", ["Solver", *(c[0].upper() + c[1:] for c in columns)], rows)
+    solvers, rows = only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST], []
+    tuned, held_out = (
+        tally(held, solvers, count * (families in ("all", kind)), verbose)
+        for held, kind in enumerate(["tuned", "held-out"])
+    )
+    share = lambda found: f"{found['solved'] / found['problems']:.1%}" if found else ""
+    for name in solvers:
+        both = tuned[name] + held_out[name]
+        differentiated = LINEAR.get(name) is not None or name in DIFFERENTIATED
+        derivatives = " / ".join(str(both[fault]) for fault in DERIVATIVES) * differentiated
+        faults = [both[fault] for fault in OUTCOMES[1:4]]
+        rows.append([name, both["problems"], share(both), share(held_out[name]), *faults, derivatives])
+    header = ["Solver", "Problems", "Solved", "Held out", *map(str.capitalize, OUTCOMES[1:4])]
+    report("Trust", [*header, "Derivative wrong / NaN"], rows)
 
 
 if __name__ == "__main__":
