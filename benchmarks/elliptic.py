@@ -74,7 +74,7 @@ def by_scipy(method, source, gtol, seconds):
     return last, calls, time.perf_counter() - start
 
 
-def main(side=1000, seconds=120):
+def main(side=1000, seconds=30):
     n = int(side)
     x, y = np.mgrid[1 : n + 1, 1 : n + 1].reshape(2, -1) / (n + 1)
     source = 1e3 * np.exp(-((x - 0.3) ** 2 + (y - 0.4) ** 2) / 0.02) - 300 * (x + y > 1.3)

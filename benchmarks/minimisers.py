@@ -75,14 +75,17 @@ def _race_scipy(problem):
 
 def memory(n=10**7):
     """Count what XLA allocates, result included, for an objective that needs nothing of its own."""
+
+    def vectors(method, gtol):
+        fun = lambda x: jnp.sum(jnp.cosh(x - 1))
+        solve = jax.jit(lambda x: jaxcg.minimize(fun, x, method=method, gtol=gtol)[0])
+        used = solve.lower(jax.ShapeDtypeStruct((n,), float)).compile().memory_analysis()
+        return (used.temp_size_in_bytes + used.output_size_in_bytes) / (8 * n)
+
     rows = []
     for name, method in [('`"cg"`', "cg"), ("`NonlinearCG()`", jaxcg.NonlinearCG()), ('`"lbfgs"`', "lbfgs")]:
-        solve = jax.jit(
-            lambda x, m=method: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method=m)[0]
-        )
-        used = solve.lower(jax.ShapeDtypeStruct((n,), float)).compile().memory_analysis()
-        rows.append([name, (used.temp_size_in_bytes + used.output_size_in_bytes) / (8 * n)])
-    report(f"Memory at {n:,} unknowns", ["Method", "Vectors"], rows)
+        rows.append([name, *(vectors(method, gtol) for gtol in (1e-6, None))])
+    report("Memory of the minimisers", ["Method", "Vectors with a `gtol`", "With the default test"], rows)
 
 
 PARTS = {"fits": fits, "scipy": against_scipy, "memory": memory}

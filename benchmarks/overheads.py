@@ -58,21 +58,6 @@ def memory_growth(calls=1000):
     return rows
 
 
-def progress_bar():
-    A = systems.poisson(800, 800)
-    given = jaxcg.as_operator(A), jnp.ones(A.shape[0])
-    solve = jax.jit(
-        lambda op, b, progress: jaxcg.cg(op, b, rtol=1e-10, progress=progress)[0], static_argnums=2
-    )
-    _, seconds = race({flag: lambda flag=flag: solve(*given, flag) for flag in (False, True)}, repeats=5)
-    return [
-        [
-            f"`progress=True` on a solve of {seconds[False]:.1f} s",
-            f"{seconds[True] / seconds[False] - 1:+.1%}",
-        ]
-    ]
-
-
 def gradient_memory():
     A = systems.poisson(512, 512)
     op, b, rows = jaxcg.as_operator(A), np.ones(A.shape[0]), []
@@ -89,5 +74,5 @@ def gradient_memory():
 
 
 if __name__ == "__main__":
-    parts = importing, eager_calls, memory_growth, progress_bar, gradient_memory
+    parts = importing, eager_calls, memory_growth, gradient_memory
     report("Overheads", ["what", "cost"], [row for part in parts for row in part()])
