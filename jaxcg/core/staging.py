@@ -119,8 +119,8 @@ def compiled(fun: Callable[P, T]) -> Callable[P, T]:
 
 def traced_once(fun: Callable[P, T]) -> Callable[P, T]:
     """Like `compiled`, for a long function that a program calls several times on arguments of one kind."""
-    # Nothing is compiled for these, so they must not push what is out of its cache.
-    kept = functools.lru_cache(_PROGRAMS_KEPT)(_reusable_jit)
+    # Nothing is compiled for these, so they have a cache of their own and push no compiled program out.
+    kept: Callable[..., Callable[..., T]] = functools.lru_cache(_PROGRAMS_KEPT)(_reusable_jit)
 
     @functools.wraps(fun)
     def call(*args: P.args, **static: P.kwargs) -> T:
