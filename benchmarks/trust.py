@@ -360,10 +360,8 @@ def main(count, only, families, verbose):
     from benchmarks.harness import report
 
     solvers, rows = only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST], []
-    tuned, held_out = (
-        tally(held, solvers, count * (families in ("all", kind)), verbose)
-        for held, kind in enumerate(["tuned", "held-out"])
-    )
+    tuned = tally(False, solvers, 0 if families == "held-out" else count, verbose)
+    held_out = tally(True, solvers, 0 if families == "tuned" else count, verbose)
     share = lambda found: f"{found['solved'] / found['problems']:.1%}" if found else ""
     for name in solvers:
         both = tuned[name] + held_out[name]
