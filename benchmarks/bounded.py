@@ -59,27 +59,37 @@ def fits(count=10_000, sampled=300):
     data = truth[:, :1] * np.exp(-truth[:, 1:2] * t) + truth[:, 2:] + 0.02 * rng.standard_normal((count, 30))
     residual = lambda p, y, xp=jnp: p[0] * xp.exp(-p[1] * t) + p[2] - y
     jacobian = lambda p, *_: np.c_[np.exp(-p[1] * t), -p[0] * t * np.exp(-p[1] * t), t**0]
-    one = lambda y: scipy.optimize.least_squares(residual, np.ones(3), jacobian, (0, np.inf), args=(y, np)).x
-    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
 
-    def batched(fit):
-        return functools.partial(jax.jit(jax.vmap(fit)), jnp.asarray(data))
+    def ours(y, bounds=None):
+        p, info = jaxcg.least_squares(residual, np.ones(3), (y,), bounds=bounds)
+        return p, info.status == jaxcg.Status.CONVERGED
 
-    ours = lambda bounds: batched(lambda y: jaxcg.least_squares(residual, np.ones(3), (y,), bounds=bounds)[0])
-    peer = batched(lambda y: optimistix.least_squares(residual, solver, jnp.ones(3), y, throw=False).value)
-    loop, rows = lambda: np.array([one(y) for y in data[:sampled]]), []
-    for label, name, runs in [
-        ("With bounds", "A loop over SciPy", {"ours": ours((0, None)), "peer": loop}),
-        ("Without", "Optimistix under `vmap`", {"ours": ours(None), "peer": peer}),
+    def by_optimistix(y):
+        solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+        found = optimistix.least_squares(residual, solver, jnp.ones(3), y, throw=False)
+        return found.value, found.result == optimistix.RESULTS.successful
+
+    def by_scipy():
+        fit = functools.partial(scipy.optimize.least_squares, residual, np.ones(3), jacobian, (0, np.inf))
+        found = [fit(args=(y, np)) for y in data[:sampled]]
+        return np.array([f.x for f in found]), np.array([f.success for f in found])
+
+    batched = lambda fit: functools.partial(jax.jit(jax.vmap(fit)), jnp.asarray(data))
+    rows = []
+    for label, name, mine, peer in [
+        ("With bounds", "A loop over SciPy", batched(functools.partial(ours, bounds=(0, None))), by_scipy),
+        ("Without", "Optimistix under `vmap`", batched(ours), batched(by_optimistix)),
     ]:
+        runs = {"ours": mine, "peer": peer}
         first = {side: timed(run)[1] for side, run in runs.items()}
-        x, warm = race(runs)
-        done = len(x["peer"])
-        times = [(t["ours"], t["peer"] * count / done) for t in (warm, first)]
+        results, warm = race(runs)
+        (p, peers_p), flags = zip(*results.values(), strict=True)
+        times = [(t["ours"], t["peer"] * count / len(peers_p)) for t in (warm, first)]
         cells = [cell for a, b in times for cell in (f"{a:.3g} / {b:.3g}", b / a)]
-        rows.append([label, name, *cells, f"{np.abs(x['ours'][:done] - x['peer']).max():.0e}"])
-    header = ["Fits", "Peer", "Warm s", "Speed-up", "First call s", "Speed-up", "Largest difference"]
-    report("Ten thousand fits, jaxcg / peer", header, rows)
+        failed = " / ".join(str(np.sum(~np.asarray(converged))) for converged in flags)
+        rows.append([label, name, *cells, failed, f"{np.abs(p[: len(peers_p)] - peers_p).max():.0e}"])
+    header = ["Fits", "Peer", "Warm s", "Speed-up", "First call s", "Speed-up", "Failed"]
+    report("Ten thousand fits, jaxcg / peer", [*header, "Largest difference"], rows)
 
 
 if __name__ == "__main__":
