@@ -70,6 +70,16 @@ _PATTERNS = [
     r"test_restarts_come_when_due\[(?!powell)|test_results_have_scipys_fields\w+\[(Newton|trust)",
     r"test_awkward_minima\[float64|test_a_penalty_does_not_hide_the_interior\[<lambda>[12]|test_one_iteration_is",
     r"test_poor_scaling_stalls|test_coordinate_descent_is_gauss_seidel\[back|test_fletcher_reeves_jams",
+    r"test_kink\[(?!float32-memoryless|float64-trust-ncg)|test_every_search_drives_cg\[search[2-9]",
+    r"test_jacobi_needs_no_more_iterations_than_scipy\[(?!1138_bus|bcsstk16|mhd1280b|bodyy4)",
+    r"test_host_callback_with_true_counts\[(?!cg)|test_quasi_newton_is_superlinear\[sr1|overflows_is_scaled_down\[3",
+    r"test_flax_nnx\[(False-nonlinear_cg|True-(newton_cg|hessian_free))|test_equinox\[(?!hessian_free)",
+    r"with_injected_options\[(complex128-(?!nonlinear_cg)|float32-nonlinear_cg)|inexact_steps\[pr\+",
+    r"test_one_reduction_gives_the_same_iterates\[(?!jacobi)|test_callbacks_stop_where_the_cap_would\[Newton",
+    r"test_converged_is_true\w+\[(7-|24-float32-(multishift|cg-jacobi))|dense_solve\[3-complex64-cg-jacobi",
+    r"exact_at_any_scale\[float64|test_recycling_through_scan\w+\[float64|test_fsai_takes\w+\[(?!ex33|mhd1280b)",
+    r"test_the_code_on_a_page_runs\[docs/(devices|distributed)|test_a_thousand_eager_solves\w+\[sparse",
+    r"test_a_preconditioner_gives_preconditioned_cg\[2|test_half_precision\w+\[float16",
 ]
 
 
