@@ -71,13 +71,18 @@ def by_platform(*args: PyTree, default: Callable[..., T], **forms: Callable[...,
     return lax.platform_dependent(*args, default=default, **forms)
 
 
-def in_parts_on_cpu(condition: jax.Array) -> jax.Array:
-    """Return the `condition` of a long loop with few trips, such that the CPU compiles that loop in parts.
+def in_parts_on_cpu(condition: Callable[[Any], Any], wanted: bool) -> Callable[[Any], Any]:
+    """Return the `condition` of a loop that seldom runs, such that the CPU compiles that loop in parts.
 
-    XLA makes one function of a loop on small arrays, on one thread and in more than linear time. It leaves
-    alone a loop that sorts, and those around it.
+    XLA makes one function of a loop on small arrays, on one thread and in more than linear time, and anew for
+    each copy. It leaves alone a loop that sorts, and those around it, whose kernels it then shares.
     """
-    return by_platform(condition, cpu=lambda c: lax.sort(jnp.stack([c, c]))[0], default=lambda c: c)
+    return (lambda state: _through_a_sort(condition(state))) if wanted else condition
+
+
+@jax.jit
+def _through_a_sort(flag: jax.Array) -> jax.Array:
+    return by_platform(flag, cpu=lambda c: lax.sort(jnp.stack([c, c]))[0], default=lambda c: c)
 
 
 def in_turn_on_cpu(fun: Callable[[PyTree], T]) -> Callable[[PyTree], T]:

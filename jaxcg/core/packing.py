@@ -1,4 +1,4 @@
-"""Loops whose carry holds its scalars in one array."""
+"""Loops whose carry, on an accelerator, holds its scalars in one array."""
 
 import functools
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from jaxcg.core.devices import by_platform
 T = TypeVar("T")
 
 
-def _packed_while_loop(on_cpu: bool, condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def packed_while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like `while_loop`, with the bits of the carry's real scalars in one array. It has no derivative.
 
-    Each scalar of a carry costs a kernel of its own, and often a copy. On a GPU those are launches; on the
-    CPU they wake the thread pool, and a solve of a few hundred unknowns takes up to a third longer.
+    Each scalar of a carry costs a GPU a launch of its own, and often a copy. On the CPU the scalars stay
+    apart: its compiler would repeat all their logic in each kernel that needs one of them.
     """
     if inside_shard_map() or loop_tracer.get() is not None:
         return while_loop(condition, step, state)
@@ -32,12 +32,11 @@ def _packed_while_loop(on_cpu: bool, condition: Callable[[T], Any], step: Callab
 
     def pack(state: T) -> tuple[dict[int, Any], Any]:
         flat = jax.tree.leaves(state)
-        return {i: a for i, a in enumerate(flat) if i not in dtypes}, _packed(
-            [flat[i] for i in dtypes], types, on_cpu
-        )
+        others = {i: a for i, a in enumerate(flat) if i not in dtypes}
+        return others, _packed([flat[i] for i in dtypes], types)
 
     def unpack(carry: tuple[dict[int, Any], Any]) -> T:
-        flat = carry[0] | dict(zip(dtypes, _unpacked(carry[1], types, on_cpu), strict=True))
+        flat = carry[0] | dict(zip(dtypes, _unpacked(carry[1], types), strict=True))
         return jax.tree.unflatten(structure, [flat[i] for i in range(len(leaves))])
 
     return unpack(
@@ -45,27 +44,18 @@ def _packed_while_loop(on_cpu: bool, condition: Callable[[T], Any], step: Callab
     )
 
 
-packed_while_loop = functools.partial(_packed_while_loop, True)
-# For a step with much scalar logic. The CPU's compiler would copy that into each kernel that needs a part.
-packed_on_accelerators = functools.partial(_packed_while_loop, False)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _packed(scalars: list[Any], dtypes: tuple[np.dtype, ...], on_cpu: bool) -> Any:
-    """Unless `on_cpu`, return both forms. The one that a platform ignores is zeros, which XLA removes."""
+@functools.partial(jax.jit, static_argnums=1)
+def _packed(scalars: list[Any], dtypes: tuple[np.dtype, ...]) -> Any:
+    """Return both forms. The one that a platform ignores is zeros, which XLA removes."""
     scalars = [a.astype(dtype) for a, dtype in zip(scalars, dtypes, strict=True)]
-    if on_cpu:
-        return _words(scalars)
     zeros = [np.zeros((), dtype) for dtype in dtypes]
     return by_platform(
         scalars, cpu=lambda a: (a, np.zeros(len(a), _word(dtypes))), default=lambda a: (zeros, _words(a))
     )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _unpacked(packed: Any, dtypes: tuple[np.dtype, ...], on_cpu: bool) -> list[jax.Array]:
-    if on_cpu:
-        return _scalars(packed, dtypes)
+@functools.partial(jax.jit, static_argnums=1)
+def _unpacked(packed: Any, dtypes: tuple[np.dtype, ...]) -> list[jax.Array]:
     return by_platform(*packed, cpu=lambda own, _: own, default=lambda _, words: _scalars(words, dtypes))
 
 
@@ -83,7 +73,7 @@ def _words(scalars: list[Any]) -> jax.Array:
 
     word = _word([a.dtype for a in scalars])
     words = [bits(a).astype(word) for a in scalars]
-    # Unlike a stack, choices fuse on the CPU with what computes them.
+    # Unlike a stack, choices fuse with what computes them.
     places, packed = np.arange(len(words)), jnp.zeros(len(words), word)
     for place, value in enumerate(words):
         packed = jnp.where(places == place, value, packed)

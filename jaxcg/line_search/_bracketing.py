@@ -126,7 +126,7 @@ def bracket(
         status=as_status(Status.RUNNING),
         done=jnp.array(False),
     )
-    end = packing.packed_on_accelerators(lambda s: ~s.done, try_step, start)
+    end = packing.packed_while_loop(lambda s: ~s.done, try_step, start)
     return Outcome(end.trial, end.extra, end.status, Counts(gradients=end.trials))
 
 

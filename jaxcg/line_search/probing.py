@@ -130,7 +130,7 @@ def _place(line: Line, step: jax.Array, distant: jax.Array, rtol: jax.Array, max
     missing = _Probe(step, jnp.full_like(step, jnp.inf))
     done = line.trusted | ~(line.origin.slope < 0)
     start = _Search((missing, missing, missing), line.origin.step, missing.value, step, jnp.int32(0), done)
-    return packing.packed_on_accelerators(lambda s: ~s.done, probe, start)
+    return packing.packed_while_loop(lambda s: ~s.done, probe, start)
 
 
 def _best(line: Line, s: _Search) -> _Probe:

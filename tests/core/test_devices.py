@@ -51,7 +51,30 @@ def test_a_packed_carry_keeps_every_bit():
         jnp.bfloat16(3),
         np.complex64(1j),
     )
-    count, *kept = packing.packed_while_loop(
-        lambda s: s[0] < 3, lambda s: (s[0] + 1, *s[1:]), (np.int8(-2), *state)
-    )
+    loop = lambda s: packing.packed_while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, *s[1:]), s)
+    # Under explicit axes the CPU too takes the accelerators' form.
+    with jax.set_mesh(jax.make_mesh((1,), ("devices",))):
+        assert "tensor<6xui64>" in jax.jit(loop).lower((np.int8(-2), *state)).as_text()
+        count, *kept = loop((np.int8(-2), *state))
     assert count == 3 and [np.asarray(a).tobytes() for a in kept] == [np.asarray(a).tobytes() for a in state]
+
+
+@pytest.mark.parametrize(
+    ("size", "platform", "sorts"), [(300, "cpu", True), (30, "cpu", False), (300, "cuda", False)]
+)
+def test_only_the_cpu_compiles_in_parts_and_no_tiny_solve(size, platform, sorts):
+    traced = jax.jit(lambda b: jaxcg.cg(lambda v: 2 * v, b)[0]).trace(jnp.ones(size))
+    assert ("stablehlo.sort" in traced.lower(lowering_platforms=(platform,)).as_text()) == sorts
+
+
+def test_the_loops_that_are_compiled_in_parts_run_when_they_must():
+    """A batch: a plain matrix, one that needs Jacobi, and one whose adjoint needs the normal equations."""
+    plain = poisson(18, 18).toarray()
+    units, held = np.logspace(-4, 4, len(plain)), np.arange(len(plain)) < 18
+    A = np.stack([plain, units[:, None] * plain * units, np.where(held[:, None], np.eye(len(plain)), plain)])
+    b, weights = np.stack([np.ones(len(plain)), units, 1.0 * ~held]), np.stack([units**0, units, units**0])
+    total = lambda A, b, weights: weights @ jaxcg.cg(A, b)[0]
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, argnums=1)))(A, b, weights)
+    expected = np.linalg.solve(A.mT, weights[..., None])[..., 0]
+    np.testing.assert_allclose(slopes, expected, rtol=1e-2)
+    np.testing.assert_allclose(values, np.sum(expected * b, axis=1), rtol=1e-3)

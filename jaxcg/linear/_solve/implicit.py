@@ -191,7 +191,9 @@ def _for_adjoint(problem: Problem, y: PyTree, outcome: Outcome) -> tuple[PyTree,
         A, transposed = scaled(system.apply), scaled(adjoint)
         normal = System(lambda u: transposed(A(u)), None, space)
         b = tree.multiply(weights, system.project(problem.b))
-        u, found = refine(Problem(problem.recurrence, normal, b, budget=problem.budget.plain()))
+        u, found = refine(
+            Problem(problem.recurrence, normal, b, budget=problem.budget.plain(), fallback=True)
+        )
         found = found._replace(info=dataclasses.replace(found.info, null_space_norm=info.null_space_norm))
         return system.project(tree.multiply(weights, A(u))), found
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, packing, tree
-from jaxcg.core.arguments import LARGEST_COUNT, at_most
+from jaxcg.core.arguments import LARGEST_COUNT, at_most, known_at_most
 from jaxcg.core.controls import Controlled
-from jaxcg.core.devices import in_turn_on_cpu
+from jaxcg.core.devices import in_parts_on_cpu, in_turn_on_cpu
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Observer, running
 from jaxcg.core.space import power_of_two
@@ -47,6 +47,8 @@ _FALL_IN_LOW_PRECISION = 0.03
 # CG reduces the weighted norms at about the pace of the plain one, so a digit of slack spares most solves a
 # cycle.
 _WEIGHTED_SLACK = 10
+# A solve that the CPU compiles in parts starts some microseconds later. Up to this size that would show.
+_TINY = 256
 
 
 class Outcome(NamedTuple):
@@ -65,6 +67,7 @@ class Problem(Controlled):
         monitors: Pytrees that follow the iterations, by `updated(state, iteration, scale)`.
         storage: The dtypes that the leaves of `x` will be rounded to, if not those of `b`.
         transposable: Whether the solve must be one linear operation on `b`.
+        fallback: Whether the solve seldom runs, so that its time to compile matters more than its pace.
     """
 
     recurrence: Recurrence
@@ -74,6 +77,7 @@ class Problem(Controlled):
     monitors: dict[str, Any] = dataclasses.field(default_factory=dict)
     storage: tuple[np.dtype, ...] = static(default=())
     transposable: bool = static(default=False)
+    fallback: bool = static(default=False)
 
     # Whether the operator is so by construction, and not only by the caller's word.
     self_adjoint: ClassVar[bool] = False
@@ -161,6 +165,7 @@ class _Refinement:
             (float(jnp.finfo(t).eps) for t in problem.storage), default=tree.epsilon(b)
         )
         self.resumes = self.recurrence.resumes and system.coarse is not None
+        self.in_parts = not known_at_most(tree.size(b), _TINY)
         weighed = problem.budget.weighs_rows and space.inner is None
         self.rows = RowScaling.of(system, b, self.recurrence.definite) if weighed else None
         self.b_norms = self.rows and self.rows.norms(space, b)
@@ -200,6 +205,9 @@ class _Refinement:
         state, history, monitors = recurrence.init(loops[-1][0], r, start), now.history, now.monitors
         goal = ((self._target(now, norm) / start.scale) ** 2).astype(state.rr.dtype)
 
+        def goes_on(allowed: jax.Array, state: Any) -> jax.Array:
+            return ~state.broken_down & (state.rr > goal) & (state.iterations < allowed)
+
         def claimed(state: Any) -> _Cycle:
             return now._replace(
                 x=recurrence.iterate(start, state),
@@ -213,9 +221,10 @@ class _Refinement:
             return {name: m.updated(after, k, start.scale) for name, m in monitors.items()}
 
         for (system, allowed), name in zip(loops, ("cg_iteration", "scaled_iteration"), strict=False):
+            seldom = self.problem.fallback or system is not loops[0][0]
             with jax.named_scope(name):
                 state, history, monitors = self.observer.iterate(
-                    lambda s, allowed=allowed: ~s.broken_down & (s.rr > goal) & (s.iterations < allowed),  # type: ignore[misc]
+                    in_parts_on_cpu(functools.partial(goes_on, allowed), seldom and self.in_parts),
                     functools.partial(recurrence.step, system, start),
                     state,
                     lambda state: ((at := claimed(state)).x, self.info(at)),
@@ -290,7 +299,8 @@ class _Refinement:
             )
 
         zero = jnp.zeros_like(self.b_norm)
-        return control_flow.when(needed, measure, RoundingError(zero, zero, rows and jnp.stack([zero, zero])))
+        unmeasured = RoundingError(zero, zero, rows and jnp.stack([zero, zero]))
+        return control_flow.when(needed, measure, unmeasured, self.in_parts)
 
     def _weighed(self, now: _Cycle, error: RoundingError, flat: Any) -> _Cycle:
         """Return `now` with its `excess`. The `error` is that of `x`, or of a `flat` direction."""
@@ -310,7 +320,8 @@ class _Refinement:
 
         explicit = budget.atol is not None and now.residual_norm <= jnp.asarray(budget.atol, now.excess.dtype)
         unweighed = jnp.zeros_like(now.excess), now.r, now.r_norm
-        excess, r, norm = control_flow.when(rows.unbalanced & ~jnp.asarray(explicit), weigh, unweighed)
+        needed = rows.unbalanced & ~jnp.asarray(explicit)
+        excess, r, norm = control_flow.when(needed, weigh, unweighed, self.in_parts)
         return now._replace(excess=excess, r=r, r_norm=norm)
 
     def _judged(

@@ -85,13 +85,12 @@ def to_the_end(
     """
     observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
     unfinished = lambda state: running(state) & (state.iterations < maxiter)
-    compiled_so = (lambda condition: condition) if in_turn else in_parts_on_cpu
 
     def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         stepping = lambda state: unfinished(state) & ~needs_verifying(state)
-        verifying = lambda state: compiled_so(unfinished(state) & needs_verifying(state))
+        verifying = in_parts_on_cpu(lambda state: unfinished(state) & needs_verifying(state), not in_turn)
         state, history, _ = observer.iterate(
-            stepping, step, carry[0], report, carry[1], while_loop=packing.packed_on_accelerators
+            stepping, step, carry[0], report, carry[1], while_loop=packing.packed_while_loop
         )
         state, history, _ = observer.iterate(verifying, verify, state, report, history)
         return state, history
