@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxcg
-from benchmarks.harness import RESULTS, geometric_mean, race, report, timed
+from benchmarks.harness import RESULTS, geometric_mean, race, report, report_ratios, timed
 from benchmarks.systems import NO_DATA, TOOLS, poisson, reference_tool, relative_residual
 from examples import flow, topology
 from jaxcg import preconditioners
@@ -81,14 +81,14 @@ def load(name):
 def with_cholmod(name):
     import sparsax
 
-    if name == TOO_LARGE_FOR_CHOLMOD:
-        return None
     A, b, _ = load(name)
     rows, columns = (jnp.asarray(a, np.int32) for a in A.tocoo().coords)
-    both = jax.jit(lambda data, b, c: [sparsax.solve(rows, columns, data, v) for v in (b, c)])
+    solves = jax.jit(lambda data, *sides: [sparsax.solve(rows, columns, data, v) for v in sides])
+    data, b = jnp.asarray(A.data), jnp.asarray(b)
+    _, first = timed(lambda: solves(data, b))
     # It keeps its last factor, so each run gets other values.
-    scales, data, b = iter(range(1, 100)), jnp.asarray(A.data), jnp.asarray(b)
-    return race({"step": lambda: both(next(scales) * data, b, b)}, repeats=3)[1]["step"]
+    scales = iter(range(2, 100))
+    return race({"step": lambda: solves(next(scales) * data, b, b)}, repeats=3)[1] | {"first": first}
 
 
 def in_a_new_process(call):
@@ -116,22 +116,29 @@ def with_petsc(name):
     }
 
 
+def speed_ups(ours, peer):
+    return [peer[key] / ours[key] for key in ("step", "first")]
+
+
 def systems(names=None):
     if not TOOLS.is_dir() or "PETSC_PYTHON" not in os.environ:
         return print(NO_DATA if not TOOLS.is_dir() else "Set PETSC_PYTHON to a Python that has petsc4py.")
-    fem, rows, ratios = reference_tool("fem_systems"), [], []
+    fem, rows, ratios, over_cholmod = reference_tool("fem_systems"), [], [], []
     for name in names or fem.SUITE:
         assemble(name)
         ours, petsc = in_a_new_process(f"measure(*load({name!r}))"), with_petsc(name)
-        cholmod = in_a_new_process(f"with_cholmod({name!r})")
-        ratios.append([petsc[key] / ours[key] for key in ("step", "first")])
+        ratios.append(speed_ups(ours, petsc))
+        cholmod = {"step": "not run"}
+        if name != TOO_LARGE_FOR_CHOLMOD:
+            cholmod = in_a_new_process(f"with_cholmod({name!r})")
+            over_cholmod.append([name, *speed_ups(ours, cholmod)])
         both = lambda key, form: f"{ours[key]:{form}} / {petsc[key]:{form}}"  # noqa: B023
         rows.append(
             [
                 name,
                 ours["choice"],
                 both("step", ".2f"),
-                cholmod or "not run",
+                cholmod["step"],
                 ratios[-1][0],
                 both("first", ".1f"),
             ]
@@ -143,6 +150,9 @@ def systems(names=None):
         rows.append([title, "", "", "", on_step, "", on_first, "", "", ""])
     header = ["System", "`auto`", "Step s", "CHOLMOD s", "Speed-up", "First solve s", "Speed-up"]
     report("A design step, jaxcg / PETSc", [*header, "Iterations", "Residual", "`M` / `A`"], rows)
+    if over_cholmod:
+        header = ["Speed-up over CHOLMOD", "A step", "The first solve"]
+        report_ratios("A design step beside CHOLMOD", header, over_cholmod)
 
 
 def stencil(shape):
