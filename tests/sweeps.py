@@ -15,7 +15,7 @@ _PATTERNS = [
     r"test_promises.py::test_(eager_calls|a_float32_solve)\w*\[(cg-|minimize-(?!cg))",
     r"test_sharded_pytrees\[(automatic|explicit)",
     r"test_learning.py::test_example\[(?!logistic)",
-    r"test_solving.py::.*(gaussian_process|ridge_path)",
+    r"test_solving.py::.*(gaussian_process|ridge_path|minimal_surface)",
     r"test_the_code_on_a_page_runs\[docs/(newton|many-solves|watching|derivatives|operators|optax)",
     r"test_answers\[(?!by_jax)",
     r"test_maxiter_does_not_reach_the_derivative|test_the_third_derivative|test_two_processes",

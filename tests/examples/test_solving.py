@@ -3,7 +3,7 @@
 import matplotlib.image
 import pytest
 
-from examples import demo, flow, gaussian_process, ridge_path, topology
+from examples import demo, flow, gaussian_process, minimal_surface, ridge_path, topology
 
 
 @pytest.mark.float32
@@ -14,6 +14,7 @@ from examples import demo, flow, gaussian_process, ridge_path, topology
         (gaussian_process, "by CG"),
         (ridge_path, "50 penalties"),
         (flow, "by differences"),
+        (minimal_surface, "Scherk"),
     ],
 )
 def test_an_example_reaches_its_result(example, words, capsys):
