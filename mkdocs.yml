@@ -49,6 +49,7 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks/design-step.md
+      - benchmarks/stencil.md
       - benchmarks/trust.md
       - benchmarks/first-call.md
       - benchmarks/iteration.md

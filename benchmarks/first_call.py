@@ -18,6 +18,7 @@ import numpy as np
 import optimistix
 
 import jaxcg
+from benchmarks import program_size
 from benchmarks.systems import laplacian
 
 ROUNDS = 5
@@ -71,11 +72,18 @@ def measure(name, side):
     args = jax.block_until_ready(jax.jit(lambda args: [a + 0 for a in args])(CALLS[name][3]))
     start = time.perf_counter()
     result = jax.block_until_ready(CALLS[name][side](*args))
-    print(json.dumps([time.perf_counter() - start, np.ravel(result).tolist()]))
+    return time.perf_counter() - start, np.ravel(result).tolist()
 
 
-def in_a_new_process(name, side):
-    code = f"from benchmarks.first_call import measure; measure({name!r}, {side})"
+def sizes(name):
+    """Count what the two programs hold. That marks this module's functions, so it ends a process."""
+    globals().update({f.__name__: program_size.marked(f) for f in (laplacian, rosenbrock, misfit)})
+    _, *sides, args = CALLS[name]
+    return [f"{a} / {b}" for a, b in zip(*(program_size.size(fun, args) for fun in sides), strict=True)]
+
+
+def in_a_new_process(call):
+    code = f"from benchmarks.first_call import *; print(json.dumps({call}))"
     return json.loads(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -84,15 +92,14 @@ def main():
 
     rows = []
     for name, (peer, *_) in CALLS.items():
-        sides = list(
-            zip(*([in_a_new_process(name, side) for side in (1, 2)] for _ in range(ROUNDS)), strict=True)
-        )
-        answer, peers_answer = (np.array(runs[0][1]) for runs in sides)
+        rounds = [[in_a_new_process(f"measure({name!r}, {side})") for side in (1, 2)] for _ in range(ROUNDS)]
+        answer, peers_answer = (np.array(result) for _, result in rounds[0])
         assert np.linalg.norm(answer - peers_answer) <= 1e-2 * np.linalg.norm(answer), name
-        ours, theirs = (statistics.median(seconds for seconds, _ in runs) for runs in sides)
-        rows.append([name, peer, ours, theirs, ours / theirs])
-    rows.append(["geometric mean", "", "", "", geometric_mean(row[-1] for row in rows)])
-    report("The first call", ["Call", "Peer", "jaxcg s", "Peer s", "Ratio"], rows)
+        ours, theirs = (statistics.median(s for s, _ in runs) for runs in zip(*rounds, strict=True))
+        times = f"{ours:.2f} / {theirs:.2f}", ours / theirs
+        rows.append([name, peer, *times, *in_a_new_process(f"sizes({name!r})")])
+    rows.append(["geometric mean", "", "", geometric_mean(row[3] for row in rows), "", "", ""])
+    report("The first call", ["Call", "Peer", "Seconds", "Ratio", "Loops", "Passes", "Kernels"], rows)
 
 
 if __name__ == "__main__":

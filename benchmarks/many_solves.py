@@ -36,12 +36,20 @@ def block_row(noise):
     for X in (results["ours"][0], results["peer"]):
         require_solved(K @ np.asarray(X), B)
     counts = int(results["ours"][1].iterations), int(jaxcg.cg(given[0], B[:, 0], rtol=RTOL)[1].iterations)
-    return [noise, *counts, seconds["ours"], seconds["peer"], seconds["peer"] / seconds["ours"]]
+    return row(f"32 right-hand sides, noise {noise}", "`vmap` of `jax.scipy`", counts, seconds.values())
+
+
+def row(problem, baseline, iterations, seconds=None):
+    """`iterations` and `seconds` are pairs: ours, and the baseline's."""
+    counts = "{:,} / {:,}".format(*iterations)
+    if seconds is None:
+        return [problem, baseline, counts, "", ""]
+    ours, theirs = seconds
+    return [problem, baseline, counts, f"{ours:.3g} / {theirs:.3g}", theirs / ours]
 
 
 def block():
-    header = ["noise", "iterations", "of plain CG", "block_cg (s)", "vmap of jax.scipy (s)", "speed-up"]
-    report("Block CG", header, [block_row(noise) for noise in (0.1, 0.01)])
+    return [block_row(noise) for noise in (0.1, 0.01)]
 
 
 def shifts():
@@ -55,13 +63,8 @@ def shifts():
     )
     X = np.asarray(results["ours"][0]).T
     require_solved(K @ X + values * X, b[:, None])
-    products = [int(results["ours"][1].iterations), max(int(info.iterations) for _, info in results["apart"])]
-    header = ["products", "of the hardest shift alone", "multishift_cg (s)", "50 solves (s)", "speed-up"]
-    report(
-        "Multi-shift CG",
-        header,
-        [[*products, seconds["ours"], seconds["apart"], seconds["apart"] / seconds["ours"]]],
-    )
+    counts = int(results["ours"][1].iterations), sum(int(info.iterations) for _, info in results["apart"])
+    return [row("50 shifts", "50 calls of `cg`", counts, seconds.values())]
 
 
 def recycling():
@@ -90,12 +93,7 @@ def recycling():
         starts, recycler = [x for x, _ in runs], runs[1][1].recycler
         require_solved(A @ np.stack(starts, 1), b[:, None])
         counts.append([int(info.iterations) for _, info in runs])
-    warm, recycled = np.sum(counts, 0)
-    report(
-        "Recycling",
-        ["iterations, warm-started", "with 8 recycled vectors", "ratio"],
-        [[warm, recycled, recycled / warm]],
-    )
+    return [row("20 changing systems, 8 recycled vectors", "Warm starts alone", np.sum(counts, 0)[::-1])]
 
 
 def gp():
@@ -115,6 +113,9 @@ def gp():
 
 
 if __name__ == "__main__":
+    names = sys.argv[1:] or ["gp", "block", "shifts", "recycling"]
     # The peak memory is that of the whole process, so the Gaussian process goes first.
-    for name in sys.argv[1:] or ["gp", "block", "shifts", "recycling"]:
-        {"block": block, "shifts": shifts, "recycling": recycling, "gp": gp}[name]()
+    if "gp" in names:
+        gp()
+    if rows := [found for part in (block, shifts, recycling) if part.__name__ in names for found in part()]:
+        report("Many solves", ["Problem", "Baseline", "Iterations", "Seconds", "Speed-up"], rows)

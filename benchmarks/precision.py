@@ -1,6 +1,6 @@
 """Low and mixed precision, and one reduction.
 
-python -m benchmarks.precision [mixed float32 single_reduction]
+python -m benchmarks.precision [mixed matrices]
 """
 
 import sys
@@ -70,8 +70,7 @@ def float32():
             [name, jaxcg.Status(int(info.status)).name, int(info.iterations), ours, theirs, ours / theirs]
         )
     report("Float32", ["matrix", "status", "iterations", "true residual", "SciPy's best", "ratio"], rows)
-    header = ["In float32", "True residual", "Over the best of SciPy's iterates"]
-    report_ratios("Float32, in short", header, [[row[0], row[3], row[5]] for row in rows])
+    return [[row[3], row[5]] for row in rows]
 
 
 def single_reduction():
@@ -90,11 +89,19 @@ def single_reduction():
         ["matrix", "iterations", "best residual", "iterations, one", "best residual, one"],
         rows,
     )
-    ratios = [[name, k1 / k, max(r1, EPSILON) / max(r, EPSILON)] for name, k, r, k1, r1 in rows]
-    report_ratios("One reduction, in short", ["Over the default's", "Iterations", "Least residual"], ratios)
+    return [[k1 / k, max(r1, EPSILON) / max(r, EPSILON)] for _, k, r, k1, r1 in rows]
+
+
+def matrices():
+    if not (names := systems.matrix_names()):
+        return print(systems.NO_DATA)
+    rows = [[name, *a, *b] for name, a, b in zip(names, float32(), single_reduction(), strict=True)]
+    in_float32 = ["Float32: true residual", "The same over the best of SciPy's iterates"]
+    with_one = ["One reduction: iterations over the default's", "Its least residual over the default's"]
+    report_ratios("Precision", ["Figure", *in_float32, *with_one], rows)
 
 
 if __name__ == "__main__":
-    parts = {"mixed": mixed, "float32": float32, "single_reduction": single_reduction}
+    parts = {"mixed": mixed, "matrices": matrices}
     for part in sys.argv[1:] or parts:
-        parts[part]() if part == "mixed" or systems.matrix_names() else print(systems.NO_DATA)
+        parts[part]()

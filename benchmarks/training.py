@@ -96,12 +96,12 @@ def logistic():
                 for name, make in makers.items()
             }
             found, seconds = race(runs)
-            for name, (params, steps) in found.items():
-                reached = "yes" if loss(params) <= target else f"no: {loss(params) - least:.0e} above"
-                label = f"Adam, rate {rate:g}" if name == "Adam" else name
-                ratio = seconds[name] / seconds["newton_cg"]
-                rows.append([title, excess, label, int(steps), reached, 1e3 * seconds[name], ratio])
-    header = ["Data", "Excess loss", "Optimiser", "Steps", "Reached", "ms", "Over newton_cg"]
+            cells = [
+                f"{1e3 * seconds[name]:,.1f} ({int(steps):,})" if loss(params) <= target else "not reached"
+                for name, (params, steps) in found.items()
+            ]
+            rows.append([title, excess, *cells, rate])
+    header = ["Data", "Excess loss", *(f"`{name}`" for name in list(makers)[:-1]), "Adam", "Its rate"]
     report("Logistic regression", header, rows)
 
 
