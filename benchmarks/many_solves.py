@@ -36,10 +36,10 @@ def block_row(noise):
     for X in (results["ours"][0], results["peer"]):
         require_solved(K @ np.asarray(X), B)
     counts = int(results["ours"][1].iterations), int(jaxcg.cg(given[0], B[:, 0], rtol=RTOL)[1].iterations)
-    return row(f"32 right-hand sides, noise {noise}", "`vmap` of `jax.scipy`", counts, seconds.values())
+    return table_row(f"32 right-hand sides, noise {noise}", "`vmap` of `jax.scipy`", counts, seconds.values())
 
 
-def row(problem, baseline, iterations, seconds=None):
+def table_row(problem, baseline, iterations, seconds=None):
     """`iterations` and `seconds` are pairs: ours, and the baseline's."""
     counts = "{:,} / {:,}".format(*iterations)
     if seconds is None:
@@ -64,7 +64,7 @@ def shifts():
     X = np.asarray(results["ours"][0]).T
     require_solved(K @ X + values * X, b[:, None])
     counts = int(results["ours"][1].iterations), sum(int(info.iterations) for _, info in results["apart"])
-    return [row("50 shifts", "50 calls of `cg`", counts, seconds.values())]
+    return [table_row("50 shifts", "50 calls of `cg`", counts, seconds.values())]
 
 
 def recycling():
@@ -93,7 +93,9 @@ def recycling():
         starts, recycler = [x for x, _ in runs], runs[1][1].recycler
         require_solved(A @ np.stack(starts, 1), b[:, None])
         counts.append([int(info.iterations) for _, info in runs])
-    return [row("20 changing systems, 8 recycled vectors", "Warm starts alone", np.sum(counts, 0)[::-1])]
+    return [
+        table_row("20 changing systems, 8 recycled vectors", "Warm starts alone", np.sum(counts, 0)[::-1])
+    ]
 
 
 def gp():
