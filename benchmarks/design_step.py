@@ -7,7 +7,6 @@ The finite-element systems and PETSc's driver come with the reference data. Each
 process, so that its first solve compiles everything.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxcg
-from benchmarks.harness import RESULTS, geometric_mean, race, report, report_ratios, timed
+from benchmarks.harness import RESULTS, geometric_mean, in_a_new_process, race, report, report_ratios, timed
 from benchmarks.systems import NO_DATA, TOOLS, poisson, reference_tool, relative_residual
 from examples import flow, topology
 from jaxcg import preconditioners
@@ -91,14 +90,6 @@ def with_cholmod(name):
     return race({"step": lambda: solves(next(scales) * data, b, b)}, repeats=3)[1] | {"first": first}
 
 
-def in_a_new_process(call):
-    code = f"from benchmarks.design_step import *; print(json.dumps({call}))"
-    output = subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-    return json.loads(output.splitlines()[-1])
-
-
 def with_petsc(name):
     """Return the better of GAMG and BoomerAMG, for a step and for a first solve."""
     command = [os.environ["PETSC_PYTHON"], TOOLS / "native_peers.py", SAVED / f"{name}.npz"]
@@ -126,11 +117,11 @@ def systems(names=None):
     fem, rows, ratios, over_cholmod = reference_tool("fem_systems"), [], [], []
     for name in names or fem.SUITE:
         assemble(name)
-        ours, petsc = in_a_new_process(f"measure(*load({name!r}))"), with_petsc(name)
+        ours, petsc = in_a_new_process("design_step", f"measure(*load({name!r}))"), with_petsc(name)
         ratios.append(speed_ups(ours, petsc))
         cholmod = {"step": "not run"}
         if name != TOO_LARGE_FOR_CHOLMOD:
-            cholmod = in_a_new_process(f"with_cholmod({name!r})")
+            cholmod = in_a_new_process("design_step", f"with_cholmod({name!r})")
             over_cholmod.append([name, *speed_ups(ours, cholmod)])
         both = lambda key, form: f"{ours[key]:{form}} / {petsc[key]:{form}}"  # noqa: B023
         rows.append(
@@ -191,7 +182,7 @@ def stencil(shape):
 
 def stencils():
     rows = [
-        in_a_new_process(f"stencil({shape})")
+        in_a_new_process("design_step", f"stencil({shape})")
         for shape in [(127, 131), (509, 512), (1021, 1024), (97, 101, 103)]
     ]
     header = ["Grid", "Iterations", "Refresh and solve s", "`jax.scipy` s", "Speed-up"]
@@ -231,7 +222,7 @@ def growth():
     }.items():
         for size in sizes:
             system = f"reference_tool('fem_systems').{name}({size})"
-            found = in_a_new_process(f"measure(*(s := {system})) | {{'entries': s[0].nnz}}")
+            found = in_a_new_process("design_step", f"measure(*(s := {system})) | {{'entries': s[0].nnz}}")
             rows.append(
                 [name, f"{found['entries']:,}", found["choice"], found["iterations"]]
                 + [1e9 * found["step"] / found["entries"], found["memory"]]
@@ -262,7 +253,7 @@ def gpu():
     rows = []
     for name in reference_tool("fem_systems").SUITE:
         assemble(name)
-        rows.append([name, *in_a_new_process(f"choices(*load({name!r}))")])
+        rows.append([name, *in_a_new_process("design_step", f"choices(*load({name!r}))")])
     report("The choice for a GPU", ["System", "For a CPU", "Iterations", "For a GPU", "Iterations"], rows)
 
 

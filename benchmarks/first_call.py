@@ -6,10 +6,8 @@ Imports, and a first small program that starts the compiler, are left out on bot
 with the default options.
 """
 
-import json
+import functools
 import statistics
-import subprocess
-import sys
 import time
 
 import jax
@@ -82,22 +80,17 @@ def sizes(name):
     return [f"{a} / {b}" for a, b in zip(*(program_size.size(fun, args) for fun in sides), strict=True)]
 
 
-def in_a_new_process(call):
-    code = f"from benchmarks.first_call import *; print(json.dumps({call}))"
-    return json.loads(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
-
-
 def main():
-    from benchmarks.harness import geometric_mean, report
+    from benchmarks.harness import geometric_mean, in_a_new_process, report
 
-    rows = []
+    rows, apart = [], functools.partial(in_a_new_process, "first_call")
     for name, (peer, *_) in CALLS.items():
-        rounds = [[in_a_new_process(f"measure({name!r}, {side})") for side in (1, 2)] for _ in range(ROUNDS)]
+        rounds = [[apart(f"measure({name!r}, {side})") for side in (1, 2)] for _ in range(ROUNDS)]
         answer, peers_answer = (np.array(result) for _, result in rounds[0])
         assert np.linalg.norm(answer - peers_answer) <= 1e-2 * np.linalg.norm(answer), name
         ours, theirs = (statistics.median(s for s, _ in runs) for runs in zip(*rounds, strict=True))
         times = f"{ours:.2f} / {theirs:.2f}", ours / theirs
-        rows.append([name, peer, *times, *in_a_new_process(f"sizes({name!r})")])
+        rows.append([name, peer, *times, *apart(f"sizes({name!r})")])
     rows.append(["geometric mean", "", "", geometric_mean(row[3] for row in rows), "", "", ""])
     report("The first call", ["Call", "Peer", "Seconds", "Ratio", "Loops", "Passes", "Kernels"], rows)
 

@@ -1,9 +1,11 @@
 """Timing and reporting for every benchmark. Importing it switches JAX to float64."""
 
+import json
 import os
 import platform
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -33,6 +35,12 @@ def race(contenders, repeats=5):
     results = {name: timed(run)[0] for name, run in contenders.items()}
     rounds = [{name: timed(run)[1] for name, run in contenders.items()} for _ in range(repeats)]
     return results, {name: statistics.median(times[name] for times in rounds) for name in contenders}
+
+
+def in_a_new_process(module, call):
+    """Return the value of `call`, an expression in the names of the benchmark `module`."""
+    code = f"import json; from benchmarks.{module} import *; print(json.dumps({call}))"
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1])
 
 
 def geometric_mean(values):

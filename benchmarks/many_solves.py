@@ -119,5 +119,6 @@ if __name__ == "__main__":
     # The peak memory is that of the whole process, so the Gaussian process goes first.
     if "gp" in names:
         gp()
-    if rows := [found for part in (block, shifts, recycling) if part.__name__ in names for found in part()]:
+    parts = {"block": block, "shifts": shifts, "recycling": recycling}
+    if rows := [row for name in names if name != "gp" for row in parts[name]()]:
         report("Many solves", ["Problem", "Baseline", "Iterations", "Seconds", "Speed-up"], rows)
