@@ -165,11 +165,12 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
     alone = residual.space.axis_name is None and not (watch.progress or watch.callback)
     if residual.box is not None and small and alone:
-        return in_turn_on_cpu(functools.partial(_fit, in_turn=True))(problem)
+        # Each member would pay the later start of a run in parts.
+        return in_turn_on_cpu(functools.partial(_fit, in_parts=False))(problem)
     return _fit(problem)
 
 
-def _fit(problem: _Problem, in_turn: bool = False) -> tuple[Solution, LeastSquaresInfo]:
+def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquaresInfo]:
     residual, problem = (
         problem.residual,
         dataclasses.replace(problem, x0=problem.residual.feasible(tree.widen(problem.x0))),
@@ -225,7 +226,7 @@ def _fit(problem: _Problem, in_turn: bool = False) -> tuple[Solution, LeastSquar
 
     verify = functools.partial(verified_fit, residual, problem.gtol, problem.x0)
     stuck, start = lambda state: state.idle < 0, judge(start, None, False)
-    return to_the_end(problem, step, verify, stuck, start, report, residual.space, residual.box, in_turn)
+    return to_the_end(problem, step, verify, stuck, start, report, residual.space, residual.box, in_parts)
 
 
 def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: LeastSquaresInfo) -> Solution:

@@ -126,6 +126,15 @@ class _Cycle(NamedTuple):
         )
 
 
+class _Loop(NamedTuple):
+    """One run of the recurrence within a cycle."""
+
+    name: str  # in a profile
+    system: System
+    allowed: jax.Array  # iterations
+    seldom: bool  # most solves never enter it
+
+
 @traced_once
 def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outcome]:
     """Solve the problem, without derivatives or `check`."""
@@ -202,7 +211,7 @@ class _Refinement:
         start = Start(now.x, working_scale(recurrence, norm), now.memory)
         r = lower(tree.scale(1 / start.scale, r), self.system.working_dtype)
         loops = self._loops(now, r)
-        state, history, monitors = recurrence.init(loops[-1][0], r, start), now.history, now.monitors
+        state, history, monitors = recurrence.init(loops[-1].system, r, start), now.history, now.monitors
         goal = ((self._target(now, norm) / start.scale) ** 2).astype(state.rr.dtype)
 
         def goes_on(allowed: jax.Array, state: Any) -> jax.Array:
@@ -220,8 +229,7 @@ class _Refinement:
             k = now.iterations + before.iterations
             return {name: m.updated(after, k, start.scale) for name, m in monitors.items()}
 
-        for (system, allowed), name in zip(loops, ("cg_iteration", "scaled_iteration"), strict=False):
-            seldom = self.problem.fallback or system is not loops[0][0]
+        for name, system, allowed, seldom in loops:
             with jax.named_scope(name):
                 state, history, monitors = self.observer.iterate(
                     in_parts_on_cpu(functools.partial(goes_on, allowed), seldom and self.in_parts),
@@ -253,17 +261,21 @@ class _Refinement:
             LinearInfo._of(now.status, iterations=now.iterations, **figures), now.memory
         )
 
-    def _loops(self, now: _Cycle, r: PyTree) -> list[tuple[System, jax.Array]]:
-        """Return the system to iterate on, and the iterations allowed; and then the same with Jacobi."""
+    def _loops(self, now: _Cycle, r: PyTree) -> list[_Loop]:
+        """Return the loop on the system as it is; and then one with Jacobi, if its rows may need that."""
         allowed = jnp.where(now.unchecked, 0, self.maxiter - now.iterations)
         allowed = jnp.where(now.near_limit, jnp.minimum(allowed, now.iterations + _SPARE_ITERATIONS), allowed)
+        plain = _Loop("cg_iteration", self.inner_system, allowed, seldom=self.problem.fallback)
         if self.rows is None or self.scalable is None:
-            return [(self.inner_system, allowed)]
+            return [plain]
         space, scaled = self.system.space, self.scalable & (now.iterations > 0)
         # Without rounding, plain CG would end within the size.
         first = jnp.where(self.scalable, jnp.minimum(allowed, at_most(space.size(r), LARGEST_COUNT)), allowed)
         jacobi = dataclasses.replace(self.system, M=self.rows.jacobi(space, r, scaled))
-        return [(self.system, jnp.where(scaled, 0, first)), (jacobi, jnp.where(scaled, allowed, 0))]
+        return [
+            plain._replace(allowed=jnp.where(scaled, 0, first)),
+            _Loop("scaled_iteration", jacobi, jnp.where(scaled, allowed, 0), seldom=True),
+        ]
 
     def _target(self, now: _Cycle, norm: jax.Array) -> jax.Array:
         """Return the norm to which this cycle's recurrence reduces its own residual."""

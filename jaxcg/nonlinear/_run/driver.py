@@ -76,19 +76,19 @@ def to_the_end(
     report: Callable[[State], tuple[PyTree, InfoT]],
     space: Space,
     box: Box | None,
-    in_turn: bool = False,
+    in_parts: bool = True,
 ) -> tuple[Solution, InfoT]:
     """Iterate on a named tuple with `status` and `iterations`, until either ends the run.
 
     Each kind of iteration has a loop of its own, so that under `vmap` a step does not pay for the other.
-    A run that a batch takes `in_turn` stays one function, which is slow to compile but quick to start.
+    With `in_parts` the run compiles sooner and starts later: see `in_parts_on_cpu`.
     """
     observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
     unfinished = lambda state: running(state) & (state.iterations < maxiter)
 
     def cycle(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         stepping = lambda state: unfinished(state) & ~needs_verifying(state)
-        verifying = in_parts_on_cpu(lambda state: unfinished(state) & needs_verifying(state), not in_turn)
+        verifying = in_parts_on_cpu(lambda state: unfinished(state) & needs_verifying(state), in_parts)
         state, history, _ = observer.iterate(
             stepping, step, carry[0], report, carry[1], while_loop=packing.packed_while_loop
         )
