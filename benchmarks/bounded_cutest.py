@@ -35,7 +35,7 @@ def bounded_problems(held_out):
         x0, gradient = np.clip(np.asarray(p.y0, float), *bounds), jax.jit(jax.value_and_grad(fun))
         if not held_out:
             yield name, fun, x0, bounds, (listed[name]["solved"] == "1", float(listed[name]["work"]))
-        elif not cutest.too_slow(gradient, x0):
+        else:
             yield name, fun, x0, bounds, cutest.peer_tools("bounded_peers").lbfgsb(gradient, x0, *bounds)[:2]
 
 

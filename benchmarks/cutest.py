@@ -67,8 +67,6 @@ def compare(methods, held_out):
         if held_out and problem.x0.size > LARGEST_HELD_OUT:
             continue
         gradient = jax.jit(jax.value_and_grad(problem.fun))
-        if held_out and cutest.too_slow(gradient, problem.x0):
-            continue
         for method in methods:
             if held_out:
                 peers[rival(method)][name] = cutest.run_peer(rival(method), problem, gradient)

@@ -6,7 +6,6 @@ import functools
 import importlib
 import importlib.util
 import sys
-import time
 import types
 from collections.abc import Callable
 from typing import NamedTuple
@@ -78,14 +77,6 @@ def baselines():
             run = Run(row["solved"] == "1", float(row["work"] or "nan"), float(row["value"]))
             runs.setdefault(row["solver"], {})[row["problem"]] = run
     return runs
-
-
-def too_slow(gradient, x0):
-    """Tell whether a gradient takes over a millisecond, which the baseline file leaves out too."""
-    jax.block_until_ready(gradient(x0))
-    start = time.process_time()
-    jax.block_until_ready([gradient(x0) for _ in range(5)])
-    return time.process_time() - start > 5e-3
 
 
 @functools.cache
