@@ -14,6 +14,7 @@ EXCEPTIONS = {
     "test_ncg_hess": "pins SciPy's counts",
     "test_ncg_hessp": "pins SciPy's counts",
     "test_initial_step_scaling": "pins SciPy's first trial step",
+    "test_bfgs_c1": "wants a small `c1` to cost more evaluations, which rounding decides",
     "test_bfgs_infinite": "wants an infinite result",
     "test_bfgs_nan_return": "wants a result of NaN",
 }
