@@ -26,7 +26,7 @@ _PATTERNS = [
     r"test_solves_a_consistent_singular_system\[(?!multigrid|auto|ssor)",
     r"test_memory_at_ten_million_unknowns\[cg",
     r"test_promises.py::.*\[minimize-(bfgs|sr1|newton|steepest-descent|coordinate-descent)\]",
-    r"contract/test_hard_\w+.py::\w+\[(?!(\w+-)?cg\])",
+    r"contract/test_hard_\w+.py::(?!test_mixed_precision|test_cg_serves)\w+\[(?!(\w+-)?cg\])",
     r"test_properties.py::test_converged\w+\[(?!.*-cg\]|24-float32-(cg-jacobi|block_cg|multishift_cg))",
     r"test_properties.py::test_(a_minimiser|well_posed)\w+\[(?!3-complex64-(minimize-)?cg(-jacobi)?\])",
     r"test_minimize.py::.*\[.*variant-",

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import require_function
 from jaxcg.core.jaxprs import Program, trace
 from jaxcg.core.struct import PyTree, pytree, static
@@ -82,6 +83,20 @@ def stage(fun: Callable[..., PyTree], *examples: PyTree, name: str = "fun") -> S
     with traceable(name):
         program, constants = trace(flat, leaves, name)
     return Staged(tuple(constants), program, inputs, outputs[0])
+
+
+def restage(fun: Callable[..., PyTree], staged: Staged, *examples: PyTree) -> Staged:
+    """Trace `fun` again, on `examples` of another precision than it was `staged` with.
+
+    A function that insists on its own precision, as a linearised one does, gets its arguments converted.
+    """
+    with contextlib.suppress(TypeError, ValueError):
+        again = stage(fun, *examples)
+        # An opaque operation, such as the linear map of `lax.custom_root`, may object only when it is
+        # compiled. Until then, all that shows is a result in the old precision.
+        if again.program._reusable or tree.dtypes(again.output) != tree.dtypes(staged.output):
+            return again
+    return stage(lambda *args: staged(*tree.cast(args, staged.inputs)), *examples)
 
 
 T = TypeVar("T")

@@ -199,6 +199,16 @@ def test_no_inconsistent_system_makes_x_run_away(solve):
         assert np.abs(x).max() < 100 * np.abs(np.linalg.pinv(A, 1e-12) @ b).max()
 
 
+@pytest.mark.parametrize("role", ["A", "M", "inner"])
+def test_mixed_precision_takes_a_function_that_insists_on_float64(role):
+    A, b = with_spectrum([1, 2, 5], 0), np.ones(3)
+    product, identity = (jax.linearize(f, b)[1] for f in (lambda v: A @ v, lambda v: 1.0 * v))
+    given = {"A": A, role: dict(A=product, M=identity, inner=lambda u, v: u @ identity(v))[role]}
+    x, info = jaxcg.cg(b=b, rtol=1e-12, working_dtype=np.float32, **given)
+    assert info.converged
+    np.testing.assert_allclose(x, np.linalg.solve(A, b), rtol=1e-10)
+
+
 def test_mixed_precision_drops_a_direction_that_rounding_has_spoilt():
     rng = np.random.default_rng(0)
     for seed in range(20):

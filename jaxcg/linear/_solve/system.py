@@ -1,6 +1,5 @@
 """A self-adjoint system as the solvers see it, and how the caller's arguments become one."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -13,7 +12,7 @@ from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.arguments import as_vector, same_shape, unmasked
 from jaxcg.core.modes import failure
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged, stage
+from jaxcg.core.staging import Staged, restage, stage
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Function, Traced
@@ -178,14 +177,19 @@ class Inputs:
         preconditioner = None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like)
         if self._given_shape is not None and isinstance(preconditioner, Function):
             preconditioner = self._flattened_function(preconditioner, like)
-        system = _traced(A, preconditioner, inner, axis_name, like, self._name)
+        product = None if inner is None else _traced_inner(inner, like)
+        fitting = None if preconditioner is None else fitted(preconditioner, like, self._name)
+        system = System(A, fitting, Space(product, axis_name))
         if working_dtype is None:
             return system
         low = lower(like, working_dtype)
-        # A function that insists on the full precision, as a linearised one does, keeps it.
-        with contextlib.suppress(TypeError, ValueError):
-            A = self.A._for_vectors(low, self._operator_name)
-        coarse = _traced(A, preconditioner, inner, axis_name, low, self._name)
+
+        def lowered(given: Any, traced: Any) -> Any:
+            return Traced(restage(given.fun, traced.fun, low)) if isinstance(given, Function) else traced
+
+        if inner is not None and product is not None:
+            product = restage(inner, product, low, low)
+        coarse = System(lowered(self.A, A), lowered(preconditioner, fitting), Space(product, axis_name))
         return dataclasses.replace(system, coarse=coarse, working_dtype=working_dtype)
 
     def _flattened_function(self, M: Function, like: jax.Array) -> Function:
@@ -228,11 +232,8 @@ def _is_stored(M: Any) -> bool:
     return isinstance(M, Operator) and not isinstance(M, Function)
 
 
-def _traced(
-    A: Operator, M: Operator | None, inner: Inner | None, axis_name: Hashable | None, like: PyTree, name: str
-) -> System:
-    M = None if M is None else fitted(M, like, name)
-    product = None if inner is None else stage(inner, like, like, name="inner")
-    if product is not None and getattr(product.output, "shape", None) != ():
+def _traced_inner(inner: Inner, like: PyTree) -> Staged:
+    product = stage(inner, like, like, name="inner")
+    if getattr(product.output, "shape", None) != ():
         raise ValueError(f"`inner` must return a scalar, but returns {product.output}. Sum over all entries.")
-    return System(A, M, Space(product, axis_name))
+    return product
