@@ -1,5 +1,6 @@
 """`cg` with the signature and results of `jax.scipy.sparse.linalg.cg`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,8 +15,8 @@ from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.implicit import solution
-from jaxcg.linear._solve.recurrence import Breakdown, RoundingError, Start
-from jaxcg.linear._solve.refinement import Outcome, Problem
+from jaxcg.linear._solve.problem import Outcome, Problem
+from jaxcg.linear._solve.recurrence import Breakdown, Start
 from jaxcg.linear._solve.system import Inputs, System
 from jaxcg.linear.cg import (
     CG,
@@ -41,6 +42,7 @@ def cg(
     atol: Scalar = 0.0,
     maxiter: int | jax.Array | None = None,
     M: Any = None,
+    derivative_maxiter: int | jax.Array | None = None,
 ) -> tuple[PyTree, None]:
     """Solve `A x = b` for a Hermitian, definite `A`, in place of `jax.scipy.sparse.linalg.cg`.
 
@@ -53,8 +55,11 @@ def cg(
         x0: The start, shaped like `b`.
         tol: The solve ends when `‖b - A x‖ <= max(tol ‖b‖, atol)`, or when rounding stops its progress.
         atol: The absolute tolerance.
-        maxiter: The cap on iterations. Ten times the size by default. Derivatives are solved in full.
+        maxiter: The cap on iterations. Ten times the size by default.
         M: An approximate inverse of `A`, in any form that `A` may take; or a name, such as `"auto"`.
+        derivative_maxiter: The cap on the iterations of a derivative's solve. Set it to `maxiter` to get the
+            original's derivatives and their cost: they are then taken at the `x` that was returned. By
+            default they are those of the exact solution, whatever `maxiter` is.
 
     Returns:
         `x` and None.
@@ -71,8 +76,12 @@ def cg(
     inputs = Inputs(A, b)
     system, x0 = inputs.system(M), inputs.start(x0)
     rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
-    options = controls(tree.size(inputs.b), rtol, atol, maxiter)
+    options = controls(tree.size(inputs.b), rtol, atol, maxiter, derivative_maxiter=derivative_maxiter)
     options["budget"] = options["budget"].plain()
+    if derivative_maxiter is not None:
+        # As in the original, `x` is not solved further, and a derivative's solve has the same `tol`.
+        derivative = dataclasses.replace(options["derivative"].plain(), rtol=rtol)
+        options |= {"derivative": derivative, "may_stop_short": False}
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
     problem = _Problem(
         _AnySign(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak
@@ -125,10 +134,8 @@ class _AnySign(CG):
     def flat_direction(self, state: State) -> tuple[jax.Array, PyTree]:
         return super().flat_direction(state._replace(rz=abs(state.rz)))
 
-    def breakdown(self, state: State, error: RoundingError) -> Breakdown:
-        return super().breakdown(
-            state._replace(rz=abs(state.rz)), error._replace(curvature=abs(error.curvature))
-        )
+    def breakdown(self, state: State, random_curvature: jax.Array) -> Breakdown:
+        return super().breakdown(state._replace(rz=abs(state.rz)), abs(random_curvature))
 
 
 @pytree
@@ -136,6 +143,10 @@ class _Problem(Problem):
     """A solve that has only `x` in which to report a breakdown."""
 
     weak: tuple[bool, ...] = static(default=())
+
+    def has_derivative(self, outcome: Outcome) -> jax.Array:
+        is_capped = (outcome.info.status == Status.MAX_ITERATIONS) & (self.derivative.maxiter is not None)
+        return outcome.accurate | is_capped
 
     def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
         status, left = outcome.info.status, outcome.info.residual_norm

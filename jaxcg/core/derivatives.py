@@ -16,13 +16,11 @@ Report = TypeVar("Report")
 def implicit(
     solve: Callable[[Problem], tuple[PyTree, Report]],
     tangent: Callable[[Problem, Problem, PyTree, Report], PyTree],
-    undifferentiated: Callable[[Problem], tuple[PyTree, Report]] | None = None,
 ) -> Callable[[Problem], tuple[PyTree, Report]]:
     """Return `solve` with `tangent(problem, change, x, report)` as the derivative of `x`, to any order.
 
     `change` is the tangent of `problem`, for use with `directional` and `perturbed`. Nothing in `report` has
     a derivative. Neither function may close over a traced value: it belongs in `problem`.
-    `undifferentiated` is an equal function to use in place of `solve` where no derivative is taken.
     """
     solver = jax.custom_jvp(solve)
 
@@ -32,11 +30,7 @@ def implicit(
         return (x, report), (dx, zero_from_primal(report, symbolic_zeros=True))
 
     solver.defjvp(rule, symbolic_zeros=True)
-    if undifferentiated is None:
-        return solver
-    outermost = jax.custom_jvp(undifferentiated)
-    outermost.defjvp(rule, symbolic_zeros=True)
-    return outermost
+    return solver
 
 
 def perturbed(change: PyTree) -> bool:

@@ -12,17 +12,15 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import known_at_most
 from jaxcg.core.control_flow import varying_axes
 from jaxcg.core.devices import by_platform, single_cpu
 from jaxcg.core.struct import PyTree, pytree, static
 
-# See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
-_FOLDED_SIZES = range(64, 2**15)
+# See `_folded`. Below these sizes a reduction is quick anyway. Above them XLA calls a library, which
+# is as quick and has nothing to compile.
+_FOLDED_SIZES = range(64, 2**12)
 # Up to this size any reduction on the CPU is one loop, which fuses with its neighbours.
 _ONE_LOOP = 32
-# From this size on, a plain sum on the CPU is a call to a library, with nothing to compile.
-_LIBRARY_SUM = 2**12
 
 
 @pytree
@@ -45,13 +43,6 @@ class Space:
         products = jax.tree.map(_real_products, u, v)
         parts = [part.astype(dtype) for part in _sums(products)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
-
-    def square(self, v: PyTree) -> jax.Array:
-        """Return `dot(v, v)` in the form that compiles soonest, for use outside an iteration."""
-        if self.inner is not None or known_at_most(tree.size(v), _LIBRARY_SUM - 1):
-            return self.dot(v, v)
-        dtype = tree.scalar_dtype(v)
-        return self.sum(*(jnp.sum(_real_products(a, a)).astype(dtype) for a in jax.tree.leaves(v)))
 
     def dots(self, *pairs: tuple[PyTree, PyTree]) -> list[jax.Array]:
         """Return `dot` of each pair. A GPU adds them up together, since each sum alone takes two launches."""
@@ -92,9 +83,13 @@ class Space:
 
     def norm(self, v: PyTree) -> jax.Array:
         """Return `‖v‖` without overflow or underflow, at the price of a second pass."""
-        unit = power_of_two(self.max_abs(v))
+        return self.norm_and_max_abs(v)[0]
+
+    def norm_and_max_abs(self, v: PyTree) -> tuple[jax.Array, jax.Array]:
+        """Return `norm(v)`, and `max_abs(v)`, which that needs anyway."""
+        unit = power_of_two(largest := self.max_abs(v))
         scaled = tree.scale(1 / unit, tree.widen(v))
-        return unit * jnp.sqrt(self.square(scaled))
+        return unit * jnp.sqrt(self.dot(scaled, scaled)), largest
 
     def sum(self, *parts: jax.Array) -> jax.Array:
         """Add up arrays of one shape, and also over the shards those that differ between shards."""

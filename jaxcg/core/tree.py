@@ -145,14 +145,18 @@ def nan_where(condition: jax.Array, v: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), v)
 
 
-def noise(like: PyTree, seed: int = 0) -> PyTree:
+def noise(like: PyTree, seed: int | jax.Array = 0) -> PyTree:
     """Return a fixed pattern without structure, uniform with mean 0 and variance 1, to probe an operator.
 
     Hashing the index fuses into whatever consumes it, and compiles far faster than `jax.random`.
     """
 
     def leaf(number: int, a: jax.Array) -> jax.Array:
-        h = jnp.full_like(a, (0x9E3779B1 * (1 + number + 7919 * seed)) % 2**32, dtype=np.uint32)
+        # Unsigned integers wrap around, as a hash needs.
+        key = (jnp.asarray(seed).astype(np.uint32) * np.uint32(7919) + np.uint32(1 + number)) * np.uint32(
+            0x9E3779B1
+        )
+        h = jnp.zeros_like(a, np.uint32) + key
         for axis in range(a.ndim):
             h = h * np.uint32(0x01000193) + lax.broadcasted_iota(np.uint32, a.shape, axis)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):

@@ -19,10 +19,11 @@ from jaxcg.core.devices import matmul
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.transposition import refuse_transposition
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_systems import Shared, solve_together
 from jaxcg.linear._solve.pivoted_cholesky import eliminate
-from jaxcg.linear._solve.refinement import Problem
+from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.system import Inner, Inputs, System, as_array
 from jaxcg.linear.cg import cg_for
 from jaxcg.operators import as_operator
@@ -170,4 +171,5 @@ def _block_cg(column: Problem, B: PyTree, null: PyTree) -> tuple[PyTree, LinearI
     B, X0 = (V if V is None else control_flow.vary_like(tree.cast(V, column.b), like) for V in (B, X0))
     family = dataclasses.replace(column, system=column.system.without(null, column.b), b=B, x0=X0)
     present = lambda X: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree.cast(X, like))
-    return solve_together(family, None, Shared(_init, _step), present)
+    X, info = solve_together(family, None, Shared(_init, _step), present)
+    return refuse_transposition(X, "block_cg"), info

@@ -23,8 +23,8 @@ from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
-from jaxcg.linear._solve.refinement import Outcome, Problem
+from jaxcg.linear._solve.problem import Outcome, Problem
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.spectrum import Coefficients
 from jaxcg.linear._solve.system import Inner, Inputs, System
 
@@ -87,11 +87,11 @@ class CG(Recurrence):
     def flat_direction(self, state: State) -> tuple[jax.Array, PyTree]:
         return state.broken_down & (state.rz > 0) & (state.pAp >= 0) & (state.pAp < jnp.inf), state.p
 
-    def breakdown(self, state: State, error: RoundingError) -> Breakdown:
+    def breakdown(self, state: State, random_curvature: jax.Array) -> Breakdown:
         # A flat direction whose curvature exceeds the rounding of its own product shows only that `A` is
         # badly scaled, or that the inner products have underflowed. Then CG can go on.
         epsilon = tree.epsilon(state.r)
-        noise = _CURVATURE_ROUNDINGS * epsilon * error.curvature.astype(state.pAp.dtype)
+        noise = _CURVATURE_ROUNDINGS * epsilon * random_curvature.astype(state.pAp.dtype)
         singular = (
             self.flat_direction(state)[0]
             & (state.pAp <= noise)
@@ -364,8 +364,11 @@ def _cg(
         system = deflated(plain, deflate, b)
     if lanczos_steps:
         monitors["spectrum"] = Coefficients.empty(lanczos_steps, tree.scalar_dtype(b))
-    x, (info, _, monitors) = solution(dataclasses.replace(problem, system=system, monitors=monitors))
+    x, outcome = solution(dataclasses.replace(problem, system=system, monitors=monitors))
+    info = outcome.info
     if isinstance(deflate, Recycler):
-        recycler = monitors["recycler"].recycled(*lax.stop_gradient((plain, deflate)), info.iterations)
+        recycler = outcome.monitors["recycler"].recycled(
+            *lax.stop_gradient((plain, deflate)), info.iterations
+        )
         info = dataclasses.replace(info, recycler=recycler)
     return tree.cast(x, like), info

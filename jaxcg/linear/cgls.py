@@ -10,15 +10,18 @@ import jax.numpy as jnp
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.controls import controls, launch
+from jaxcg.core.custom_solve import undefined_unless
 from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.implicit import Inverse, solution, solve, undefined_unless
+from jaxcg.core.transposition import refuse_transposition
+from jaxcg.linear._solve.implicit import solution, solve
 from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.inverse import Inverse
 from jaxcg.linear._solve.normal_equations import Dual, Normal, read, zero_unknowns
-from jaxcg.linear._solve.refinement import Problem
+from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import CG
 from jaxcg.preconditioners import Preconditioner
@@ -129,8 +132,8 @@ class _Problem(Problem):
 
     self_adjoint = True
 
-    def residual(self, x: PyTree) -> PyTree:
-        return self.system.A.residual(self.data, x)  # type: ignore[attr-defined]
+    def residual(self, x: PyTree, b_factor: Scalar = 1) -> PyTree:
+        return self.system.A.residual(tree.scale(b_factor, self.data), x)  # type: ignore[attr-defined]
 
 
 def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
@@ -159,11 +162,10 @@ def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
     except jax.errors.InconclusiveDimensionOperation:
         # An exported solve is taken for a tall one, whose derivative would be wrong should it be wide.
         x, outcome = solution(problem)
-        return tree.cast(
-            _guarded((x, (jnp.asarray(rows) >= columns) | (normal.damp > 0)))[0], like
-        ), outcome.info
-    x, outcome = _wide_solution(_as_wide(problem, given.system.M)) if is_wide else solution(problem)
-    return tree.cast(x, like), outcome.info
+        x, _ = _guarded((x, (jnp.asarray(rows) >= columns) | (normal.damp > 0)))
+    else:
+        x, outcome = _wide_solution(_as_wide(problem, given.system.M)) if is_wide else solution(problem)
+    return refuse_transposition(tree.cast(x, like), "cgls"), outcome.info
 
 
 def _as_wide(problem: Any, given_M: Any) -> _Problem:

@@ -19,9 +19,11 @@ from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
+from jaxcg.core.transposition import refuse_transposition
 from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.refinement import refine
 from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
 from jaxcg.linear.cg import CG
 
@@ -140,7 +142,8 @@ def _conjugate_directions(problem: Problem, directions: PyTree) -> tuple[PyTree,
     problem, like = problem.typed()
     x, accurate, info = _sweep(*lax.stop_gradient((problem, tree.cast(directions, problem.b))))
     x, info = enforce(x, info) if problem.check else (x, info)
-    return tree.cast(as_solution(problem, x, accurate), like), info
+    x = tree.cast(as_solution(problem, x, accurate), like)
+    return refuse_transposition(x, "conjugate_directions"), info
 
 
 @takes_host_values

@@ -16,13 +16,15 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, public_solver
 from jaxcg.core.controls import controls, launch
+from jaxcg.core.custom_solve import undefined_unless
 from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.implicit import as_solution, completed, undefined_unless
+from jaxcg.linear._solve.implicit import as_solution, completed, finite_stand_in
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.refinement import refine
 from jaxcg.linear._solve.row_scaling import RowScaling
 from jaxcg.linear._solve.system import Inputs
 from jaxcg.linear.cg import CG, State
@@ -118,7 +120,8 @@ def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found)
 
     def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
         member = dataclasses.replace(problem, b=z)
-        return completed(member, as_solution(member, x, accurate), accurate)
+        x, accurate = completed(member, as_solution(member, x, accurate), accurate)
+        return finite_stand_in(x, accurate), accurate
 
     X, defined = jax.vmap(solved)(frozen.b, found.X, found.accurate)
     MZ, space = jax.vmap(frozen.system.precondition)(frozen.b), frozen.system.space
@@ -189,8 +192,8 @@ def _logdet(problem: Problem, key: jax.Array, probes: int) -> tuple[jax.Array, L
     like = problem.b
     leaves, structure = jax.tree.flatten(like)
     if problem.system.M is None:
-        rows = RowScaling.of(*lax.stop_gradient((problem.system, like)))
-        scaling = Jacobi(jax.tree.map(lambda d: jnp.where(rows.unbalanced, 1 / d, 1), rows.sizes))
+        rows = RowScaling.of(problem.system, like)
+        scaling = Jacobi(jax.tree.map(lambda w: jnp.where(rows.unbalanced, w * w, 1), rows.weights))
         problem = dataclasses.replace(problem, system=dataclasses.replace(problem.system, M=scaling))
 
     def probe(key: jax.Array) -> PyTree:

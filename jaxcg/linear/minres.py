@@ -20,8 +20,8 @@ from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
-from jaxcg.linear._solve.refinement import Problem
+from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.system import Inputs, System
 
 # An eigenvalue within this many roundings of zero is taken for zero.
@@ -39,7 +39,7 @@ class _Direction(NamedTuple):
 
 class _State(NamedTuple):
     x: PyTree
-    r: PyTree  # None without `M`, where `phi` is its norm
+    r: PyTree  # Without `M` its norm is `phi`, and XLA removes it unless the solve is watched.
     y: PyTree  # the Lanczos vector, times `length`
     z: PyTree  # M y, or None where computing it again is cheaper than storing it
     length: jax.Array
@@ -76,9 +76,7 @@ class MINRES(Recurrence):
             (~jnp.isfinite(rz), Status.NON_FINITE), ((rz <= 0) & (rr > 0), Status.BAD_PRECONDITIONER)
         )
         entrywise = system.M is None or getattr(system.M, "_entrywise", False)
-        vectors = dict(
-            x=zeros, r=None if system.M is None else r, y=r, z=None if entrywise else z, q_old=zeros
-        )
+        vectors = dict(x=zeros, r=r, y=r, z=None if entrywise else z, q_old=zeros)
         scalars = dict.fromkeys(("beta", "s", "delta", "epsilon", "norm"), zero) | dict(
             length=phi, phi=phi, c=zero - 1
         )
@@ -119,9 +117,8 @@ class MINRES(Recurrence):
         )
         moves = status == Status.RUNNING
         x = tree.where(moves, tree.axpy(ratio(c * state.phi, gamma), u, state.x), state.x)
-        phi, r = s * state.phi, state.r
-        if system.M is not None:
-            r = tree.axpy(ratio(-phi * c, length), y, tree.scale(s * s, r))
+        phi = s * state.phi
+        r = tree.axpy(ratio(-phi * c, length), y, tree.scale(s * s, state.r))
         return _State(
             x=x,
             r=r,
@@ -143,7 +140,7 @@ class MINRES(Recurrence):
             iterations=state.iterations + moves.astype(jnp.int32),
         )
 
-    def breakdown(self, state: _State, error: RoundingError) -> Breakdown:
+    def breakdown(self, state: _State, random_curvature: jax.Array) -> Breakdown:
         singular = state.status == Status.STAGNATED
         return Breakdown(state.status, singular, singular)
 

@@ -17,10 +17,11 @@ from jaxcg.core.controls import controls, launch
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar
+from jaxcg.core.transposition import refuse_transposition
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_systems import Shared, shifted, solve_together
+from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Start
-from jaxcg.linear._solve.refinement import Problem
 from jaxcg.linear._solve.system import Inner, Inputs, System, as_array
 from jaxcg.linear.cg import CG, Memory, State, blank, precondition
 
@@ -151,4 +152,5 @@ def _multishift_cg(problem: Problem, shifts: jax.Array) -> tuple[PyTree, LinearI
     problem, like = problem.typed()
     family = dataclasses.replace(problem, b=jax.tree.map(lambda a: lax.broadcast(a, shifts.shape), problem.b))
     shifts = shifts.astype(tree.scalar_dtype(like))
-    return solve_together(family, shifts, Shared(_init, _step), lambda X: tree.cast(X, like))
+    X, info = solve_together(family, shifts, Shared(_init, _step), lambda X: tree.cast(X, like))
+    return refuse_transposition(X, "multishift_cg"), info

@@ -16,15 +16,18 @@ import jax.numpy as jnp
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import nonnegative, public_solver
 from jaxcg.core.controls import controls, launch
+from jaxcg.core.custom_solve import undefined_unless
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.implicit import Inverse, solve, undefined_unless
+from jaxcg.core.transposition import refuse_transposition
+from jaxcg.linear._solve.implicit import finite_stand_in, solve
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, RoundingError, Start
-from jaxcg.linear._solve.refinement import Outcome, Problem, working_scale
+from jaxcg.linear._solve.inverse import Inverse
+from jaxcg.linear._solve.problem import Outcome, Problem
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.system import Inputs, System
 from jaxcg.linear.cg import (
     State,
@@ -86,7 +89,7 @@ class TruncatedCG(Recurrence):
         cg = update_iterate(system, cg, alpha, Ap)._replace(iterations=state.iterations + 1)
         return _State(cg, length, xp + alpha * cg.pp, state.decrease + alpha * cg.rz / 2, ~inside)
 
-    def breakdown(self, state: _State, error: RoundingError | None = None) -> Breakdown:
+    def breakdown(self, state: _State, random_curvature: jax.Array | None = None) -> Breakdown:
         status = select_status(
             (~state.broken_down, Status.RUNNING),
             (~(jnp.isfinite(state.cg.pAp) & jnp.isfinite(state.cg.rz)), Status.NON_FINITE),
@@ -192,7 +195,7 @@ def truncated_cg(
 ) -> Step:
     """Run until the recurrence's own residual is at most `tolerance`, as a Newton method's inner solve."""
     recurrence, b_norm = TruncatedCG(radius), system.space.norm(b)
-    start = Start(tree.zeros_like(b), working_scale(recurrence, b_norm), recurrence.first_memory(system, b))
+    start = Start(tree.zeros_like(b), recurrence.working_scale(b_norm), recurrence.first_memory(system, b))
     # Below the rounding of `b`, the recurrence would only chase its own errors.
     goal = (jnp.maximum(tolerance, tree.epsilon(b) / 2 * b_norm) / start.scale) ** 2
     end = control_flow.while_loop(
@@ -310,7 +313,7 @@ class _Problem(Problem):
 def _steihaug(problem: _Problem) -> tuple[PyTree, Any]:
     problem, like = problem.typed()
     p, outcome = _solution(dataclasses.replace(problem, b=tree.negate(problem.b)))
-    return tree.cast(p, like), outcome.info
+    return refuse_transposition(tree.cast(p, like), "steihaug_cg"), outcome.info
 
 
 @pytree
@@ -339,7 +342,7 @@ def _tangent(problem: _Problem, change: _Problem, p: PyTree, outcome: Outcome) -
         (inverse.is_capped(info) & problem.may_stop_short, Status.CONVERGED), otherwise=info.status
     )
     defined = (status == Status.CONVERGED) | (status == Status.STAGNATED)
-    p = tree.where(defined, p, tree.noise(p))
+    p = finite_stand_in(p, defined)
     if perturbed((change.system.A, change.b)):
         dp = inverse(problem.system, directional(lambda q: q.residual(p), problem, change))
     else:

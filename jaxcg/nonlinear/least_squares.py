@@ -12,6 +12,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import known_at_most, nonnegative, public_solver
 from jaxcg.core.controls import launch
+from jaxcg.core.custom_solve import undefined_unless
 from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.devices import in_turn_on_cpu
 from jaxcg.core.info import Status, as_status
@@ -20,7 +21,6 @@ from jaxcg.core.modes import deferring_errors
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
-from jaxcg.linear._solve.implicit import undefined_unless
 from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.bounds import box_of
@@ -29,7 +29,6 @@ from jaxcg.nonlinear._run.driver import (
     Solution,
     defined_point,
     drive,
-    hessian_solve,
     run_controls,
     solution_tangent,
     to_the_end,
@@ -37,6 +36,7 @@ from jaxcg.nonlinear._run.driver import (
 )
 from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
 from jaxcg.nonlinear._run.function import UserFunction
+from jaxcg.nonlinear._run.hessian_solve import hessian_solve
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.losses import robust
 from jaxcg.nonlinear._run.parameters import Parameters

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxcg.core import tree
 from jaxcg.core.arguments import choose, public_solver
 from jaxcg.core.controls import launch
+from jaxcg.core.custom_solve import undefined_unless
 from jaxcg.core.derivatives import implicit, perturbed
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.modes import deferring_errors
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
-from jaxcg.linear._solve.implicit import undefined_unless
 from jaxcg.nonlinear._run.bounds import box_of
 from jaxcg.nonlinear._run.box import on_face
 from jaxcg.nonlinear._run.driver import (
@@ -23,13 +23,13 @@ from jaxcg.nonlinear._run.driver import (
     Solution,
     defined_point,
     drive,
-    hessian_solve,
     run_controls,
     solution_tangent,
     to_the_end,
     with_active_bounds,
 )
 from jaxcg.nonlinear._run.function import as_arguments
+from jaxcg.nonlinear._run.hessian_solve import hessian_solve
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.objective import Objective
 from jaxcg.nonlinear._run.parameters import Parameters

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import known_at_most
@@ -85,16 +84,11 @@ def column_norms(adjoint: Map, like: PyTree, probes: Any) -> PyTree:
 
 def probe(like: PyTree, seed: Any = 0) -> PyTree:
     """Return fixed noise of variance 1 for a `seed` that may be traced. Complex leaves get both parts."""
-    frequency = 100 + 37 * jnp.asarray(seed).astype(np.float32)
 
-    def leaf(a: jax.Array) -> jax.Array:
-        # Waves of different frequencies in a uniform variable are uncorrelated.
-        phase = frequency * jnp.real(a).astype(np.float32)
-        wave = (
-            jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
-            if jnp.iscomplexobj(a)
-            else 2**0.5 * jnp.sin(phase)
-        )
-        return wave.astype(a.dtype)
+    def leaf(a: jax.Array, real: jax.Array, imaginary: jax.Array) -> jax.Array:
+        return jax.lax.complex(real.real, imaginary.real) * 0.5**0.5 if jnp.iscomplexobj(a) else real
 
-    return control_flow.vary_like(jax.tree.map(leaf, tree.noise(like)), like)
+    # Seed 0 is left to those who call `noise` themselves.
+    real = tree.noise(like, 2 * seed + 1)
+    imaginary = tree.noise(like, 2 * seed + 2) if any(map(jnp.iscomplexobj, jax.tree.leaves(like))) else real
+    return control_flow.vary_like(jax.tree.map(leaf, like, real, imaginary), like)

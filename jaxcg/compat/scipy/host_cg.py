@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from jaxcg.core.controls import DEFAULT_RTOL, Budget, default_maxiter
-from jaxcg.linear._solve.refinement import LOOSEST_DEFAULT_RTOL, MOST_ROUNDINGS, ROUNDINGS_OF_START, STALL
+from jaxcg.linear._solve.convergence import DEEPEST_REDUCTION, LOOSEST_DEFAULT_RTOL, PROGRESS, WITHIN_ROUNDING
 from jaxcg.linear.cg import State, precondition, update_direction, update_iterate
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -57,17 +57,17 @@ def solve(
     size, iterations, stalled = _norm(r), 0, False
     while tolerance < size < np.inf and iterations < maxiter and not stalled:
         show = callback and (lambda correction, x=x, size=size: callback(x + size * correction))
-        goal = max(tolerance / size / (STALL if iterations else 1), ROUNDINGS_OF_START * epsilon)
+        goal = max(tolerance / size / (PROGRESS if iterations else 1), DEEPEST_REDUCTION * epsilon)
         correction, taken = _cycle(system, r / size, goal, maxiter - iterations, show)
         new, iterations = x + size * correction, iterations + taken
         new_size = _norm(r := b - system.apply(new))
-        stalled = not new_size < size / STALL
+        stalled = not new_size < size / PROGRESS
         # At the cap the last iterate is the best, though not in its residual.
         if not new_size >= size or iterations >= maxiter:
             x, size = new, new_size
     if stalled and budget.rtol is None and tolerance < size <= LOOSEST_DEFAULT_RTOL * b_norm:
         noise = np.random.default_rng(0).standard_normal(x.size).astype(x.real.dtype)
-        tolerance = MOST_ROUNDINGS * epsilon * _norm(system.apply(noise * x))
+        tolerance = WITHIN_ROUNDING * epsilon * _norm(system.apply(noise * x))
     return (x, size <= tolerance, iterations) if size < np.inf else (x * np.nan, False, iterations)
 
 

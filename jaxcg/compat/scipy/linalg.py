@@ -15,7 +15,8 @@ from jaxcg.core.arguments import unmasked
 from jaxcg.core.controls import DEFAULT_RTOL, Budget
 from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
-from jaxcg.linear._solve.refinement import Problem, refine
+from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.refinement import refine
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
 from jaxcg.operators import Operator, as_operator
@@ -105,10 +106,8 @@ def _compiled_solve(
 
 @compiled
 def _solve(system: System, b: Any, x0: Any, budget: Budget) -> tuple[jax.Array, ...]:
-    x, (info, accurate, _) = refine(
-        Problem(cg_for(system), system, b, x0, budget=budget), batched_in_turn=False
-    )
-    return x, info.status, info.iterations, accurate
+    x, outcome = refine(Problem(cg_for(system), system, b, x0, budget=budget), batched_in_turn=False)
+    return x, outcome.info.status, outcome.info.iterations, outcome.accurate
 
 
 @contextlib.contextmanager

@@ -10,6 +10,12 @@ from jaxcg.core.struct import PyTree, exportable, pytree
 
 _SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
 
+_REDUCED_PRECISION = (
+    "If a function multiplies float32 matrices, a GPU rounds their entries to TF32 by default, and a TPU to "
+    "bfloat16: solve under `jax.default_matmul_precision('highest')`. If it computes in bfloat16 or float16 "
+    "itself, let it compute in float32."
+)
+
 _ADVICE = {
     Status.MAX_ITERATIONS: (
         "Raise `maxiter`, or precondition: `M='auto'`, or an `M` that approximates the inverse of `A`, not "
@@ -69,6 +75,9 @@ class LinearInfo(Info):
         single = self.residual_norm.dtype == np.float32
         precision = ", or use float64 with `jax.config.update('jax_enable_x64', True)`" if single else ""
         parts = [self._advice_by_status.get(status, "").format(precision=precision)]
+        # Such rounding may also make a positive definite operator look indefinite.
+        if single and status in (Status.STAGNATED, Status.NOT_POSITIVE_DEFINITE):
+            parts.append(_REDUCED_PRECISION)
         if self.null_space_norm is not None:
             parts.append(
                 f"`null_space` removed a part of `b` of norm {at_element(self.null_space_norm, element):.4g}."

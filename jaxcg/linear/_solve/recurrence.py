@@ -3,30 +3,27 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxcg.core import tree
+from jaxcg.core.space import power_of_two
 from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.system import System
 
 
 class Start(NamedTuple):
-    """Where a cycle of refinement begins. The recurrence solves for the correction to `x`, over `scale`."""
+    """Where a cycle of refinement begins.
+
+    Attributes:
+        x: The approximate solution, for which the recurrence finds a correction.
+        scale: The power of two by which the residual was divided.
+        memory: What the recurrence kept from its last cycle.
+    """
 
     x: PyTree
     scale: jax.Array
     memory: Any
-
-
-class RoundingError(NamedTuple):
-    """What `A` makes of a vector whose entries are multiplied by noise, as rounding multiplies them.
-
-    Unlike a bound in terms of `‖A‖`, these stay sharp when the rows of `A` differ in scale.
-    """
-
-    norm: jax.Array
-    curvature: jax.Array
-    weighted_norms: Any = None  # those of `RowScaling.norms`, relative to `b`'s
 
 
 class Breakdown(NamedTuple):
@@ -40,14 +37,15 @@ class Breakdown(NamedTuple):
 class Recurrence:
     """A method for `A x = r` from zero, as a pytree of its options. It needs the first three functions.
 
-    Its state has the fields `x`, `rr` (the squared norm of its residual), `iterations` and `broken_down`.
+    Its state is a named tuple with at least `x`, its residual `r`, `rr = ⟨r, r⟩`, `iterations` and
+    `broken_down`.
     """
 
-    # The norm that `r` is scaled to.
+    # The size that `r` is scaled to.
     working_norm: ClassVar[float] = 1
-    # Whether a cycle in low precision takes up the last one's direction, so that cycles may be short.
+    # Whether a cycle in low precision continues with the last one's direction, so that cycles may be short.
     resumes: ClassVar[bool] = False
-    # Whether a diagonal `M` changes nothing but the pace, so that one may be added where rows are unbalanced.
+    # Whether scaling the rows and columns changes only the speed of convergence, and not the answer.
     may_be_scaled: ClassVar[bool] = False
     # Whether it is for definite systems, whose diagonal tells the size of each row.
     definite: ClassVar[bool] = True
@@ -60,12 +58,16 @@ class Recurrence:
         """Do one iteration, or break down and leave `x` as it is."""
         raise NotImplementedError
 
-    def breakdown(self, state: Any, error: RoundingError) -> Breakdown:
-        """Explain the last state, given the rounding error along its `flat_direction`."""
+    def breakdown(self, state: Any, random_curvature: jax.Array) -> Breakdown:
+        """Explain the last state.
+
+        If it has a `flat_direction`, `random_curvature` is `⟨u, A u⟩` for that direction with each entry
+        multiplied by a random number: the size of its curvature if no terms cancelled.
+        """
         raise NotImplementedError
 
     def flat_direction(self, state: Any) -> tuple[Any, PyTree]:
-        """Tell whether a step was refused along a direction that `A` may annihilate, and return that."""
+        """Tell whether a step was refused along a direction that `A` may map to zero, and return that."""
         return False, state.x
 
     def iterate(self, start: Start, state: Any) -> PyTree:
@@ -83,3 +85,7 @@ class Recurrence:
     def describe(self, info: LinearInfo, memory: Any) -> LinearInfo:
         """Return the report that the caller sees."""
         return info
+
+    def working_scale(self, size: jax.Array) -> jax.Array:
+        """Return the power of two by which a residual of this size is divided, to keep products in range."""
+        return power_of_two(jnp.maximum(size / self.working_norm, jnp.finfo(size.dtype).tiny))

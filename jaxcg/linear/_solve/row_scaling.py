@@ -1,97 +1,83 @@
-"""The sizes of an operator's rows, so that a default tolerance weighs them fairly.
+"""The sizes of an operator's rows, so that the default tolerance can weigh all rows fairly.
 
-A plain norm sees only the largest rows. With `D` the diagonal, `D⁻¹ r` is in the units of `x`, which is fair
-if the equations differ in scale, as under a penalty; and `D^(-1/2) r` is in those of the energy, which is
-fair if the unknowns differ too. Where rows are unbalanced, the test must hold in these two norms as well.
+A plain norm sees only the largest rows. Let `D` be the diagonal of `A`. Then `D⁻¹ r` is in the units of `x`,
+which is fair if the equations differ in scale, as under a penalty. `D^(-1/2) r` is in the units of the
+energy, which is fair if the unknowns differ in scale too.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.space import Space, ratio
+from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.operators import Operator
-from jaxcg.operators.jacobian import column_norms
+from jaxcg.operators.jacobian import probe
 
-# Up to this imbalance a plain norm hides no row by more than two digits. Noise in two probes gives about 3.
-_BALANCED = 100
+# Rows are balanced if the largest is at most this many times the smallest. A plain norm then hides no row by
+# much more than two digits.
+_BALANCED = 200
 # MINRES minimises the plain norm itself, and so neglects small rows far more than CG does.
-_BALANCED_FOR_MINRES = 10
-# A scaling is sought with more probes, which leave a quarter of noise in each row, and until this imbalance.
-_FIRST_PROBES, _PROBES, _EQUILIBRATED = 2, 8, 4
+_BALANCED_IF_INDEFINITE = 20
+# Among n rows, a relative residual of 1e-5 allows an error of 1e-5 √n in one row, times the factor by which
+# that row is smaller than the others. Where the diagonal is known, that is held to 1e-2: √n times the factor
+# may reach the first number. Factors below the second are in nearly every matrix, and count as balanced.
+_LARGEST_HIDDEN_FACTOR, _ALWAYS_BALANCED = 1000, 4
+# One probe may miss a large row by chance. Eight estimate each row to about a quarter.
+_FEWEST_PROBES, _PROBES_IN_A_SWEEP = 2, 8
+# The sweeps end at this imbalance, times what chance alone causes: from k probes, the smallest of n equal
+# rows looks n^(1/k) times too small, and the estimates of two sweeps are combined.
+_EQUILIBRATED = 5
 # Each sweep at least halves the logarithm of the imbalance, and float64 spans 2¹⁰ powers of four.
 _MOST_SWEEPS = 10
-# A row's residual is noise within this many roundings: of `x`, of the product, of the sum and the difference.
-_ROUNDINGS = 4
+# A row's residual is rounding error if it is within this many epsilons of the row's terms: one each for `x`,
+# the product, the sum and the difference.
+_ROUNDINGS_IN_A_ROW = 4
 
 
 class RowScaling(NamedTuple):
-    """Positive sizes, like the diagonal's; whether they differ enough to matter; and the products spent."""
+    """How the rows of `A` differ in size.
 
-    sizes: PyTree
+    Attributes:
+        weights: `W = D^(-1/2)`, or an estimate. The rows of `W A W` have about the same size.
+        unbalanced: Whether the rows of `A` differ enough for the weights to matter.
+        products: The number of products with `A` that the estimate took.
+        last_product: A random vector and `A` times it, if any product was taken.
+    """
+
+    weights: PyTree
     unbalanced: jax.Array
     products: Any = 0
+    last_product: tuple[PyTree, PyTree] | None = None
 
     @classmethod
     def of(cls, system: System, like: PyTree, definite: bool = True) -> "RowScaling":
         """Read the diagonal of a stored, definite matrix, and probe any other operator."""
-        A = system.A
-        if (
-            not (definite and isinstance(A, Operator))
-            or A.shape is None
-            or type(A).diagonal is Operator.diagonal
-        ):
-            return equilibrate(
-                system.apply, like, system.space, _BALANCED if definite else _BALANCED_FOR_MINRES
-            )
-        diagonal = jnp.expand_dims(jnp.abs(A.diagonal()), range(1, like.ndim)).astype(like.real.dtype)
-        sizes, _, imbalance = _imbalance(system.space, jnp.zeros_like(like.real) + diagonal)
-        return cls(sizes, imbalance > _BALANCED)
-
-    @property
-    def weights(self) -> PyTree:
-        """`D^(-1/2)`."""
-        return jax.tree.map(jax.lax.rsqrt, self.sizes)
-
-    def scaled(self, system: System) -> System:
-        """Return the system of `D^(-1/2) A D^(-1/2)`."""
-        M = None if system.M is None else Scaled(system.M, jax.tree.map(jnp.sqrt, self.sizes))
-        return System(Scaled(system.A, self.weights), M, system.space)
-
-    def norms(self, space: Space, v: PyTree, units: jax.Array | None = None) -> jax.Array:
-        """Return `‖D^(-1/2) v‖` and `‖D⁻¹ v‖`; or, in one pass, their ratios to two `units`."""
-        both = (once := tree.multiply(self.weights, v)), tree.multiply(self.weights, once)
-        if units is None:
-            return jnp.stack([space.norm(u) for u in both])
-        scaled = map(tree.scale, ratio(jnp.ones_like(units), units), both)
-        return jnp.sqrt(jnp.stack([space.square(u) for u in scaled]))
-
-    def without_noise(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
-        """Zero the rows of `r` that are rounding. In a large row that may exceed all that the others hold."""
-        leaf = lambda r, b, x, d: jnp.where(
-            jnp.abs(r) <= _ROUNDINGS * epsilon * (jnp.abs(b) + d * jnp.abs(x)), 0, r
+        (system, like), A = lax.stop_gradient((system, tree.zeros_like(like))), system.A
+        is_stored = isinstance(A, Operator) and A.shape and type(A).diagonal is not Operator.diagonal
+        if definite and is_stored:
+            return _from_diagonal(system, like)
+        return equilibrate(
+            system.apply, like, system.space, _BALANCED if definite else _BALANCED_IF_INDEFINITE
         )
-        return jax.tree.map(leaf, r, b, x, self.sizes)
 
-    def jacobi(self, space: Space, r: PyTree, wanted: jax.Array) -> Map:
-        """Return `D⁻¹`, scaled to keep CG's products with `r` in range; or the identity if not `wanted`."""
-        size = space.max_abs(tree.multiply(self.weights, r))
-        inverse = lambda d: jnp.where(wanted & (size > 0), 1 / (d * size.astype(d.dtype)), 1)
-        return _Diagonal(tree.cast(jax.tree.map(inverse, self.sizes), r))
+    def without_rounding_errors(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
+        """Zero the entries of `r = b - A x` that are only rounding error, if the rows are unbalanced.
 
+        The rounding error of one large row may exceed the residual of all the small ones. A solve for the
+        correction would then work on nothing else.
+        """
 
-@pytree
-class _Diagonal:
-    entries: PyTree
+        def leaf(r: jax.Array, b: jax.Array, x: jax.Array, w: jax.Array) -> jax.Array:
+            terms = jnp.abs(b - r) + jnp.abs(x) / w / w  # the product `A x`, and its diagonal term
+            return jnp.where(self.unbalanced & (jnp.abs(r) <= _ROUNDINGS_IN_A_ROW * epsilon * terms), 0, r)
 
-    _entrywise = True
-
-    def __call__(self, v: PyTree) -> PyTree:
-        return jax.tree.map(jnp.multiply, self.entries, v)
+        return jax.tree.map(leaf, r, b, x, self.weights)
 
 
 @pytree
@@ -105,46 +91,89 @@ class Scaled:
         return tree.multiply(self.weights, tree.cast(self.inner(tree.multiply(self.weights, v)), v))
 
 
-class _Sweep(NamedTuple):
-    sizes: PyTree
-    imbalance: jax.Array
-    count: jax.Array  # type: ignore[assignment]
+@pytree
+class _ScaledSystem(System):
+    """A system whose vectors are residuals times `weights`."""
+
+    weights: PyTree = None
+
+    def project(self, v: PyTree) -> PyTree:
+        if self.null is None:
+            return v
+        unscaled = jax.tree.map(jnp.divide, v, tree.cast(self.weights, v))
+        return tree.multiply(self.weights, System.project(self, unscaled))
 
 
-def equilibrate(apply: Map, like: PyTree, space: Space, balance: float = _BALANCED) -> RowScaling:
-    """Find `D` so that the rows of `D^(-1/2) A D^(-1/2)` have like norms (Ruiz, 2001), from random products.
+def scaled(system: System, weights: PyTree) -> System:
+    """Return the system of `W A W`. Without `M`, CG on it is CG on `A` with the Jacobi preconditioner."""
+    M = None if system.M is None else Scaled(system.M, jax.tree.map(jnp.reciprocal, weights))
+    return _ScaledSystem(Scaled(system.A, weights), M, system.space, system.null, weights=weights)
 
-    If those of `A` have already, that takes two products, and `D` is their mean.
+
+def _from_diagonal(system: System, like: jax.Array) -> RowScaling:
+    diagonal = jnp.abs(system.A.diagonal()).astype(like.real.dtype)  # type: ignore[attr-defined]
+    diagonal = jnp.zeros_like(like.real) + jnp.expand_dims(diagonal, range(1, like.ndim))
+    sizes, _, imbalance = _compared(system.space, diagonal)
+    root_n = jnp.sqrt(jnp.asarray(system.space.size(like), imbalance.dtype))
+    allowed = jnp.clip(_LARGEST_HIDDEN_FACTOR / root_n, _ALWAYS_BALANCED, _BALANCED)
+    return RowScaling(lax.rsqrt(sizes), imbalance > allowed)
+
+
+class _Probing(NamedTuple):
+    weights: PyTree
+    sums: PyTree  # for each row of `W A W`, the root of the sum of its squared products in this sweep
+    last_product: tuple[PyTree, PyTree]
+    products: jax.Array
+    finished: jax.Array
+
+
+def equilibrate(apply: Map, like: PyTree, space: Space, balanced: float = _BALANCED) -> RowScaling:
+    """Find `W` so that the rows of `W A W` have like norms (Ruiz, 2001), from products with random vectors.
+
+    An entry of such a product is, on average, as large as the norm of its row. If the first few products
+    show that the rows are balanced, all get the same weight. Otherwise each sweep of products divides the
+    weights by the square roots of the norms that it found.
     """
+    equilibrated = _EQUILIBRATED * jnp.asarray(space.size(like), np.float32) ** (2 / _PROBES_IN_A_SWEEP)
+    equilibrated = equilibrated.astype(tree.scalar_dtype(like))
 
-    def sweep(last: _Sweep) -> _Sweep:
-        scaled = Scaled(apply, jax.tree.map(jax.lax.rsqrt, last.sizes))
-        rows = column_norms(scaled, like, jnp.where(last.count == 0, _FIRST_PROBES, _PROBES))
-        # Rows that overflow are scaled down, and then all are measured again.
-        overflowed = space.max_abs(rows) == jnp.inf
-        lowering = lambda a: jnp.where(a < jnp.inf, jnp.ones_like(a), float(jnp.finfo(a.dtype).max) ** 0.5)
-        rows = tree.where(overflowed, jax.tree.map(lowering, rows), rows)
-        rows, mean, imbalance = _imbalance(space, rows)
-        imbalance = jnp.where(overflowed, jnp.inf, imbalance)
-        balanced = (last.count == 0) & ~(imbalance > balance)
-        rows = jax.tree.map(lambda a: jnp.where(balanced, mean.astype(a.dtype), a), rows)
-        sizes = jax.tree.map(lambda a, d: jnp.minimum(a * d, 1 / jnp.finfo(d.dtype).tiny), rows, last.sizes)
-        return _Sweep(sizes, jnp.where(balanced, 1, imbalance), last.count + 1)
+    def take_product(now: _Probing) -> _Probing:
+        v = tree.multiply(now.weights, probe(like, now.products))
+        Av = tree.cast(apply(v), v)
+        in_sweep = now.products % _PROBES_IN_A_SWEEP + 1
+        add = lambda total, a: jnp.hypot(jnp.where(in_sweep == 1, 0, total), jnp.abs(a))
+        sums = jax.tree.map(add, now.sums, tree.multiply(now.weights, Av))
+        sizes, largest, imbalance = _compared(space, sums)
 
-    ones = jax.tree.map(lambda a: jnp.ones_like(a.real), like)
-    start = _Sweep(ones, jnp.full((), jnp.inf, tree.scalar_dtype(like)), jnp.int32(0))
-    end = control_flow.while_loop(
-        lambda s: (s.imbalance > _EQUILIBRATED) & (s.count < _MOST_SWEEPS), sweep, start
-    )
-    return RowScaling(end.sizes, end.count > 1, _FIRST_PROBES + _PROBES * (end.count - 1))
+        is_first_sweep, ends_sweep = now.products < _PROBES_IN_A_SWEEP, in_sweep == _PROBES_IN_A_SWEEP
+        needs_no_scaling = is_first_sweep & (in_sweep >= _FEWEST_PROBES) & (imbalance <= balanced)
+        is_last_sweep = (imbalance <= equilibrated) | (now.products >= _MOST_SWEEPS * _PROBES_IN_A_SWEEP - 1)
+
+        def updated(w: jax.Array, size: jax.Array) -> jax.Array:
+            norm = jnp.where(needs_no_scaling, largest.astype(w.dtype), size) / jnp.sqrt(
+                in_sweep.astype(w.dtype)
+            )
+            return jnp.where(needs_no_scaling | ends_sweep, w * lax.rsqrt(norm), w)
+
+        finished = needs_no_scaling | (~is_first_sweep & ends_sweep & is_last_sweep)
+        return _Probing(jax.tree.map(updated, now.weights, sizes), sums, (v, Av), now.products + 1, finished)
+
+    ones, zeros = jax.tree.map(lambda a: jnp.ones_like(a.real), like), tree.zeros_like(like)
+    start = _Probing(ones, ones, (zeros, zeros), products=jnp.int32(0), finished=jnp.bool_(False))
+    end = control_flow.while_loop(lambda now: ~now.finished, take_product, start)
+    return RowScaling(end.weights, end.products > _PROBES_IN_A_SWEEP, end.products, end.last_product)
 
 
-def _imbalance(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
-    """Return the sizes `d`, with the largest for any that is useless; `rms(d)`; and `rms(d) rms(1/d)`."""
-    sizes = jax.tree.map(lambda a: jnp.where((a >= jnp.finfo(a.dtype).tiny) & (a < jnp.inf), a, 0), sizes)
+def _compared(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    """Return usable sizes, the largest of them, and its ratio to the smallest.
+
+    A size of zero says nothing about the scale of its row, and is replaced by the largest. One that has
+    overflowed is replaced by a huge number, and makes the ratio infinite.
+    """
+    tiny = lambda a: float(jnp.finfo(a.dtype).tiny)
     largest = space.max_abs(sizes)
+    inverse_of_smallest = space.max_abs(jax.tree.map(lambda a: jnp.where(a >= tiny(a), 1 / a, 0), sizes))
+    imbalance = jnp.where(largest < jnp.inf, largest * inverse_of_smallest, jnp.inf)
     largest = jnp.where(largest > 0, largest, 1)
-    sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, largest.astype(a.dtype)), sizes)
-    rms = lambda v: jnp.sqrt(space.square(v) / jax.core.max_dim(space.size(v), 1))
-    mean = rms(shares := tree.scale(1 / largest, sizes))
-    return sizes, largest * mean, mean * rms(jax.tree.map(jnp.reciprocal, shares))
+    usable = lambda a: jnp.fmin(jnp.where(a < tiny(a), largest.astype(a.dtype), a), 1 / tiny(a))
+    return jax.tree.map(usable, sizes), largest, imbalance

@@ -15,12 +15,8 @@ from jaxcg.core.derivatives import directional
 from jaxcg.core.devices import in_parts_on_cpu
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.loop import Observer, running
-from jaxcg.core.space import Space, ratio
+from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear._solve.implicit import Inverse
-from jaxcg.linear._solve.row_scaling import equilibrate
-from jaxcg.linear._solve.system import System
-from jaxcg.linear.cg import cg_for
 from jaxcg.nonlinear._run.box import Box
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.parameters import Parameters
@@ -32,10 +28,6 @@ InfoT = TypeVar("InfoT", bound=MinimizeInfo)
 
 # In float64. A digit finer than the minimiser's resolution.
 _DERIVATIVE_RTOL = RESOLUTION / 10
-# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
-# proportion to the error. A solve that fails on that may stop at this multiple of it, but must keep three
-# digits.
-_INEXACTNESS_MARGIN, _LOOSEST_DERIVATIVE_RTOL = 1e3, 1e-3
 
 
 class Solution(NamedTuple):
@@ -131,18 +123,6 @@ def defined_point(problem: Run, x: PyTree, info: MinimizeInfo, box: Box | None) 
     defined = (info.status != Status.UNBOUNDED) & ~_has_no_point(info.status, box)
     start = jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x))
     return defined, tree.where(defined, x, lax.stop_gradient(start if box is None else box.project(start)))
-
-
-def hessian_solve(problem: Run, system: System, x: PyTree, grad: PyTree, c: PyTree) -> PyTree:
-    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it."""
-    space, (frozen, x, grad) = system.space, lax.stop_gradient((system, *tree.widen((x, grad))))
-    rows = equilibrate(frozen.apply, x, space)
-    size = lambda v: space.max_abs(tree.multiply(rows.weights, v))
-    error = ratio(size(grad), size(frozen.apply(tree.multiply(tree.noise(x), x)))) + tree.epsilon(x)
-    system, budget = rows.scaled(system), lax.stop_gradient(problem.derivative).plain()
-    loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_DERIVATIVE_RTOL)
-    inverse = Inverse(cg_for(frozen), budget, problem.check, loosest_rtol=loosest)
-    return tree.multiply(rows.weights, inverse(system, tree.multiply(rows.weights, c)))
 
 
 def solution_tangent(

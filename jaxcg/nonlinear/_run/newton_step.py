@@ -15,7 +15,7 @@ from jaxcg.core.modes import has_reverse_mode
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import SIGNIFICANT, Counts
-from jaxcg.linear._solve.row_scaling import equilibrate
+from jaxcg.linear._solve.row_scaling import equilibrate, scaled
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear.steihaug_cg import truncated_cg
 from jaxcg.nonlinear._run.box import FaceStep, OnFace, step_within, without
@@ -133,7 +133,7 @@ def _by_cg(
     space, (x, value, grad, _) = objective.space, point
     rows = equilibrate(H, x, space)
     weights, M = rows.weights, None if objective.M is None else objective.precondition
-    system = rows.scaled(System(H, M, space))
+    system = scaled(System(H, M, space), weights)
     coupled = tree.multiply(weights, column_norms(lambda v: H(tree.multiply(x, v)), x, _PROBES))
     b = tree.negate(tree.multiply(weights, grad))
     # The rounding in `b` need not lie in the range of `H`, so CG stops there. But once `b` is little else, a

@@ -1,0 +1,81 @@
+"""The system `Aᴴ y = c`, which reverse mode has to solve.
+
+`A` should be self-adjoint, but a solve may succeed though it is not. Replacing boundary rows by rows of the
+identity makes `A` non-symmetric, and CG still converges if `b` is zero in those rows. So the adjoint's
+residual is computed with the true `Aᴴ`, and a test of symmetry chooses the method that reduces it.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.core import basis, tree
+from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.linear._solve.bicgstab import BiCGStab
+from jaxcg.linear._solve.problem import Iterated, Problem, Run
+from jaxcg.linear._solve.system import Map, System
+from jaxcg.linear._solve.true_residual import ROUNDING_FACTOR
+from jaxcg.operators.jacobian import adjoint_of, probe
+
+# `A v` and `Aᴴ v` count as equal within this many times the rounding error. That is the margin for comparing
+# two random samples, and for an `A` that rounds more in one direction than in the other.
+_ROUNDING_ERRORS = 16
+
+
+@pytree
+class AdjointProblem(Problem):
+    """`Aᴴ x = b`. The `system` is that of `A`, whose products are often quicker than those of `Aᴴ`."""
+
+    is_symmetric: jax.Array | bool = True
+
+    @classmethod
+    def of(cls, problem: Problem) -> "AdjointProblem":
+        """Return the problem with `Aᴴ` in place of `A`."""
+        problem = problem.with_rows()
+        return cls(**vars(problem), is_symmetric=_is_symmetric(problem))
+
+    def residual(self, x: PyTree, b_factor: Scalar = 1) -> PyTree:
+        return self.system.project(tree.sub(tree.scale(b_factor, self.b), _Adjoint(self.system.A)(x)))
+
+    def iterate(self, run: Run, system: System, limit: jax.Array) -> Iterated:
+        """Run the problem's own method if `A` is symmetric, and else BiCGStab. The other takes no step."""
+        own = run(self.recurrence, system, jnp.where(self.is_symmetric, limit, 0))
+        adjoint = dataclasses.replace(system, A=_Adjoint(system.A))
+        general = run(BiCGStab(), adjoint, jnp.where(self.is_symmetric, 0, limit))
+        state = own.state._replace(
+            x=tree.add(own.state.x, general.state.x),
+            iterations=own.state.iterations + general.state.iterations,
+        )
+        return own._replace(
+            state=state, reduction=jnp.where(self.is_symmetric, own.reduction, general.reduction)
+        )
+
+
+@pytree
+class _Adjoint:
+    A: Map
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return adjoint_of(lambda u: tree.cast(self.A(u), u), v)(v)
+
+
+def _is_symmetric(problem: Problem) -> jax.Array:
+    """Compare `A v` with `Aᴴ v` for a random `v`, up to the rounding error of these products."""
+    system, rows = problem.system, problem.rows
+    if rows is not None and rows.last_product is not None:
+        v, Av = rows.last_product
+    else:
+        v = probe(problem.b) if rows is None else tree.multiply(rows.weights, probe(problem.b))
+        Av = system.apply(v)
+    images = lax.map(_Adjoint(system.A), basis.stack([v, tree.scale(ROUNDING_FACTOR, v)]))
+    image, image_of_rescaled = basis.pick(images, 0), basis.pick(images, 1)
+
+    def size(u: PyTree) -> jax.Array:
+        return system.space.max_abs(u if rows is None else tree.multiply(rows.weights, u))
+
+    # With few unknowns the measured error may be zero by chance, so one rounding of each entry is added.
+    error = tree.axpy(-ROUNDING_FACTOR, image, image_of_rescaled)
+    rounding_error = size(jax.tree.map(lambda e, a: jnp.abs(e) + tree.epsilon(a) * jnp.abs(a), error, Av))
+    return ~(size(tree.sub(image, Av)) > _ROUNDING_ERRORS * rounding_error)
