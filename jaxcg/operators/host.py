@@ -71,8 +71,10 @@ def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.nda
     linear, parts = _linear_operator(source), np.ascontiguousarray(bits).view(dtype)[..., 0]
     rows, columns = linear.shape[::-1] if transposed else linear.shape
     apply = functools.partial(_transposed, linear) if transposed else linear.matvec
-    # PyAMG accepts only the precision of its own matrix.
-    precision = np.float64 if linear is source else np.finfo(linear.dtype).dtype
+    # SuperLU and PyAMG accept only the precision of their own matrix. As in SciPy, a `LinearOperator` in
+    # single precision still gets the vectors of a solve in double precision as they are.
+    is_single = np.dtype(linear.dtype) in (np.float32, np.complex64)
+    precision = np.float32 if is_single and (dtype == np.float32 or linear is not source) else np.float64
     result = np.zeros_like(parts)
     for element in np.ndindex(parts.shape[:-2]):
         x = parts[element][:, :columns].astype(precision)
