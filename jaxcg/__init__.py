@@ -15,6 +15,7 @@ from jaxcg.linear import (
     minres,
     multishift_cg,
     steihaug_cg,
+    unrolled_cg,
 )
 from jaxcg.nonlinear import (
     BFGS,
@@ -68,6 +69,7 @@ __all__ = [
     "preconditioners",
     "standard_errors",
     "steihaug_cg",
+    "unrolled_cg",
 ]
 
 

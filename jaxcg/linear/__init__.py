@@ -12,6 +12,7 @@ from jaxcg.linear.minres import minres
 from jaxcg.linear.multishift_cg import multishift_cg
 from jaxcg.linear.steihaug_cg import SteihaugInfo, steihaug_cg
 from jaxcg.linear.stepping import LinearState, init, step
+from jaxcg.linear.unrolled_cg import unrolled_cg
 
 __all__ = [
     "CGLSInfo",
@@ -33,4 +34,5 @@ __all__ = [
     "multishift_cg",
     "steihaug_cg",
     "step",
+    "unrolled_cg",
 ]
