@@ -13,6 +13,7 @@ from jaxcg.core.arguments import nonnegative, takes_host_values
 from jaxcg.core.controls import DEFAULT_RTOL, controls
 from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.problem import Outcome, Problem
@@ -33,6 +34,7 @@ __all__ = ["cg"]
 
 
 @takes_host_values
+@returns_classes
 def cg(
     A: Any,
     b: PyTree,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.core.stand_ins import replace_classes, restore_classes
 from jaxcg.core.struct import PyTree
 
 T = TypeVar("T")
@@ -46,7 +47,10 @@ def unmasked(a: Any, name: str) -> np.ndarray:
 
 
 def as_vector(v: PyTree, name: str) -> PyTree:
-    """Return `v` with leaves that are floating-point arrays; integers become the default float."""
+    """Return `v` with leaves that are floating-point arrays; integers become the default float.
+
+    Nodes of the caller's classes become stand-ins: see `core/stand_ins.py`.
+    """
 
     def leaf(a: Any) -> Any:
         if not isinstance(a, jax.Array):
@@ -68,7 +72,7 @@ def as_vector(v: PyTree, name: str) -> PyTree:
 
     if v is None:
         raise TypeError(f"`{name}` must be an array or a pytree of arrays, but is None.")
-    return jax.tree.map(leaf, v)
+    return jax.tree.map(leaf, replace_classes(v))
 
 
 def same_shape(v: PyTree, name: str, like: PyTree, like_name: str) -> None:
@@ -162,7 +166,10 @@ def takes_host_values(fun: Callable[P, T]) -> Callable[P, T]:
 
 
 def public_solver(solver: Callable[P, T]) -> Callable[P, T]:
-    """Make a solver take host values, and answer an unknown keyword such as `tol` with the option meant."""
+    """Make a solver take host values, and return its result in the caller's pytree classes.
+
+    It also answers an unknown keyword such as `tol` with the option meant.
+    """
     known = frozenset(inspect.signature(solver).parameters)
 
     @functools.wraps(solver)
@@ -174,6 +181,6 @@ def public_solver(solver: Callable[P, T]) -> Callable[P, T]:
             cure = f"Use `{near[0]}`." if near else f"It takes {', '.join(sorted(known))}."
             raise TypeError(f"`{solver.__name__}` has no option `{key}`. {_CURES.get(key, cure)}")
         with jax.transfer_guard_host_to_device("allow"):
-            return solver(*args, **kwargs)
+            return restore_classes(solver(*args, **kwargs))
 
     return checked

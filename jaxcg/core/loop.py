@@ -12,6 +12,7 @@ from jax import lax
 from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Info, Status
 from jaxcg.core.staging import Opaque
+from jaxcg.core.stand_ins import given_classes
 from jaxcg.core.struct import PyTree, pytree, static
 
 State = TypeVar("State")
@@ -47,9 +48,8 @@ class Watch:
             )
         longest = LONGEST_HISTORY if jax.export.is_symbolic_dim(maxiter) else maxiter
         length = min(longest, LONGEST_HISTORY) + 1 if history else 0
-        return cls(
-            length, history == "iterates", bool(progress), None if callback is None else Opaque(callback)
-        )
+        shown = None if callback is None else Opaque(given_classes(callback, vectors=2))
+        return cls(length, history == "iterates", bool(progress), shown)
 
 
 class _Carry(NamedTuple, Generic[State]):

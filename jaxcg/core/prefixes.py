@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
+from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree
 
 
@@ -14,6 +15,7 @@ def spread(prefix: Any, params: PyTree, name: str, params_name: str) -> list[Any
     """Return, for each leaf of `params`, the leaf of `prefix` that stands for it, or None."""
     if isinstance(prefix, list | tuple) and hasattr(params, "shape"):
         prefix = jnp.asarray(prefix) if tree.is_traced(prefix) else np.asarray(prefix)
+    prefix, params = replace_classes(prefix), replace_classes(params)
     structure: Any
     leaves, structure = jax.tree.flatten(prefix, is_leaf=lambda a: a is None)
     try:

@@ -18,6 +18,7 @@ from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
 from jaxcg.core.transposition import refuse_transposition
 from jaxcg.linear._solve.implicit import as_solution
@@ -147,6 +148,7 @@ def _conjugate_directions(problem: Problem, directions: PyTree) -> tuple[PyTree,
 
 
 @takes_host_values
+@returns_classes
 def make_conjugate(
     A: Any, vectors: Sequence[PyTree], *, inner: Inner | None = None, axis_name: Hashable | None = None
 ) -> Any:

@@ -12,6 +12,7 @@ from jaxcg.core.arguments import takes_host_values
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import replace_classes, returns_classes
 from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.recurrence import Start
 from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
@@ -42,6 +43,7 @@ class LinearState:
 
 
 @takes_host_values
+@returns_classes
 def init(
     A: Any,
     b: PyTree,
@@ -65,6 +67,7 @@ def init(
 
 
 @takes_host_values
+@returns_classes
 def step(
     A: Any,
     state: LinearState,
@@ -76,6 +79,7 @@ def step(
     """Do one iteration, with the `A`, `M` and `inner` that `init` had. At the solution it stays put."""
     if not isinstance(state, LinearState):
         raise TypeError(f"`state` must come from `jaxcg.linear.init`, but is a {type(state).__name__}.")
+    state = replace_classes(state)
     return _step(Inputs(A, state.x, "state.x").system(M, inner, axis_name), state)
 
 

@@ -15,6 +15,7 @@ from jaxcg.core.arguments import LARGEST_COUNT, at_most, choose, count
 from jaxcg.core.info import Status
 from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import Staged, stage
+from jaxcg.core.stand_ins import on_stand_ins
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, Probing
 from jaxcg.nonlinear import cg_memory
@@ -124,7 +125,7 @@ class NonlinearCG(SearchingMethod):
         super()._prepare(objective, x)
         if not callable(self.beta):
             return self
-        formula = stage(self.beta, x, x, x, name="beta")
+        formula = stage(on_stand_ins(self.beta, vectors=3), x, x, x, name="beta")
         if getattr(formula.output, "shape", None) != ():
             raise TypeError(f"`beta(g, g_old, d_old)` must return a scalar, but returns {formula.output}.")
         return dataclasses.replace(self, beta="dk", _formula=formula)

@@ -13,6 +13,7 @@ from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import as_vector, takes_host_values
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import given_classes, replace_classes, returns_classes
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
@@ -107,6 +108,7 @@ class Method:
         return state
 
     @takes_host_values
+    @returns_classes
     def init(
         self,
         fun: Callable[..., Any],
@@ -129,7 +131,7 @@ class Method:
             [2. 2.]
         """
         x0 = as_vector(x0, "x0")
-        objective = Objective.of(fun, x0, args, has_aux, axis_name, M)
+        objective = Objective.of(given_classes(fun), x0, args, has_aux, axis_name, M)
         return _first_state(
             prepare(self._bind(as_arguments(args)), objective, x0),
             objective,
@@ -138,6 +140,7 @@ class Method:
         )
 
     @takes_host_values
+    @returns_classes
     def step(
         self,
         fun: Callable[..., Any],
@@ -154,7 +157,8 @@ class Method:
         """
         if not isinstance(state, State):
             raise TypeError(f"`state` must come from `init` or `step`, but is a {type(state).__name__}.")
-        objective = Objective.of(fun, state.x, args, state.aux is not None, axis_name, M)
+        state = replace_classes(state)
+        objective = Objective.of(given_classes(fun), state.x, args, state.aux is not None, axis_name, M)
         return _next_state(prepare(self._bind(as_arguments(args)), objective, state.x), objective, state)
 
 

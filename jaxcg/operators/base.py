@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import jax
 
 from jaxcg.core.staging import compiled
-from jaxcg.core.struct import PyTree
+from jaxcg.core.stand_ins import on_stand_ins, replace_classes, restore_classes
+from jaxcg.core.struct import PyTree, pytree, static
 
 
 class Operator:
@@ -30,7 +31,7 @@ class Operator:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._reusable = cls.__module__.startswith("jaxcg.")
+        cls._reusable = cls._reusable and cls.__module__.startswith("jaxcg.")
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -55,7 +56,10 @@ class Operator:
 
     def _for_vectors(self, like: PyTree, name: str) -> "Operator":
         """Return an equal operator that can be an argument of `jit`, for vectors such as `like`."""
-        return self
+        if self._reusable:
+            return self
+        has_diagonal = type(self).diagonal is not Operator.diagonal
+        return (_CallersMatrix if has_diagonal else CallersOperator)(replace_classes(self), self.shape)
 
     def _placed(self, v: jax.Array) -> jax.Array:
         """Return the vector `v` on the devices of this matrix."""
@@ -64,6 +68,37 @@ class Operator:
     def _result_type(self, like: PyTree) -> Any:
         """Return the shapes and dtypes of `self(like)`."""
         return jax.eval_shape(functools.partial(_apply, self), like)
+
+
+@pytree
+class CallersOperator(Operator):
+    """An operator of a subclass that the caller wrote, which is rebuilt only to be applied.
+
+    It is a pytree class of the caller's like any other, and expects vectors in such classes too.
+    """
+
+    stand_in: PyTree
+    matrix_shape: tuple[int, int] | None = static()
+
+    _reusable = False
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        return self.matrix_shape
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return on_stand_ins(restore_classes(self.stand_in))(v)
+
+    def _for_vectors(self, like: PyTree, name: str) -> Operator:
+        return self
+
+
+@pytree
+class _CallersMatrix(CallersOperator):
+    """The same for a subclass that has a diagonal, which solvers and preconditioners then use."""
+
+    def diagonal(self) -> PyTree:
+        return replace_classes(restore_classes(self.stand_in).diagonal())
 
 
 @compiled

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, require_function, takes_host_values
 from jaxcg.core.staging import stage, traceable
+from jaxcg.core.stand_ins import on_stand_ins
 from jaxcg.core.struct import PyTree
 from jaxcg.operators.base import Operator
 from jaxcg.operators.function import Traced
@@ -31,7 +32,7 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
     """
     require_function(fun, "fun")
     x = as_vector(x, "x")
-    return Traced(stage(_second_derivative(lambda x: fun(x, *args), x, "fun"), x))
+    return Traced(stage(_second_derivative(on_stand_ins(lambda x: fun(x, *args)), x, "fun"), x))
 
 
 @takes_host_values
@@ -61,7 +62,8 @@ def gauss_newton(
     require_function(model, "model")
     require_function(loss, "loss")
     x, given = as_vector(x, "x"), args if _needs_more(loss) else ()
-    return Traced(stage(gauss_newton_product(lambda x: model(x, *args), lambda y: loss(y, *given), x), x))
+    inner, outer = on_stand_ins(lambda x: model(x, *args)), on_stand_ins(lambda y: loss(y, *given))
+    return Traced(stage(gauss_newton_product(inner, outer, x), x))
 
 
 def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:

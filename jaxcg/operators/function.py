@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxcg.core import tree
 from jaxcg.core.arguments import same_shape
 from jaxcg.core.staging import Staged, stage
+from jaxcg.core.stand_ins import accepts_classes, has_stand_ins, on_stand_ins
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators.base import Operator
 
@@ -32,10 +33,10 @@ class Function(Operator):
         return self.matrix_shape
 
     def __call__(self, v: PyTree) -> PyTree:
-        return self.fun(v)
+        return on_stand_ins(self.fun)(v) if has_stand_ins(v) else self.fun(v)
 
     def _for_vectors(self, like: PyTree, name: str) -> Operator:
-        return Traced(stage(self.fun, like, name=name))
+        return Traced(stage(on_stand_ins(self.fun), like, name=name))
 
 
 @pytree
@@ -44,6 +45,7 @@ class Traced(Operator):
 
     fun: Staged
 
+    @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:
         v, (like,) = jax.tree.map(_as_array, v), self.fun.inputs
         same_shape(v, "v", like, "x")

@@ -1,5 +1,6 @@
 """What the `update` of every optimiser here does around its method's step."""
 
+import functools
 import operator
 import warnings
 from collections.abc import Callable
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import replace_classes, returns_classes
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.objective import Objective, Point
@@ -36,7 +39,7 @@ class Trained:
     def __init__(self, params: PyTree, mask: Any) -> None:
         if params is None:
             raise TypeError(f"`update` needs `params`. {_USAGE}")
-        self._parameters = Parameters.of(jax.tree.map(_as_array, params), mask)
+        self._parameters = Parameters.of(jax.tree.map(_as_array, replace_classes(params)), mask)
         self.x, self.params = self._parameters.part(), self._parameters.merge
 
     def restrict(self, v: PyTree, name: str) -> PyTree:
@@ -123,6 +126,18 @@ class Result(NamedTuple):
     inner: Any
     counts: Counts
     status: jax.Array
+
+
+def transformation(
+    init: Callable[[PyTree], Any], update: Callable[..., Any]
+) -> optax.GradientTransformationExtraArgs:
+    """Return the optax transform, whose updates and stored state are in the caller's pytree classes."""
+
+    @functools.wraps(update)
+    def on_stand_ins(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
+        return update(updates, replace_classes(state), params, **extra)
+
+    return optax.GradientTransformationExtraArgs(returns_classes(init), returns_classes(on_stand_ins))
 
 
 def _as_array(a: Any) -> jax.Array:

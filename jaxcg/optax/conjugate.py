@@ -12,7 +12,15 @@ from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._steps.descent import SearchState
 from jaxcg.nonlinear.cg import Cycle, NonlinearCG
 from jaxcg.nonlinear.method import prepare
-from jaxcg.optax._update import Call, Trained, common_fields, finish, require_state_of, step_of
+from jaxcg.optax._update import (
+    Call,
+    Trained,
+    common_fields,
+    finish,
+    require_state_of,
+    step_of,
+    transformation,
+)
 
 
 @exportable
@@ -127,7 +135,7 @@ def nonlinear_cg(
         result = step_of(prepare(method, objective, x), objective, x, call.value, call.grad, inner)
         return finish(call, state._replace(**_stored(result.inner)), result)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _stored(inner: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, exportable
 from jaxcg.nonlinear._steps.betas import BETAS, Products
-from jaxcg.optax._update import Trained, require_state_of
+from jaxcg.optax._update import Trained, require_state_of, transformation
 
 # Shanno and Phua's direction has a third term, and so is no matter of β alone.
 _TWO_TERMS = {name: formula for name, formula in BETAS.items() if name != "memoryless-bfgs"}
@@ -96,4 +96,4 @@ def scale_by_conjugate_direction(
             count, status, factor, grad, direction
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

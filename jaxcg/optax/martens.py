@@ -11,6 +11,7 @@ import optax
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.staging import compiled, stage
+from jaxcg.core.stand_ins import on_stand_ins
 from jaxcg.core.struct import PyTree, Scalar, exportable
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.truncated_newton import check_inner, stage_preconditioner
@@ -25,6 +26,7 @@ from jaxcg.optax._update import (
     guarded,
     real,
     require_state_of,
+    transformation,
 )
 
 
@@ -162,8 +164,8 @@ def hessian_free(
         require_state_of(state.grad, call.trained.params(call.trained.x))
         trained, x = call.trained, call.trained.x
         if model_fn is not None:
-            model = stage(lambda x: whole(trained.params(x)), x, name="model_fn")
-            loss = stage(outer, model.output, name="loss_fn")
+            model = stage(lambda x: on_stand_ins(whole)(trained.params(x)), x, name="model_fn")
+            loss = stage(on_stand_ins(outer), model.output, name="loss_fn")
         if callable(preconditioner):
             build = stage_preconditioner(trained.operator(preconditioner, extra, "preconditioner"), x)
         method, memory = (
@@ -175,7 +177,7 @@ def hessian_free(
         state = state._replace(batch_value=result.value.astype(state.value.dtype), **result.inner._asdict())
         return finish(call, state, result._replace(value=state.value))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 @compiled

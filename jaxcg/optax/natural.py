@@ -10,10 +10,11 @@ import optax
 from jaxcg.core import tree
 from jaxcg.core.arguments import nonnegative
 from jaxcg.core.info import Status, as_status
+from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree, Scalar, exportable
 from jaxcg.linear import cg
 from jaxcg.operators import as_operator
-from jaxcg.optax._update import Trained, real
+from jaxcg.optax._update import Trained, real, transformation
 
 
 @exportable
@@ -84,17 +85,23 @@ def scale_by_inverse_curvature(
         trained = Trained(params, mask)
         at_params = lambda build, name: trained.operator(build, extra, name)(trained.x)
         C = as_operator(at_params(curvature_fn, "curvature_fn"), name="curvature_fn(params)")
+
+        def damped(v: PyTree) -> PyTree:
+            v, image = replace_classes((v, C(v)))
+            return tree.axpy(damping, v, tree.cast(image, v))
+
         p, info = cg(
-            lambda v: tree.axpy(damping, v, tree.cast(C(v), v)),
+            damped,
             trained.restrict(updates, "updates"),
             rtol=real(rtol),
             maxiter=maxiter,
             M=None if preconditioner is None else at_params(preconditioner, "preconditioner"),
         )
+        p = replace_classes(p)
         p = tree.where(info.status == Status.NON_FINITE, tree.zeros_like(p), p)
         count = optax.safe_increment(state.count)
         return trained.embed(p), ScaleByInverseCurvatureState(
             count, info.status, info.iterations, info.residual_norm
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

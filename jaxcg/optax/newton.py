@@ -12,7 +12,16 @@ from jaxcg.line_search import LineSearch
 from jaxcg.nonlinear._steps.truncated_newton import Memory
 from jaxcg.nonlinear.method import prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
-from jaxcg.optax._update import Call, Trained, common_fields, finish, real, require_state_of, step_of
+from jaxcg.optax._update import (
+    Call,
+    Trained,
+    common_fields,
+    finish,
+    real,
+    require_state_of,
+    step_of,
+    transformation,
+)
 
 
 @exportable
@@ -112,7 +121,7 @@ def newton_cg(
         result = step_of(ready, call.objective, x, call.value, call.grad, inner._replace(memory=memory))
         return finish(call, state._replace(**_stored(result.inner.memory)), result)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _stored(memory: Memory) -> dict[str, jax.Array]:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxcg.core import control_flow, tree
 from jaxcg.core.devices import placed, replicated, sharded_like
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import accepts_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.sparse.layouts import take
@@ -48,6 +49,7 @@ class OfFunction(Preconditioner):
         )
         return f"{inner} for a stencil of {len(self.stencil.offsets)} points"
 
+    @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:
         return _apply(self, v)
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, count, takes_host_values
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import accepts_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
@@ -45,6 +46,7 @@ class Chebyshev(Preconditioner):
     def description(self) -> str:
         return f"chebyshev (degree {self.degree})"
 
+    @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:
         return _apply(self, jax.tree.map(jnp.asarray, v))
 
@@ -72,7 +74,8 @@ class Chebyshev(Preconditioner):
 @compiled
 def _apply(M: Chebyshev, v: PyTree) -> PyTree:
     if not isinstance(M.operator, Traced):
-        return M._iterate(v.astype(tree.promote(v.dtype, value_dtype(M.operator))))
+        dtype = value_dtype(M.operator)
+        return M._iterate(jax.tree.map(lambda a: a.astype(tree.promote(a.dtype, dtype)), v))
     # A traced function takes only the types that it was traced with, also for what it closes over.
     fun = M.operator.fun
     constants = tuple(
@@ -117,7 +120,7 @@ def chebyshev(
 
 
 def _build(op: Operator, scaling: Jacobi, like: PyTree | None, degree: int) -> Chebyshev:
-    op, like = stage_for(op, like) if is_function(op) else (op, None)
+    op, like = stage_for(op, like) if is_function(op) else (op._for_vectors(scaling.inverse, "A"), None)
     op = lax.stop_gradient(op) if tree.is_traced(op) else op
     lower, upper = _bounds(op, scaling.inverse, like, degree=degree)
     return Chebyshev(op, scaling, lower, upper, degree)

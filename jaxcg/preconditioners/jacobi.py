@@ -14,6 +14,7 @@ from jax import lax
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import as_vector, count, known_at_most, same_shape, takes_host_values
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import accepts_classes, replace_classes, returns_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Traced
@@ -45,6 +46,7 @@ class Jacobi(Preconditioner):
     def description(self) -> str:
         return "jacobi"
 
+    @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:
         def leaf(weights: jax.Array, a: jax.Array) -> jax.Array:
             a = jnp.asarray(a)
@@ -56,6 +58,7 @@ class Jacobi(Preconditioner):
 
         return jax.tree.map(leaf, self.inverse, v)
 
+    @returns_classes
     def diagonal(self) -> PyTree:
         return self.inverse
 
@@ -115,14 +118,14 @@ def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jac
         return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes=probes)), probes)
     diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
     # If one of several processes raised, the others would wait for it. The solver gives all a status.
-    if not tree.is_traced(diagonal) and diagonal.is_fully_addressable:
+    if not tree.is_traced(diagonal) and all(a.is_fully_addressable for a in jax.tree.leaves(diagonal)):
         require_positive(diagonal, or_zero=True)
     return Jacobi(inverse, probes)
 
 
 @compiled
-def _read(op: Operator) -> tuple[jax.Array, jax.Array]:
-    diagonal = op.diagonal()
+def _read(op: Operator) -> tuple[PyTree, PyTree]:
+    diagonal = replace_classes(op.diagonal())
     return diagonal, invert(diagonal)
 
 

@@ -13,6 +13,7 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import at_most, count, positive_count, takes_host_values
 from jaxcg.core.devices import matmul, replicated, sharded_like
 from jaxcg.core.staging import compiled
+from jaxcg.core.stand_ins import accepts_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.preconditioners._shared.base import (
@@ -41,6 +42,7 @@ class Nystrom(Preconditioner):
     def description(self) -> str:
         return f"nystrom (rank {self.damping.shape[-1]})"
 
+    @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:
         return _damp(self.basis, (self.damping, self.damping), v)
 

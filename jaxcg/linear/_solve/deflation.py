@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import as_vector, count
+from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.system import System
 
@@ -37,14 +38,18 @@ class Recycler:
     iterations: jax.Array
 
     @classmethod
+    @returns_classes
     def empty(cls, like: PyTree, size: int = 8) -> "Recycler":
         """Return a recycler with room for `size` vectors, for solutions shaped and typed like `like`."""
         if not count(size, "size"):
             raise ValueError(
                 f"`size` must be at least 1, but is {size}. Leave `deflate` out to recycle nothing."
             )
-        room = lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (size,))
-        return cls(jax.tree.map(room, as_vector(like, "like")), jnp.int32(0))
+        return cls(_zero_vectors(as_vector(like, "like"), size), jnp.int32(0))
+
+
+def _zero_vectors(like: PyTree, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (size,)), like)
 
 
 @pytree
@@ -87,7 +92,7 @@ class Stretches(NamedTuple):
         expected = jnp.where(
             recycler.iterations > 0, recycler.iterations, (3 * jnp.sqrt(jnp.float32(size))).astype(jnp.int32)
         )
-        return cls(Recycler.empty(like, slots).vectors, expected // slots + 1)
+        return cls(_zero_vectors(like, slots), expected // slots + 1)
 
     def updated(self, state: Any, iteration: jax.Array, scale: jax.Array) -> "Stretches":
         """Follow the step that led to a `state` of CG."""

@@ -10,6 +10,7 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.staging import UntraceableError
+from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.linear._solve.system import Map, System, as_array, promoted
 from jaxcg.operators import Operator, as_operator
@@ -122,7 +123,7 @@ def read(A: Any, b: PyTree, x0: PyTree, M: Any, damp: Scalar) -> Rectangular:
         like = tree.widen(zero_unknowns(A, b, x0))
         damp = jnp.asarray(damp).astype(tree.scalar_dtype(like))
         normal = Normal(A, adjoint, damp, jnp.ones_like(damp), like)
-        M = as_preconditioner(M, Function.of(lambda v: normal(v)), like)
+        M = as_preconditioner(M, Function.of(lambda v: normal(replace_classes(v))), like)
         M = None if M is None else fitted(M, like, "x")
     return Rectangular(A, adjoint, M, b, x0, unknowns)
 

@@ -13,6 +13,7 @@ from jaxcg.core.arguments import as_vector, same_shape, unmasked
 from jaxcg.core.modes import failure
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, restage, stage
+from jaxcg.core.stand_ins import is_callers_class, on_stand_ins, replace_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.function import Function, Traced
@@ -140,7 +141,7 @@ class Inputs:
         """Read a sequence of vectors, and return them stacked; None if there are none."""
         cure = f"`{name}` is a sequence of vectors: write `[v]` for one, and `V.T` for the columns of `V`."
         is_sequence = isinstance(vs, list | tuple)
-        if not (vs is None or is_sequence or np.ndim(vs) > 0):
+        if not (vs is None or is_sequence or (not is_callers_class(vs) and np.ndim(vs) > 0)):
             raise TypeError(cure)
         if vs is None or (len(vs) if is_sequence else np.shape(vs)[0]) == 0:
             return None
@@ -152,7 +153,8 @@ class Inputs:
             raise type(error)(f"{error} {cure}") from None
 
     def flattened(self, stacked: PyTree) -> PyTree:
-        """Undo `restore` for vectors that are stacked along a first axis."""
+        """Read vectors that an earlier solve returned, stacked along a first axis. This undoes `restore`."""
+        stacked = replace_classes(stacked)
         return stacked if self._given_shape is None else stacked.reshape(len(stacked), *self.b.shape)
 
     def restore(self, x: PyTree, leading: int = 0) -> PyTree:
@@ -171,12 +173,13 @@ class Inputs:
         like = self.b
         if A is not self.A or inner is not None or not (M is None or _is_stored(M)):
             like = tree.widen(promoted(A, self.b, self._name, self._operator_name))
-        if A is not self.A and jax.tree.map(jax.typeof, like) != jax.tree.map(jax.typeof, self.b):
+        if A is not self.A and _types(like) != _types(self.b):
             self.b = promoted(A, self.b, self._name, self._operator_name)
             A = self.A._for_vectors(like, self._operator_name)
         preconditioner = None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like)
         if self._given_shape is not None and isinstance(preconditioner, Function):
             preconditioner = self._flattened_function(preconditioner, like)
+        inner = on_stand_ins(inner, vectors=2)
         product = None if inner is None else _traced_inner(inner, like)
         fitting = None if preconditioner is None else fitted(preconditioner, like, self._name)
         system = System(A, fitting, Space(product, axis_name))
@@ -185,7 +188,9 @@ class Inputs:
         low = lower(like, working_dtype)
 
         def lowered(given: Any, traced: Any) -> Any:
-            return Traced(restage(given.fun, traced.fun, low)) if isinstance(given, Function) else traced
+            if not isinstance(given, Function):
+                return traced
+            return Traced(restage(on_stand_ins(given), traced.fun, low))
 
         if inner is not None and product is not None:
             product = restage(inner, product, low, low)
@@ -206,7 +211,7 @@ class Inputs:
 
 def as_array(v: Any, name: str) -> jax.Array:
     """Read an argument that goes with a matrix."""
-    if isinstance(v, dict):
+    if isinstance(v, dict) or (not isinstance(v, list | tuple) and is_callers_class(v)):
         raise TypeError(
             f"`{name}` must be an array to go with a matrix. For a pytree, pass a function in its place."
         )
@@ -226,6 +231,10 @@ def promoted(A: Any, b: PyTree, name: str = "b", operator_name: str = "A") -> Py
         return a if a.dtype == other.dtype else a.astype(tree.promote(a.dtype, other.dtype))
 
     return control_flow.vary_like(jax.tree.map(leaf, b, image), image)
+
+
+def _types(v: PyTree) -> list[Any]:
+    return [jax.typeof(leaf) for leaf in jax.tree.leaves(v)]
 
 
 def _is_stored(M: Any) -> bool:

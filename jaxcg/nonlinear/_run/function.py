@@ -16,6 +16,7 @@ from jaxcg.core.derivatives import directional
 from jaxcg.core.jaxprs import Program
 from jaxcg.core.modes import Map, MissingDerivativeError, directional_in_both_modes, has_reverse_mode
 from jaxcg.core.staging import Staged, stage
+from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators.jacobian import SECOND_DERIVATIVES, second_derivative
 
@@ -55,7 +56,7 @@ class UserFunction:
             output = fun(x, *(given.get(i, a) for i, a in enumerate(args)))
             if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
                 raise TypeError(f"With `has_aux=True`, `{name}` must return a pair, with the aux second.")
-            output, aux = output if has_aux else (output, None)
+            output, aux = map(replace_classes, output if has_aux else (output, None))
             return output if then is None else then(output), aux
 
         if places:

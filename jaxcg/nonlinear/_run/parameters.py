@@ -16,6 +16,7 @@ from jaxcg.core.loop import Watch
 from jaxcg.core.modes import failure
 from jaxcg.core.prefixes import spread
 from jaxcg.core.staging import Opaque
+from jaxcg.core.stand_ins import given_classes, replace_classes, restore_classes
 from jaxcg.core.struct import PyTree
 from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.preconditioners._resolve import fitted
@@ -26,6 +27,7 @@ class Parameters:
     """A pytree, and for each leaf True, False or an array that tells which entries may move.
 
     In the moving part a leaf that is frozen as a whole is None, and any other frozen entry is zero.
+    The pytrees that the methods return have stand-ins for the caller's classes.
     """
 
     structure: Any
@@ -36,7 +38,7 @@ class Parameters:
     @classmethod
     def of(cls, params: PyTree, mask: Any, name: str = "params") -> "Parameters":
         """Let the floating-point entries move where `mask` is true."""
-        leaves, structure = jax.tree.flatten(params)
+        leaves, structure = jax.tree.flatten(replace_classes(params))
         masks = [
             m if _is_float(a) else False for a, m in zip(leaves, _masks(params, mask, name), strict=True)
         ]
@@ -52,7 +54,7 @@ class Parameters:
         cls, x0: PyTree, mask: Any, fun: Callable[..., Any], args: Any, name: str = "x0"
     ) -> "Parameters":
         """Like `of`, but in a start of plain numbers an integer may stand for a float."""
-        leaves, structure = jax.tree.flatten(x0)
+        leaves, structure = jax.tree.flatten(replace_classes(x0))
         floats = list(map(_is_float, leaves))
         if mask is None and (all(floats) or not any(floats)):
             # `as_vector` promotes integers, and refuses the rest.
@@ -94,6 +96,7 @@ class Parameters:
 
     def taken_by(self, fun: Any, vectors: tuple[int, ...] = ()) -> Any:
         """Return `fun(params, ...)` as a function of the moving part. Further `vectors` are embedded."""
+        fun = given_classes(fun, vectors=1 + max(vectors, default=0))
         if self.whole or not callable(fun):
             return fun
         return lambda x, *args: fun(
@@ -135,7 +138,7 @@ class Parameters:
 
     def _leaves_of(self, v: PyTree, name: str | None) -> list[Any]:
         try:
-            return self.structure.flatten_up_to(v)
+            return self.structure.flatten_up_to(replace_classes(v))
         except (TypeError, ValueError):
             raise ValueError(
                 f"`{name}` must have the structure of `{self.name}`, {self.structure}, not "
@@ -182,7 +185,7 @@ def _is_unknown(fun: Callable[..., Any], args: Any, parameters: Parameters, i: i
             a if j == i else as_vector(b, "x0") if _is_float(b) else jnp.asarray(b)
             for j, b in enumerate(parameters.leaves)
         ]
-        y = fun(parameters.structure.unflatten(leaves), *as_arguments(args))
+        y = fun(restore_classes(parameters.structure.unflatten(leaves)), *as_arguments(args))
         return output([b for b in jax.tree.leaves(y) if _is_float(b)])
 
     if (
@@ -212,7 +215,7 @@ def _masks(params: PyTree, mask: Any, name: str) -> list[Any]:
     """Return True, False or a boolean array for each leaf."""
     # An Equinox module of booleans is callable too.
     if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
-        mask = mask(params)
+        mask = mask(restore_classes(params))
     masks = [False if m is None else m for m in spread(True if mask is None else mask, params, "mask", name)]
     if not all(_has_dtype(m, np.bool_) for m in masks):
         raise TypeError("`mask` must hold booleans: True for what is trained, and False for what is frozen.")

@@ -15,6 +15,7 @@ from jaxcg.core.controls import default_maxiter
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.space import ratio
 from jaxcg.core.staging import Staged, stage
+from jaxcg.core.stand_ins import replace_classes, restore_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
@@ -76,7 +77,7 @@ class TruncatedNewton(Method):
                     raise TypeError(
                         f"`{name}` must be a function. Give a fixed preconditioner to `minimize` as `M`."
                     )
-                bound[name] = lambda *vectors, fun=fun: fun(*vectors, *args)
+                bound[name] = lambda *vectors, fun=fun: fun(*map(restore_classes, vectors), *args)
         if parameters is not None and not parameters.whole:
             hvp, build = (
                 parameters.taken_by(bound.get("hvp"), (1,)),
@@ -88,8 +89,8 @@ class TruncatedNewton(Method):
 
     def _prepare(self, objective: Objective, x: PyTree) -> Method:
         hvp, build = self.hvp, self.preconditioner
-        if hvp is not None:
-            hvp = stage(hvp, x, x, name="hvp")
+        if (product := hvp) is not None:
+            hvp = stage(lambda x, v: replace_classes(product(x, v)), x, x, name="hvp")
             same_shape(hvp.output, "hvp(x0, v)", x, "x0")
         if build is not None and objective.M is not None:
             raise ValueError("`M` and `preconditioner` are both given. Leave one out.")

@@ -13,8 +13,9 @@ from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.devices import namespace
 from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.operators.base import Operator
+from jaxcg.operators.base import CallersOperator, Operator
 from jaxcg.operators.function import Function, Traced
 
 
@@ -49,6 +50,14 @@ class Preconditioner(Operator):
 
     def __str__(self) -> str:
         return f"{self.description}: {self.reason.text}" if self.reason.text else self.description
+
+    def _for_vectors(self, like: PyTree, name: str) -> Operator:
+        return self if self._reusable else _CallersPreconditioner(replace_classes(self), self.shape)
+
+
+@pytree
+class _CallersPreconditioner(CallersOperator, Preconditioner):
+    """A `CallersOperator` that the solvers still recognise as a preconditioner."""
 
 
 def is_function(op: Operator) -> bool:
