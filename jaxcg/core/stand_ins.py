@@ -85,6 +85,11 @@ def has_stand_ins(v: PyTree) -> bool:
     return any(map(_is_stand_in, jax.tree.leaves(v, is_leaf=_is_stand_in)))
 
 
+def class_name(v: PyTree) -> str:
+    """Return the name of the class of `v` as the caller knows it, for a message."""
+    return (v.node.kind if _is_stand_in(v) else type(v)).__name__
+
+
 def given_classes(fun: Any, vectors: int = 1) -> Any:
     """Return a function of the caller's that gets its first `vectors` arguments in the caller's classes."""
     if not callable(fun):

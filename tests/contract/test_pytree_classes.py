@@ -82,8 +82,8 @@ def energy(x, d, b):
     return dot(x, times(d)(x)) / 2 - dot(x, b)
 
 
-def assert_close(found, expected, kind=StrictImage):
-    assert type(found) is kind
+def assert_close(found, expected):
+    assert type(found) is StrictImage
     for a, b in zip(found.channels, expected, strict=True):
         assert_allclose(a, b, rtol=1e-3, atol=1e-4)
 
@@ -121,10 +121,10 @@ def test_the_gradient_under_jit():
     assert_allclose(slope, -3 * sum_of_cubes(D, B), rtol=1e-3)
 
 
-def test_vmap_works_for_a_class_that_jax_can_map():
-    d, b = problem(Image)
+def test_a_batch_under_vmap():
+    d, b = problem()
     batch = tree_map(lambda a: jnp.stack([a, 2 * a]), b)
-    assert_close(jax.vmap(lambda b: jaxcg.cg(times(d), b)[0])(batch), [[x, 2 * x] for x in X], Image)
+    assert_close(jax.vmap(lambda b: jaxcg.cg(times(d), b)[0])(batch), [[x, 2 * x] for x in X])
 
 
 def test_a_class_inside_plain_containers_and_inside_another_class():
@@ -378,3 +378,5 @@ def test_mistakes_are_named_with_their_key_paths():
         jaxcg.cg(np.eye(7), b)
     with pytest.raises(TypeError, match="`null_space` is a sequence of vectors"):
         jaxcg.cg(times(d), b, null_space=b)
+    with pytest.raises(TypeError, match="`fun` must return a scalar, but returns a StrictImage"):
+        jaxcg.minimize(lambda x: x, b)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.modes import Map
 from jaxcg.core.space import Space, ratio
+from jaxcg.core.stand_ins import class_name
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Rounding
 from jaxcg.nonlinear._run.box import Box
@@ -135,7 +136,7 @@ def _check_scalar(output: Any, name: str, has_aux: bool) -> None:
     if not hasattr(output, "shape"):
         pair = isinstance(output, tuple) and len(output) == 2 and not has_aux
         cure = " Pass `has_aux=True` if the second item is extra output; JAX finds the gradient." * pair
-        raise TypeError(f"`{name}` must return a scalar, but returns a {type(output).__name__}.{cure}")
+        raise TypeError(f"`{name}` must return a scalar, but returns a {class_name(output)}.{cure}")
     if output.size != 1:
         raise TypeError(
             f"`{name}` must return a scalar, but returns shape {output.shape}. Reduce it with `jnp.sum`, "
