@@ -1,5 +1,6 @@
 """Pytrees as vectors: the operations that reduce over all entries, and so over all devices."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -16,9 +17,10 @@ from jaxcg.core.control_flow import varying_axes
 from jaxcg.core.devices import by_platform, single_cpu
 from jaxcg.core.struct import PyTree, pytree, static
 
-# See `_folded`. Below these sizes a reduction is quick anyway. Above them XLA calls a library, which
-# is as quick and has nothing to compile.
-_FOLDED_SIZES = range(64, 2**12)
+# See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
+_FOLDED_SIZES = range(64, 2**15)
+# From this size on, a plain sum on the CPU is a call to a library, with nothing to compile.
+_LIBRARY_SUM = 2**12
 # Up to this size any reduction on the CPU is one loop, which fuses with its neighbours.
 _ONE_LOOP = 32
 
@@ -33,6 +35,11 @@ class Space:
 
     inner: Callable[[PyTree, PyTree], jax.Array] | None = None
     axis_name: Hashable | None = static(default=None)
+    compiles_quickly: bool = static(default=False)
+
+    def quick_to_compile(self) -> "Space":
+        """Return the space with its sums in the form that compiles soonest, not in the quickest to run."""
+        return dataclasses.replace(self, compiles_quickly=True)
 
     def dot(self, u: PyTree, v: PyTree) -> jax.Array:
         """Return the real part of `⟨u, v⟩`, in float32 or wider."""
@@ -41,7 +48,7 @@ class Space:
             return self.sum(jnp.real(self.inner(u, v)).astype(dtype))
         # `vdot` compiles to the same as a sum of products, but refuses explicit mesh axes.
         products = jax.tree.map(_real_products, u, v)
-        parts = [part.astype(dtype) for part in _sums(products)]
+        parts = [part.astype(dtype) for part in _sums(products, self.compiles_quickly)]
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
 
     def dots(self, *pairs: tuple[PyTree, PyTree]) -> list[jax.Array]:
@@ -89,7 +96,7 @@ class Space:
         """Return `norm(v)`, and `max_abs(v)`, which that needs anyway."""
         unit = power_of_two(largest := self.max_abs(v))
         scaled = tree.scale(1 / unit, tree.widen(v))
-        return unit * jnp.sqrt(self.dot(scaled, scaled)), largest
+        return unit * jnp.sqrt(self.quick_to_compile().dot(scaled, scaled)), largest
 
     def sum(self, *parts: jax.Array) -> jax.Array:
         """Add up arrays of one shape, and also over the shards those that differ between shards."""
@@ -161,11 +168,11 @@ def _largest(magnitudes: jax.Array) -> jax.Array:
     return by_platform(magnitudes, cpu=by_halves, default=lambda a: jnp.max(a, initial=0))
 
 
-def _sums(terms: PyTree) -> list[jax.Array]:
+def _sums(terms: PyTree, compiles_quickly: bool) -> list[jax.Array]:
     """Return the sum of each leaf. Many leaves would take too long to compile if they were `_folded`."""
     leaves = jax.tree.leaves(terms)
     if len(leaves) == 1 and _is_whole(a := leaves[0]) and a.size in _FOLDED_SIZES:
-        return [_folded(a)]
+        return [jnp.sum(a) if compiles_quickly and a.size >= _LIBRARY_SUM else _folded(a)]
     return list(map(jnp.sum, leaves))
 
 

@@ -143,19 +143,19 @@ def step_length(state: State) -> jax.Array:
 def update_iterate(system: System, state: State, alpha: jax.Array, Ap: PyTree) -> State:
     """`x = x + α p` and `r = r - α A p`."""
     space, r = system.space, system.project(system.space.axpy(-alpha, Ap, state.r))
-    return state._replace(x=space.axpy(alpha, state.p, state.x), r=r, rr=space.dot(r, r), alpha=alpha)
+    return state._replace(x=space.axpy(alpha, state.p, state.x), r=r, rr=system.residual_dot(r, r), alpha=alpha)
 
 
 def precondition(system: System, state: State) -> State:
     """`z = M r`."""
     z = system.precondition(state.r)
-    rz = state.rr if system.M is None else system.space.dot(state.r, z)
+    rz = state.rr if system.measures_in_M else system.space.dot(state.r, z)
     return state._replace(z=None if state.z is None else z, rz=rz, rz_old=state.rz)
 
 
 def blank(system: System, r: PyTree) -> State:
     """Return the state at `x = 0`, before `M` is applied. Its infinite `rz` makes the first β zero."""
-    rr = system.space.dot(r, r)
+    rr = system.residual_dot(r, r)
     zero, origin = jnp.zeros_like(rr), tree.zeros_like(r)
     entrywise = system.M is None or (getattr(system.M, "_entrywise", False) and system.null is None)
     vectors = dict(x=origin, r=r, z=None if entrywise else origin, p=origin)
@@ -227,10 +227,10 @@ def _look_ahead(system: System, state: State, scale: jax.Array | None = None) ->
     Ms = system.precondition(s)
     if scale is None:
         scale = power_of_two(ratio(system.space.max_abs(Ms), system.space.max_abs(turned.p)))
-    pairs = [(turned.p, s), (state.r, Ms), (tree.scale(1 / scale, s), Ms), (state.r, state.r), (state.r, z)]
-    ps, rMs, sMs, *squares = system.space.dots(*pairs[: 4 if system.M is None else 5])
+    pairs = [(turned.p, s), (state.r, Ms), (tree.scale(1 / scale, s), Ms), (state.r, z), (state.r, state.r)]
+    ps, rMs, sMs, *squares = system.space.dots(*pairs[: 4 if system.measures_in_M else 5])
     ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, ps, rMs, sMs, scale)
-    return state._replace(rr=squares[0], rz=squares[-1], ahead=ahead)
+    return state._replace(rz=squares[0], rr=squares[-1], ahead=ahead)
 
 
 def cg_for(system: System) -> CG:

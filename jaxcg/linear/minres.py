@@ -39,7 +39,7 @@ class _Direction(NamedTuple):
 
 class _State(NamedTuple):
     x: PyTree
-    r: PyTree  # Without `M` its norm is `phi`, and XLA removes it unless the solve is watched.
+    r: PyTree  # Its norm in `M` is `phi`. XLA removes it if no other norm is needed.
     y: PyTree  # the Lanczos vector, times `length`
     z: PyTree  # M y, or None where computing it again is cheaper than storing it
     length: jax.Array
@@ -69,7 +69,7 @@ class MINRES(Recurrence):
     may_be_scaled, definite = True, False
 
     def init(self, system: System, r: PyTree, start: Start) -> _State:
-        z, rr = system.precondition(r), system.space.dot(r, r)
+        z, rr = system.precondition(r), system.residual_dot(r, r)
         rz, zero, zeros = system.space.dot(r, z), jnp.zeros_like(rr), tree.zeros_like(r)
         phi, none = jnp.sqrt(jnp.abs(rz)), _Direction(zeros, zero + 1, zero, zero)
         status = select_status(
@@ -135,7 +135,7 @@ class MINRES(Recurrence):
             epsilon=state.s * beta,
             phi=phi,
             norm=norm,
-            rr=jnp.where(moves, phi * phi if system.M is None else dot(r, r), state.rr),
+            rr=jnp.where(moves, phi * phi if system.measures_in_M else dot(r, r), state.rr),
             status=status,
             iterations=state.iterations + moves.astype(jnp.int32),
         )

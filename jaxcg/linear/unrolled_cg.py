@@ -133,7 +133,8 @@ def unrolled_cg(
 
 @compiled
 def _unrolled_cg(system: System, b: PyTree, x0: PyTree, iterations: int) -> tuple[PyTree, LinearInfo]:
-    space, like = system.space, promoted(system.A, b)
+    system, like = system.quick_to_compile(), promoted(system.A, b)
+    space = system.space
     b = control_flow.vary_like(tree.widen(like), like)
     x0 = None if x0 is None else tree.cast(x0, b)
     r = b if x0 is None else tree.sub(b, system.apply(x0))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import same_shape
+from jaxcg.core.modes import failure
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.stand_ins import accepts_classes, has_stand_ins, on_stand_ins
 from jaxcg.core.struct import PyTree, pytree, static
@@ -53,6 +54,18 @@ class Traced(Operator):
 
     def _result_type(self, like: PyTree) -> Any:
         return self.fun.output
+
+
+def accepting_float32(op: Any, like: PyTree) -> Any:
+    """Return `op` for the float32 vectors in which a solve for a half-precision `like` iterates.
+
+    A function that refuses those, as a linearised one or a convolution does, gets them rounded to its type.
+    """
+    if not isinstance(op, Function) or all(dtype.itemsize >= 4 for dtype in tree.dtypes(like)):
+        return op
+    if not failure(op, wide := tree.widen(like)) or failure(op, like):
+        return op
+    return Traced(stage(lambda v: tree.widen(op(tree.cast(v, like))), wide))
 
 
 def _as_array(a: Any) -> jax.Array:

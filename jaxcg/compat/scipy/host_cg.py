@@ -42,6 +42,13 @@ class HostSystem(NamedTuple):
     def precondition(self, r: np.ndarray) -> np.ndarray:
         return r if self.M is None else self.M(r)
 
+    def residual_dot(self, r: np.ndarray, s: np.ndarray) -> Any:
+        return self.space.dot(r, s)
+
+    @property
+    def measures_in_M(self) -> bool:
+        return self.M is None
+
     def project(self, v: np.ndarray) -> np.ndarray:
         return v
 

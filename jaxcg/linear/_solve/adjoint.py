@@ -42,7 +42,7 @@ class AdjointProblem(Problem):
     def iterate(self, run: Run, system: System, limit: jax.Array) -> Iterated:
         """Run the problem's own method if `A` is symmetric, and else BiCGStab. The other takes no step."""
         own = run(self.recurrence, system, jnp.where(self.is_symmetric, limit, 0))
-        adjoint = dataclasses.replace(system, A=_Adjoint(system.A))
+        adjoint = dataclasses.replace(system.quick_to_compile(), A=_Adjoint(system.A))
         general = run(BiCGStab(), adjoint, jnp.where(self.is_symmetric, 0, limit))
         state = own.state._replace(
             x=tree.add(own.state.x, general.state.x),

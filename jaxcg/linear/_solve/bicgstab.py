@@ -39,13 +39,13 @@ class BiCGStab(Recurrence):
     """The recurrence. A complex vector counts as a real one of twice the length."""
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
-        zero, rr = tree.zeros_like(r), system.space.dot(r, r)
+        zero, rr = tree.zeros_like(r), system.residual_dot(r, r)
         return State(
             zero, r, r, r, zero, sigma=rr, rr=rr, iterations=jnp.int32(0), broken_down=jnp.bool_(False)
         )
 
     def step(self, system: System, start: Start, state: State) -> State:
-        dot, is_first_half = system.space.dot, state.iterations % 2 == 0
+        dot, is_first_half = system.residual_dot, state.iterations % 2 == 0
         y = system.precondition(tree.where(is_first_half, state.p, state.r))
         t = system.project(system.apply(y))
         # `t` is as large as `A`, so `⟨t, t⟩` could overflow. Dividing `u` by a number does not change γ.

@@ -14,7 +14,7 @@ from jaxcg.core.stand_ins import replace_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.linear._solve.system import Map, System, as_array, promoted
 from jaxcg.operators import Operator, as_operator
-from jaxcg.operators.function import Function, Traced
+from jaxcg.operators.function import Function, Traced, accepting_float32
 from jaxcg.operators.jacobian import adjoint_of, probe
 from jaxcg.operators.sparse import Sparse
 from jaxcg.preconditioners._resolve import as_preconditioner, fitted
@@ -156,7 +156,7 @@ def _with_function(A: Operator, b: PyTree, x0: PyTree) -> tuple[Operator, PyTree
         x0 = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), A.fun.inputs[0])
     if x0 is not None:
         x0 = as_vector(x0, "x0")
-        A = A._for_vectors(tree.widen(x0), "A")
+        A = accepting_float32(A, x0)._for_vectors(tree.widen(x0), "A")
         same_shape(A._result_type(tree.widen(x0)), "A(x0)", b, "b")
         return A, b, x0, x0
     try:
@@ -168,4 +168,4 @@ def _with_function(A: Operator, b: PyTree, x0: PyTree) -> tuple[Operator, PyTree
             "`A` is a function that does not map vectors like `b` to vectors like `b`, so the shape of the "
             "unknowns is not known. Pass zeros of that shape as `x0`."
         ) from error
-    return A._for_vectors(tree.widen(b), "A"), b, None, b
+    return accepting_float32(A, b)._for_vectors(tree.widen(b), "A"), b, None, b

@@ -37,15 +37,15 @@ class Breakdown(NamedTuple):
 class Recurrence:
     """A method for `A x = r` from zero, as a pytree of its options. It needs the first three functions.
 
-    Its state is a named tuple with at least `x`, its residual `r`, `rr = ⟨r, r⟩`, `iterations` and
-    `broken_down`.
+    Its state is a named tuple with at least `x`, its residual `r`, `rr = system.residual_dot(r, r)`,
+    `iterations` and `broken_down`.
     """
 
     # The size that `r` is scaled to.
     working_norm: ClassVar[float] = 1
     # Whether a cycle in low precision continues with the last one's direction, so that cycles may be short.
     resumes: ClassVar[bool] = False
-    # Whether scaling the rows and columns changes only the speed of convergence, and not the answer.
+    # Whether a diagonal `M` changes only the speed of convergence, so that one may be added.
     may_be_scaled: ClassVar[bool] = False
     # Whether it is for definite systems, whose diagonal tells the size of each row.
     definite: ClassVar[bool] = True

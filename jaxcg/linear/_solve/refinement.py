@@ -12,7 +12,7 @@ A recurrence's own residual drifts away from `b - A x`. So a solve goes in cycle
 The rare cases change only the values that go into this loop:
 
 - A warm start is a first cycle of no iterations.
-- Unbalanced rows get weights `W`, and the recurrence solves `W A W y = W r` for `d = W y`. Otherwise `W = 1`.
+- Unbalanced rows get weights `W`, and the recurrence gets `W²` as its preconditioner. Otherwise `W = 1`.
 - If a derivative needs a more accurate `x` than the caller asked for, the loop keeps the caller's result and
   runs on toward the derivative's goal.
 """
@@ -61,6 +61,7 @@ class _State(NamedTuple):
     r: PyTree
     sizes: Sizes
     verdict: Verdict
+    is_running: jax.Array
     iterations: jax.Array
     only_measures: Any  # whether the next cycle is only to compute the residual of `x0`
     memory: Any
@@ -82,8 +83,7 @@ def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outc
         return in_turn_on_cpu(functools.partial(refine, batched_in_turn=False))(problem)
 
     refinement = _Refinement(problem.with_rows(problem.completes))
-    is_running = lambda now: now.verdict.status == Status.RUNNING
-    end = control_flow.while_loop(is_running, refinement.cycle, refinement.start())
+    end = control_flow.while_loop(lambda now: now.is_running, refinement.cycle, refinement.start())
     x, outcome = last = refinement.result(end)
     if problem.completes:
         x, outcome = end.result[0], end.result[1]._replace(completed=last)
@@ -118,6 +118,7 @@ class _Refinement:
             r=b,
             sizes=Sizes(norm=b_norm, rounding_error=zero, weighted_excess=zero),
             verdict=Verdict(as_status(Status.RUNNING), self.goal.requested, accurate=jnp.bool_(False)),
+            is_running=jnp.bool_(True),
             iterations=jnp.int32(0),
             only_measures=jnp.bool_(x0 is not None),
             memory=self.recurrence.first_memory(self.working_system, lower(b, self.system.working_dtype)),
@@ -134,7 +135,8 @@ class _Refinement:
         after = self._cycle_toward(goal, before)
         if self.problem.completes:
             after = self._keep_result_and_go_on(after)
-        return after._replace(history=self.observer.write(after.history, *self._shown(after)))
+        history = self.observer.write(after.history, *self._shown(after))
+        return after._replace(history=history, is_running=after.verdict.status == Status.RUNNING)
 
     def result(self, now: _State) -> tuple[PyTree, Outcome]:
         """Return `x` and its outcome, but for the history."""
@@ -152,11 +154,10 @@ class _Refinement:
         r, r_size = self._remainder(goal, before, weights)
         start = Start(before.x, recurrence.working_scale(r_size), before.memory)
         iterated = self._iterate(goal, before, start, tree.scale(1 / start.scale, r), weights)
-        after = self._advanced(before, start, iterated.state, weights)
+        after = self._advanced(before, start, iterated.state)
 
         x = tree.rounded(after.x, self.problem.storage)
         is_flat, direction = recurrence.flat_direction(iterated.state)
-        direction = direction if weights is None else tree.multiply(weights, direction)
         drifted = lambda sizes: sizes.norm > PROGRESS * iterated.reduction * before.sizes.norm
         needs_rounding_error = functools.partial(self._needs_rounding_error, goal, before, after, drifted)
         r, sizes, random_curvature = self.meter.measure(x, needs_rounding_error, is_flat, direction)
@@ -178,10 +179,12 @@ class _Refinement:
             x=x, r=r, sizes=kept_sizes, history=iterated.history, monitors=iterated.monitors
         )
 
+        # A NaN or an infinity before the first step must be in `A`, `b`, `x0` or `M`.
+        has_bad_input = (after.iterations == 0) & (~is_finite | (breakdown.status == Status.NON_FINITE))
         ending = convergence.Ending(
             breakdown,
             after.iterations,
-            is_finite,
+            is_finite & ~has_bad_input,
             drifted(sizes),
             remainder_fell=self._remainder(goal, after, weights)[1] < r_size / PROGRESS,
             was_near_rounding=was_near_rounding,
@@ -189,9 +192,8 @@ class _Refinement:
             jacobi_is_next=self._wants_scaling(goal) & (before.iterations == 0) & took_steps,
         )
         verdict = convergence.decide(goal, before.sizes, after.sizes, ending)
-        input_is_not_finite = (verdict.status == Status.NON_FINITE) & (after.iterations == 0)
         return after._replace(
-            x=tree.nan_where(input_is_not_finite, x), verdict=verdict, only_measures=jnp.bool_(False)
+            x=tree.nan_where(has_bad_input, x), verdict=verdict, only_measures=jnp.bool_(False)
         )
 
     def _wants_scaling(self, goal: Goal) -> Any:
@@ -214,8 +216,8 @@ class _Refinement:
             return now.r, now.sizes.norm
         is_weighted = goal.weighs_rows & self.rows.unbalanced
         r = self.rows.without_rounding_errors(now.r, self.problem.b, now.x, self.meter.storage_epsilon)
-        r = tree.where(is_weighted, r if weights is None else tree.multiply(weights, r), now.r)
-        return r, jnp.where(is_weighted, self.system.space.max_abs(r), now.sizes.norm)
+        size = self.system.space.max_abs(r if weights is None else tree.multiply(weights, r))
+        return tree.where(is_weighted, (r, size), (now.r, now.sizes.norm))
 
     def _iterate(self, goal: Goal, now: _State, start: Start, r: PyTree, weights: PyTree) -> Iterated:
         """Run the recurrence on `r`, until its own residual is small enough or it has to stop."""
@@ -227,17 +229,16 @@ class _Refinement:
         reduction = convergence.next_reduction(goal, now.sizes, now.iterations, deepest, is_scaled)
 
         def shown(state: Any) -> tuple[PyTree, LinearInfo]:
-            unscaled_r = None if weights is None else jax.tree.map(jnp.divide, state.r, tree.cast(weights, r))
-            norm = jnp.sqrt(state.rr) if weights is None else self.system.space.norm(unscaled_r)
+            norm = jnp.sqrt(state.rr) if weights is None else self.system.space.norm(state.r)
             sizes = now.sizes._replace(norm=start.scale * norm.astype(start.scale.dtype))
-            return self._shown(self._advanced(now, start, state, weights)._replace(sizes=sizes))
+            return self._shown(self._advanced(now, start, state)._replace(sizes=sizes))
 
         def follow(monitors: dict[str, Any], before: Any, after: Any) -> dict[str, Any]:
             k = now.iterations + before.iterations
             return {name: monitor.updated(after, k, start.scale) for name, monitor in monitors.items()}
 
         def run(recurrence: Recurrence, system: System, limit: jax.Array) -> Iterated:
-            first = recurrence.init(system, r, start)
+            first = recurrence.init(system.quick_to_compile(), r, start)
             target = (reduction**2).astype(first.rr.dtype) * first.rr
             with jax.named_scope("cg_iteration"):
                 last, history, monitors = self.observer.iterate(
@@ -253,7 +254,7 @@ class _Refinement:
                 last, jnp.sqrt(ratio(last.rr, first.rr)).astype(reduction.dtype), history, monitors
             )
 
-        system = self.working_system if weights is None else row_scaling.scaled(self.working_system, weights)
+        system = self.working_system if weights is None else row_scaling.with_jacobi(self.working_system, weights)
         return self.problem.iterate(run, system, self._iteration_limit(goal, now))
 
     def _iteration_limit(self, goal: Goal, now: _State) -> jax.Array:
@@ -267,10 +268,8 @@ class _Refinement:
         jacobi_is_next = self._wants_scaling(goal) & (now.iterations == 0)
         return jnp.where(jacobi_is_next, jnp.minimum(limit, at_most(self.size, LARGEST_COUNT)), limit)
 
-    def _advanced(self, now: _State, start: Start, state: Any, weights: PyTree) -> _State:
+    def _advanced(self, now: _State, start: Start, state: Any) -> _State:
         """Return `now` with the correction, the count and the memory that the recurrence's `state` gives."""
-        if weights is not None:
-            state = state._replace(x=self.system.project(tree.multiply(weights, state.x)))
         return now._replace(
             x=self.recurrence.iterate(start, state),
             iterations=now.iterations + state.iterations,
@@ -282,7 +281,8 @@ class _Refinement:
     ) -> jax.Array:
         """Tell whether knowing the rounding error could change the verdict, and so is worth a product."""
         # A residual that is only being looked at, and is too large for any tolerance, fails in any case.
-        cannot_have_stalled = before.only_measures | (after.iterations >= goal.maxiter)
+        is_capped = self.problem.budget.maxiter is not None and after.iterations >= goal.maxiter
+        cannot_have_stalled = before.only_measures | is_capped
         is_far_off = cannot_have_stalled & (sizes.norm / LOOSEST_DEFAULT_RTOL > goal.b_norm)
         if self.has_short_cycles:
             is_far_off |= ~cannot_have_stalled & ~drifted(sizes)

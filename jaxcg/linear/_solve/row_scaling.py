@@ -5,6 +5,7 @@ which is fair if the equations differ in scale, as under a penalty. `D^(-1/2) r`
 energy, which is fair if the unknowns differ in scale too.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -91,23 +92,28 @@ class Scaled:
         return tree.multiply(self.weights, tree.cast(self.inner(tree.multiply(self.weights, v)), v))
 
 
-@pytree
-class _ScaledSystem(System):
-    """A system whose vectors are residuals times `weights`."""
-
-    weights: PyTree = None
-
-    def project(self, v: PyTree) -> PyTree:
-        if self.null is None:
-            return v
-        unscaled = jax.tree.map(jnp.divide, v, tree.cast(self.weights, v))
-        return tree.multiply(self.weights, System.project(self, unscaled))
-
-
 def scaled(system: System, weights: PyTree) -> System:
-    """Return the system of `W A W`. Without `M`, CG on it is CG on `A` with the Jacobi preconditioner."""
+    """Return the system of `W A W`, without any null space."""
     M = None if system.M is None else Scaled(system.M, jax.tree.map(jnp.reciprocal, weights))
-    return _ScaledSystem(Scaled(system.A, weights), M, system.space, system.null, weights=weights)
+    return System(Scaled(system.A, weights), M, system.space)
+
+
+def with_jacobi(system: System, weights: PyTree) -> System:
+    """Return the system with `M = W²`. A method then takes the steps that it would take on `W A W`.
+
+    Weights of 1 change nothing. This form costs an iteration least, since it leaves the product as it is.
+    """
+    return dataclasses.replace(system, M=_Diagonal(tree.multiply(weights, weights)), is_scaled=True)
+
+
+@pytree
+class _Diagonal:
+    entries: PyTree
+
+    _entrywise = True
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return tree.multiply(self.entries, v)
 
 
 def _from_diagonal(system: System, like: jax.Array) -> RowScaling:

@@ -16,7 +16,7 @@ from jaxcg.core.staging import Staged, restage, stage
 from jaxcg.core.stand_ins import is_callers_class, on_stand_ins, replace_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
-from jaxcg.operators.function import Function, Traced
+from jaxcg.operators.function import Function, Traced, accepting_float32
 from jaxcg.preconditioners._resolve import as_preconditioner, fitted
 
 Map = Callable[[PyTree], PyTree]
@@ -33,6 +33,7 @@ class System:
         null: An orthonormal basis of the directions that are projected out, or None.
         coarse: The same system for vectors of a lower precision, if the iterations are to run on those.
         working_dtype: That precision.
+        is_scaled: Whether `M` is the Jacobi scaling that the shared solve adds, and not the caller's.
     """
 
     A: Map
@@ -41,6 +42,7 @@ class System:
     null: PyTree = None
     coarse: "System | None" = None
     working_dtype: Any = static(default=None)
+    is_scaled: bool = static(default=False)
 
     def apply(self, v: PyTree) -> PyTree:
         """Return `A v` in the dtypes of `v`."""
@@ -49,6 +51,19 @@ class System:
     def precondition(self, r: PyTree) -> PyTree:
         """Return `M r` in the dtypes of `r`."""
         return r if self.M is None else self.project(tree.cast(self.M(r), r))
+
+    def residual_dot(self, r: PyTree, s: PyTree) -> jax.Array:
+        """Return the inner product by which residuals are measured. With Jacobi scaling it is `⟨r, M s⟩`."""
+        return self.space.dot(r, self.precondition(s) if self.is_scaled else s)
+
+    @property
+    def measures_in_M(self) -> bool:
+        """Whether `residual_dot(r, r)` is `⟨r, M r⟩`, so that a recurrence needs one reduction for both."""
+        return self.M is None or self.is_scaled
+
+    def quick_to_compile(self) -> "System":
+        """Return the system with `Space.quick_to_compile`, for work outside a long loop."""
+        return dataclasses.replace(self, space=self.space.quick_to_compile())
 
     def project(self, v: PyTree) -> PyTree:
         """Remove the null space from `v`."""
@@ -175,10 +190,11 @@ class Inputs:
             like = tree.widen(promoted(A, self.b, self._name, self._operator_name))
         if A is not self.A and _types(like) != _types(self.b):
             self.b = promoted(A, self.b, self._name, self._operator_name)
-            A = self.A._for_vectors(like, self._operator_name)
+            A = accepting_float32(self.A, self.b)._for_vectors(like, self._operator_name)
         preconditioner = None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like)
         if self._given_shape is not None and isinstance(preconditioner, Function):
             preconditioner = self._flattened_function(preconditioner, like)
+        preconditioner = accepting_float32(preconditioner, self.b)
         inner = on_stand_ins(inner, vectors=2)
         product = None if inner is None else _traced_inner(inner, like)
         fitting = None if preconditioner is None else fitted(preconditioner, like, self._name)

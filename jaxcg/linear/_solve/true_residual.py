@@ -55,7 +55,6 @@ class _Products(NamedTuple):
 
     v: PyTree  # what to multiply next
     trips: jax.Array
-    is_pending: jax.Array
     last: _Measured
     previous: _Measured
     curvature: jax.Array
@@ -65,7 +64,7 @@ class Meter:
     """Measures the residuals of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._space, self._rows = problem, problem.system.space, problem.rows
+        self._problem, self._space, self._rows = problem, problem.system.space.quick_to_compile(), problem.rows
         self._b_norms = self.norms(problem.b)
         self.b_norm = self._b_norms[0]
         stored = (float(jnp.finfo(dtype).eps) for dtype in problem.storage)
@@ -102,20 +101,16 @@ class Meter:
             factor = jnp.where(is_flat & ~is_first, 0, jnp.where(is_first, 1, ROUNDING_FACTOR))
             residual = self._problem.residual(now.v, factor)
             found = tree.where(is_first, residual, tree.axpy(-factor, now.last.vector, residual))
-            norms = self.norms(found)
-            needs_second = is_flat | needs_rounding_error(self._sizes(norms))
-            return _Products(
-                v=second_vector(now),
-                trips=now.trips + 1,
-                is_pending=is_first & needs_second,
-                last=_Measured(found, norms),
-                previous=now.last,
-                curvature=self._space.dot(now.v, found),
-            )
+            last = _Measured(found, self.norms(found))
+            return _Products(second_vector(now), now.trips + 1, last, now.last, self._space.dot(now.v, found))
+
+        def needs_product(now: _Products) -> jax.Array:
+            needs_second = is_flat | needs_rounding_error(self._sizes(now.last.norms))
+            return now.trips < jnp.where(needs_second, 2, 1)
 
         unused = _Measured(self._problem.b, self._b_norms)
-        start = _Products(x, jnp.int32(0), jnp.bool_(True), unused, unused, curvature=self.b_norm)
-        end = control_flow.while_loop(lambda now: now.is_pending, take_product, start)
+        start = _Products(x, jnp.int32(0), unused, unused, curvature=self.b_norm)
+        end = control_flow.while_loop(needs_product, take_product, start)
         r = tree.where(end.trips == 1, end.last, end.previous)
         error_norms = jnp.where((end.trips == 1) | is_flat, 0, end.last.norms)
         return Measurement(r.vector, self._sizes(r.norms, error_norms), -end.curvature)
