@@ -68,6 +68,11 @@ def every_check_on(nans=True):
         yield
 
 
+def flax_nnx():
+    """Import Flax's NNX, or skip the test. Flax uses private names of JAX, and may lag behind it."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def negated_gradient(value):
     """The same value with a derivative of the wrong sign. A `custom_jvp` would compile at every call."""
     return 2 * jax.lax.stop_gradient(value) - value

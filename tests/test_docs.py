@@ -5,7 +5,7 @@ import re
 import matplotlib
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, flax_nnx
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -22,6 +22,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
+        if "from flax import nnx" in block[1]:
+            flax_nnx()
         # The padding makes a traceback show the line in the page.
         padding = "\n" * text.count("\n", 0, block.start(1))
         exec(compile(padding + block[1], str(page), "exec"), namespace)

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from tests.support import flax_nnx
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((12, 3)), RNG.standard_normal(12)
@@ -53,6 +53,7 @@ def test_an_equinox_model_with_a_mask_callback_history_and_stop():
 
 
 def test_a_flax_model_keeps_its_random_state():
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Linear(3, 1, use_bias=False, param_dtype=float, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)

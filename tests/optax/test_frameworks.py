@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 from jaxcg.optax import hessian_free, newton_cg, nonlinear_cg
+from tests.support import flax_nnx
 
 pytestmark = pytest.mark.float32
 X = np.linspace(-1, 2, 8, dtype=np.float32)[:, None]
@@ -18,6 +18,7 @@ BATCH = X, 2 * X + 1
 @pytest.mark.parametrize("make", [nonlinear_cg, newton_cg, hessian_free])
 @pytest.mark.parametrize("frozen_bias", [False, True])
 def test_flax_nnx(make, frozen_bias):
+    nnx = flax_nnx()
     model = nnx.Linear(1, 1, bias_init=nnx.initializers.constant(1.0 * frozen_bias), rngs=nnx.Rngs(0))
     mask = jax.tree.map(lambda a: a.ndim > 1, nnx.state(model, nnx.Param)) if frozen_bias else None
     optimizer = nnx.Optimizer(model, make(mask=mask), wrt=nnx.Param)
