@@ -11,6 +11,7 @@ NAMES = [
     "tune_regularisation",
     "conductivity",
     "influence",
+    "reconstruction",
     "fit_ode",
     "fit_curves",
 ]
