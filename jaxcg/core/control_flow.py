@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core.devices import in_parts_on_cpu
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 
@@ -73,14 +72,10 @@ def repeat(count: Any, step: Callable[[jax.Array, T], T], state: T) -> T:
     return while_loop(lambda counted: counted[0] < count, trip, (np.int32(0), state))[1]
 
 
-def when(condition: Any, compute: Callable[[], T], otherwise: T, in_parts: bool = False) -> T:
-    """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if it must.
-
-    With `in_parts` it compiles sooner and starts later: see `in_parts_on_cpu`.
-    """
+def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """Return `compute()` if `condition` holds. Unlike `cond` under `vmap`, it runs only if it must."""
     step = lambda pending: (jnp.zeros_like(pending[0]), compute())
-    is_pending = in_parts_on_cpu(lambda pending: pending[0], in_parts)
-    return while_loop(is_pending, step, (jnp.asarray(condition), otherwise))[1]
+    return while_loop(lambda pending: pending[0], step, (jnp.asarray(condition), otherwise))[1]
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

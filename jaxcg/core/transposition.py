@@ -1,8 +1,7 @@
-"""A clear error for a solver that JAX is asked to transpose, and that cannot be.
+"""A clear error for a linear function that JAX is asked to transpose, and that cannot be.
 
-Reverse mode transposes the `tangent_solve` of `lax.custom_root`. JAX would then reach the solver's loops, and
-complain about a `while_loop` that the caller never wrote. It transposes a function from its result backwards,
-so an identity on the result can raise first.
+JAX would otherwise reach a loop or a callback inside it, and complain about code that the caller never wrote.
+It transposes a function from its result backwards, so an identity on the result can raise first.
 """
 
 import functools
@@ -17,21 +16,31 @@ from jaxcg.core.struct import PyTree
 
 def refuse_transposition(x: PyTree, solver: str) -> PyTree:
     """Return `x`, the result of the named `solver`. Its derivatives are not affected."""
-    return jax.tree.map(functools.partial(_identity.bind, solver=solver), x)
-
-
-def _raise(cotangent: Any, x: Any, solver: str) -> Any:
-    raise TypeError(
+    message = (
         f"`jaxcg.{solver}` cannot be transposed, as reverse mode asks of the `tangent_solve` of "
         "`lax.custom_root`. Use `jaxcg.cg` or `jaxcg.minres` if the system is symmetric. Otherwise pass the "
         "solver to `lax.custom_linear_solve`, as both its `solve` and its `transpose_solve`."
     )
+    return jax.tree.map(functools.partial(_identity.bind, message=message, in_tangent=False), x)
+
+
+def refuse_reverse_mode(x: jax.Array, message: str) -> jax.Array:
+    """Return `x`. Transposing it, or its tangent, raises a `TypeError` with this `message`."""
+    return _identity.bind(x, message=message, in_tangent=True)
+
+
+def _tangent(tangent: jax.Array, x: jax.Array, message: str, in_tangent: bool) -> jax.Array:
+    return refuse_reverse_mode(tangent, message) if in_tangent else tangent
+
+
+def _raise(cotangent: Any, x: Any, message: str, in_tangent: bool) -> Any:
+    raise TypeError(message)
 
 
 _identity = Primitive("jaxcg_refuse_transposition")
-_identity.def_impl(lambda x, solver: x)
-_identity.def_abstract_eval(lambda x, solver: x)
-mlir.register_lowering(_identity, lambda context, x, solver: [x])
+_identity.def_impl(lambda x, **_: x)
+_identity.def_abstract_eval(lambda x, **_: x)
+mlir.register_lowering(_identity, lambda context, x, **_: [x])
 batching.defvectorized(_identity)
-ad.defjvp(_identity, lambda tangent, x, solver: tangent)
+ad.defjvp(_identity, _tangent)
 ad.primitive_transposes[_identity] = _raise

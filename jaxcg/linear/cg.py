@@ -143,7 +143,9 @@ def step_length(state: State) -> jax.Array:
 def update_iterate(system: System, state: State, alpha: jax.Array, Ap: PyTree) -> State:
     """`x = x + α p` and `r = r - α A p`."""
     space, r = system.space, system.project(system.space.axpy(-alpha, Ap, state.r))
-    return state._replace(x=space.axpy(alpha, state.p, state.x), r=r, rr=system.residual_dot(r, r), alpha=alpha)
+    return state._replace(
+        x=space.axpy(alpha, state.p, state.x), r=r, rr=system.residual_dot(r, r), alpha=alpha
+    )
 
 
 def precondition(system: System, state: State) -> State:

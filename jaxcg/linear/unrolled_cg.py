@@ -44,7 +44,7 @@ def _steps(system: System, r: PyTree, iterations: int, smallest_reduction: jax.A
         skip = (jnp.abs(rz) <= smallest_rz) | (pAp == 0)
         alpha = _quotient(rz, pAp, skip)
         x = tree.axpy(alpha, p, x)
-        r = tree.axpy(-alpha, Ap, r)
+        r = tree.sub(r, tree.scale(alpha, Ap))
         z = system.precondition(r)
         rz_new = dot(r, z)
         beta = _quotient(rz_new, rz, skip)
@@ -100,6 +100,7 @@ def unrolled_cg(
     The derivative is that of the steps that were taken, in `A`, `b`, `x0` and `M`. Unlike that of every other
     solver here, it need not be the derivative of the solution. Reverse mode stores a few vectors for each
     step. Once the residual has fallen to rounding error, the remaining steps are skipped.
+    In float32, reverse mode needs the eigenvalues of `M A` to lie between about 1e-10 and 1e10.
 
     Args:
         A: A self-adjoint, positive definite matrix, operator or linear function, as for `jaxcg.cg`.

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, unmasked
-from jaxcg.core.staging import Opaque
 from jaxcg.operators.base import Operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function
@@ -48,7 +47,7 @@ def as_operator(A: Any, *, name: str = "A", backend: str | None = None) -> Opera
         if is_instance(A, "scipy.sparse.linalg", "LinearOperator") or is_instance(
             A, "pyamg", "MultilevelSolver"
         ):
-            return Host(Opaque(A))
+            return Host.of(A)
         if callable(A):
             return Function.of(A)
     return Dense(_as_matrix(A, name))

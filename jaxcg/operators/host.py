@@ -11,9 +11,12 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.staging import Opaque, compiled
 from jaxcg.core.struct import pytree, static
+from jaxcg.core.transposition import refuse_reverse_mode
 from jaxcg.operators.base import Operator
 from jaxcg.operators.sparse.build import value_type
 from jaxcg.operators.sparse.matrix import as_operand
+
+_NO_RMATVEC = "This needs the transpose of a `LinearOperator` that has none. Give it an `rmatvec`."
 
 
 @pytree
@@ -24,8 +27,21 @@ class Host(Operator):
     """
 
     source: Opaque = static()
+    has_rmatvec: bool = static()
 
     _single_device = True
+
+    @classmethod
+    def of(cls, source: Any) -> "Host":
+        """Wrap `source`. The only way to learn whether it has `rmatvec` is to call that."""
+        linear = _linear_operator(source)
+        try:
+            linear.rmatvec(np.zeros(linear.shape[0], linear.dtype))
+        except (
+            Exception
+        ):  # The caller's own placeholder may raise anything, and a plain solve never needs it.
+            return cls(Opaque(source), has_rmatvec=False)
+        return cls(Opaque(source), has_rmatvec=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,14 +79,16 @@ def _product(op: Host, v: jax.Array) -> jax.Array:
     y = lax.custom_linear_solve(
         lambda x: x, x, functools.partial(apply, False), functools.partial(apply, True)
     )
-    return y[..., :rows].T
+    y = y[..., :rows].T
+    # A solver takes an operator that cannot be transposed for Hermitian, and so needs no `rmatvec`.
+    return y if op.has_rmatvec else refuse_reverse_mode(y, _NO_RMATVEC)
 
 
 def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.ndarray) -> np.ndarray:
     """Apply `source` to vectors given as bytes, with the axes (..., real or imaginary, entry, byte)."""
     linear, parts = _linear_operator(source), np.ascontiguousarray(bits).view(dtype)[..., 0]
     rows, columns = linear.shape[::-1] if transposed else linear.shape
-    apply = functools.partial(_transposed, linear) if transposed else linear.matvec
+    apply = (lambda x: linear.rmatvec(x.conj()).conj()) if transposed else linear.matvec
     # SuperLU and PyAMG accept only the precision of their own matrix. As in SciPy, a `LinearOperator` in
     # single precision still gets the vectors of a solve in double precision as they are.
     is_single = np.dtype(linear.dtype) in (np.float32, np.complex64)
@@ -86,11 +104,3 @@ def _apply_to_bytes(source: Any, transposed: bool, dtype: np.dtype, bits: np.nda
         else:
             result[element][:, :rows] = y
     return result[..., None].view(np.uint8)
-
-
-def _transposed(linear: Any, x: np.ndarray) -> np.ndarray:
-    try:
-        return linear.rmatvec(x.conj()).conj()
-    except NotImplementedError:
-        # An exception cannot leave compiled code cleanly, and a symmetric operator needs no `rmatvec`.
-        return np.full(linear.shape[1], np.nan, x.dtype)

@@ -52,6 +52,22 @@ def test_derivatives_of_a_negative_definite_system():
     assert_allclose(jax.grad(total)(-1.0), -X2.sum())
 
 
+def test_with_both_caps_the_gradient_is_the_originals():
+    """The normal equations are singular, so that a complete solve for the gradient would fail."""
+    rng = np.random.default_rng(0)
+    H, y, target = (rng.standard_normal(shape) for shape in [(8, 20), 8, 20])
+
+    def gradient(solve, **options):
+        x = lambda H: solve(lambda v: H.T @ (H @ v), H.T @ y, maxiter=4, **options)[0]
+        return jax.jit(jax.grad(lambda H: jnp.sum((x(H) - target) ** 2)))(H)
+
+    assert_allclose(gradient(cg, derivative_maxiter=4), gradient(original), rtol=1e-7)
+
+
+def test_with_maxiter_alone_the_gradient_is_that_of_the_solution():
+    assert_allclose(jax.grad(lambda t: cg(t * A2, B2, maxiter=1)[0].sum())(1.0), -X2.sum())
+
+
 def test_it_transposes_as_a_tangent_solve():
     def root(b):
         solve = lambda f, x: jnp.linalg.solve(A2, b)

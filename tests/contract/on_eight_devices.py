@@ -151,3 +151,19 @@ def test_an_optax_transform_steps_as_on_one_device(name, kind):
     assert updates["v"].sharding.is_equivalent_to(sharded[1]["v"].sharding, 2)
     alone = jax.jit(first_update, static_argnums=0)(name, *problem())
     chex.assert_trees_all_close(*jax.device_get((updates, alone)), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["automatic", "explicit", "manual"])
+def test_unrolled_cg_and_its_gradient(kind):
+    mesh, (d, b) = sharded_problem(AxisType.Auto if kind == "automatic" else AxisType.Explicit)
+    axis_name = "rows" if kind == "manual" else None
+
+    def loss(t, d, b):
+        solve = lambda d, b: jaxcg.unrolled_cg(times(d), b, iterations=3, axis_name=axis_name)
+        total = cubes(solve, b)(t, d)
+        return jax.lax.psum(total, axis_name) if axis_name else total
+
+    specs = dict(mesh=mesh, in_specs=(jax.P(), ROWS, ROWS), out_specs=jax.P())
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.value_and_grad(jax.shard_map(loss, **specs) if axis_name else loss))(ONE, d, b)
+    assert_allclose(jax.device_get(found), np.array([1, -3]) * sum_of_cubes(d, b))

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from tests.contract.linear import bound, solvers_with
+import jaxcg
+from tests.contract.linear import TABLE, bound, solvers_with
 from tests.support import A2, B2, X2, scaled_system, with_spectrum
 
 D5 = np.arange(1.0, 6.0)
@@ -74,11 +75,26 @@ def test_the_backward_solve_is_preconditioned(solve):
 
 @solvers_with("null_space", but=["block_cg"])
 def test_cg_serves_as_the_tangent_solve_of_a_root(solve):
-    def root(b):
-        found, tangent_solve = lambda f, x: jnp.asarray(X2), lambda g, y: solve(g, y)[0]
-        return lax.custom_root(lambda x: A2 @ x - b, jnp.zeros(2), found, tangent_solve).sum()
+    assert_close(solve, as_tangent_solve(lambda g, y: solve(g, y)[0]), np.array([2, 3]) / 11)
 
-    assert_close(solve, jax.grad(root)(B2), np.array([2, 3]) / 11)
+
+def as_tangent_solve(solve):
+    """Return the gradient of the sum of the root of `A2 x - b`."""
+    found = lambda f, x: jnp.asarray(X2)
+    return jax.grad(lambda b: lax.custom_root(lambda x: A2 @ x - b, jnp.zeros(2), found, solve).sum())(B2)
+
+
+@pytest.mark.parametrize("name", ["block_cg", "multishift_cg", "steihaug_cg", "conjugate_directions", "cgls"])
+def test_a_solver_that_cannot_be_transposed_says_so(name):
+    with pytest.raises(TypeError, match=f"jaxcg.{name}` cannot be transposed.*custom_linear_solve"):
+        as_tangent_solve(lambda g, y: TABLE[name][0](g, y)[0])
+
+
+def test_the_advice_for_such_a_solver_works():
+    solve = lambda A, b: jaxcg.cgls(A, b)[0]
+    assert_allclose(
+        as_tangent_solve(lambda g, y: lax.custom_linear_solve(g, y, solve, solve)), [2 / 11, 3 / 11]
+    )
 
 
 @solvers_with("inner")

@@ -380,3 +380,10 @@ def test_mistakes_are_named_with_their_key_paths():
         jaxcg.cg(times(d), b, null_space=b)
     with pytest.raises(TypeError, match="`fun` must return a scalar, but returns a StrictImage"):
         jaxcg.minimize(lambda x: x, b)
+
+
+def test_unrolled_cg_and_its_gradient():
+    d, b = problem()
+    solve = lambda b: jaxcg.unrolled_cg(requiring(times(d)), b, d, iterations=3, M=requiring(lambda r: r))[0]
+    assert_close(solve(b), X)
+    assert_traces(lambda: jax.grad(lambda b: dot(solve(b), d))(b))

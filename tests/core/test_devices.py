@@ -59,16 +59,14 @@ def test_a_packed_carry_keeps_every_bit():
     assert count == 3 and [np.asarray(a).tobytes() for a in kept] == [np.asarray(a).tobytes() for a in state]
 
 
-@pytest.mark.parametrize(
-    ("size", "platform", "sorts"), [(300, "cpu", True), (30, "cpu", False), (300, "cuda", False)]
-)
-def test_only_the_cpu_compiles_in_parts_and_no_tiny_solve(size, platform, sorts):
-    traced = jax.jit(lambda b: jaxcg.cg(lambda v: 2 * v, b)[0]).trace(jnp.ones(size))
+@pytest.mark.parametrize(("platform", "sorts"), [("cpu", True), ("cuda", False)])
+def test_only_the_cpu_compiles_in_parts(platform, sorts):
+    traced = jax.jit(lambda x: jaxcg.minimize(lambda x: x @ x, x, method="lbfgs")[0]).trace(jnp.ones(30))
     assert ("stablehlo.sort" in traced.lower(lowering_platforms=(platform,)).as_text()) == sorts
 
 
-def test_the_loops_that_are_compiled_in_parts_run_when_they_must():
-    """A batch: a plain matrix, one that needs Jacobi, and one whose adjoint needs the normal equations."""
+def test_each_member_of_a_batch_gets_the_method_that_it_needs():
+    """A batch: a plain matrix, one that needs Jacobi, and one whose adjoint needs BiCGStab."""
     plain = poisson(18, 18).toarray()
     units, held = np.logspace(-4, 4, len(plain)), np.arange(len(plain)) < 18
     A = np.stack([plain, units[:, None] * plain * units, np.where(held[:, None], np.eye(len(plain)), plain)])

@@ -80,6 +80,25 @@ def test_an_operator_that_jax_cannot_transpose():
     assert_allclose(found, jax.grad(loss(lambda t, b: jnp.linalg.solve(A + t * np.eye(3), b)))(0.5))
 
 
+def test_completing_x_for_a_derivative_leaves_the_callers_result_as_it_is():
+    A, b, seen = tridiagonal(12), np.ones(12), []
+    watch = dict(
+        history="iterates", spectrum=True, callback=lambda x, info: seen.append(int(info.iterations))
+    )
+    solve = lambda t: jaxcg.cg(t * A, b, maxiter=2, **watch)
+    (x, info), (dx, _) = jax.jvp(solve, (1.0,), (1.0,))
+    jax.effects_barrier()
+    assert seen == [1, 2]
+    jax.tree.map(assert_allclose, (x, info), solve(1.0))
+    assert_allclose(dx, -np.linalg.solve(A, b))
+
+
+def test_a_second_derivative_whose_inner_one_needs_no_completion():
+    slope = lambda t: jax.grad(lambda b: total(t * A2, b, maxiter=1) ** 2)(B2).sum()
+    # The capped x sums to 3 / (4 t), and has the derivative of the solution, which sums to 8 / (11 t).
+    assert_allclose(jax.grad(slope)(1.0), -2 * (5 / 11) * (8 / 11 + 3 / 4))
+
+
 def test_a_failed_derivative_solve_gives_nan_or_raises():
     A, b = np.diag([1.0, -1.0]), np.array([1.0, 0.0])
     assert jaxcg.cg(A, b)[1].converged

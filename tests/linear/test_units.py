@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -33,6 +34,33 @@ def test_a_penalty_does_not_hide_the_interior(solve):
     x, info = solve()
     assert np.all(info.converged)
     assert_allclose(x.ravel(), np.linspace(1, 3, 30), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "stored"), [(1e-4, False), (1e-4, True), (1e-2, True)])
+def test_one_small_row_among_many_is_weighed(size, stored):
+    n = 100_000
+    A = sp.block_diag([sp.diags_array([-0.3, 1, -0.3], offsets=[-1, 0, 1], shape=(n, n)), [[size]]], "csr")
+    exact, op = np.cos(np.arange(n + 1) ** 2), jaxcg.as_operator(A)
+    x, info = jaxcg.cg(op if stored else lambda v: op @ v, A @ exact)
+    assert info.converged
+    assert_allclose(x, exact, atol=5e-3)
+
+
+def test_a_saddle_point_whose_multipliers_are_far_larger_than_its_other_unknowns():
+    """As in the flow of the Earth's mantle, whose viscosity is 1e21."""
+    rng = np.random.default_rng(0)
+    C, f = rng.standard_normal((10, 30)), np.r_[rng.standard_normal(30), np.zeros(10)]
+    system = lambda k, c: np.block([[k * CHAIN, c * C.T], [c * C, np.zeros((10, 10))]])
+    x, info = jaxcg.minres(system(1e21, 1e4), f)
+    assert info.converged
+    assert_allclose(x * np.repeat([1e21, 1e4], [30, 10]), np.linalg.solve(system(1, 1), f), rtol=1e-3)
+
+
+def test_with_jacobi_scaling_the_history_is_still_of_the_plain_residual():
+    _, info = jaxcg.cg(PENALISED, LOAD, maxiter=60, history="iterates")
+    assert info.converged and info.iterations > 10
+    true_norms = np.linalg.norm(LOAD - info.history.x @ PENALISED, axis=1)
+    assert_allclose(info.history.residual_norm, true_norms, rtol=1e-3, atol=1e-2)
 
 
 def test_an_explicit_rtol_is_in_the_plain_norm():

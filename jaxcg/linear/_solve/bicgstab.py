@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.core import tree
-from jaxcg.core.info import Status, select_status
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
+from jaxcg.linear._solve.recurrence import Recurrence, Start
 from jaxcg.linear._solve.system import System
 
 
@@ -36,7 +35,10 @@ class State(NamedTuple):
 
 @pytree
 class BiCGStab(Recurrence):
-    """The recurrence. A complex vector counts as a real one of twice the length."""
+    """The recurrence. A complex vector counts as a real one of twice the length.
+
+    A breakdown only ends the cycle. The next one has a new shadow residual, which usually cures it.
+    """
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
         zero, rr = tree.zeros_like(r), system.residual_dot(r, r)
@@ -61,7 +63,3 @@ class BiCGStab(Recurrence):
         next_p = tree.axpy(beta, tree.axpy(-gamma, state.v, state.p), r)
         p, v, sigma = tree.where(is_first_half, (state.p, t, ut), (next_p, state.v, state.sigma))
         return State(x, r, state.shadow, p, v, sigma, dot(r, r), state.iterations + 1, broken_down)
-
-    def breakdown(self, state: State, random_curvature: jax.Array) -> Breakdown:
-        # A restart takes a new shadow residual, which usually cures a breakdown.
-        return Breakdown(select_status(otherwise=Status.RUNNING), may_have_diverged=True)

@@ -150,51 +150,48 @@ class _Refinement:
         return now.x, Outcome(self.recurrence.describe(info, now.memory), now.verdict.accurate, now.monitors)
 
     def _cycle_toward(self, goal: Goal, before: _State) -> _State:
-        recurrence, weights = self.recurrence, self._weights(goal, before)
+        # Solve for a correction.
+        weights = self._weights(goal, before)
         r, r_size = self._remainder(goal, before, weights)
-        start = Start(before.x, recurrence.working_scale(r_size), before.memory)
+        start = Start(before.x, self.recurrence.working_scale(r_size), before.memory)
         iterated = self._iterate(goal, before, start, tree.scale(1 / start.scale, r), weights)
         after = self._advanced(before, start, iterated.state)
+        after = after._replace(history=iterated.history, monitors=iterated.monitors)
 
+        # Compute its true residual.
         x = tree.rounded(after.x, self.problem.storage)
-        is_flat, direction = recurrence.flat_direction(iterated.state)
-        drifted = lambda sizes: sizes.norm > PROGRESS * iterated.reduction * before.sizes.norm
+        is_flat, direction = self.recurrence.flat_direction(iterated.state)
+        drifted = lambda sizes: ~(sizes.norm <= PROGRESS * iterated.reduction * before.sizes.norm)
         needs_rounding_error = functools.partial(self._needs_rounding_error, goal, before, after, drifted)
         r, sizes, random_curvature = self.meter.measure(x, needs_rounding_error, is_flat, direction)
-        breakdown = recurrence.breakdown(iterated.state, random_curvature)
+        # If the second product went to a flat direction, the last measurement of rounding has to serve.
+        rounding_error = jnp.where(is_flat, before.sizes.rounding_error, sizes.rounding_error)
+        sizes = sizes._replace(rounding_error=rounding_error)
 
-        # The iterates run away on a singular system that has no solution, and may on rounding errors. The
-        # cycle is then undone.
+        # Undo the cycle if it did harm. The iterates run away on a singular system that has no solution, and
+        # may do so on a residual that is only rounding error.
+        breakdown = self.recurrence.breakdown(iterated.state, random_curvature)
         was_near_rounding = convergence.is_near_rounding(goal, before.sizes, before.iterations)
         is_finite, took_steps = jnp.isfinite(sizes.norm), after.iterations > before.iterations
-        is_worse = (breakdown.may_have_diverged | was_near_rounding) & (sizes.norm > before.sizes.norm)
-        # The second product went to the flat direction, so the last measurement of rounding has to serve.
-        rounding_error = jnp.where(is_flat, before.sizes.rounding_error, sizes.rounding_error)
-        x, r, kept_sizes = tree.where(
-            took_steps & (is_worse | ~is_finite),
-            (before.x, before.r, before.sizes),
-            (x, r, sizes._replace(rounding_error=rounding_error)),
-        )
-        after = after._replace(
-            x=x, r=r, sizes=kept_sizes, history=iterated.history, monitors=iterated.monitors
-        )
+        ran_away = (breakdown.may_have_diverged | was_near_rounding) & (sizes.norm > before.sizes.norm)
+        did_harm = took_steps & (ran_away | ~is_finite)
+        x, r, kept_sizes = tree.where(did_harm, (before.x, before.r, before.sizes), (x, r, sizes))
+        after = after._replace(x=x, r=r, sizes=kept_sizes, only_measures=jnp.bool_(False))
 
-        # A NaN or an infinity before the first step must be in `A`, `b`, `x0` or `M`.
+        # Decide. A NaN or an infinity before the first step must come from `A`, `b`, `x0` or `M`.
         has_bad_input = (after.iterations == 0) & (~is_finite | (breakdown.status == Status.NON_FINITE))
         ending = convergence.Ending(
-            breakdown,
-            after.iterations,
-            is_finite & ~has_bad_input,
-            drifted(sizes),
+            breakdown=breakdown,
+            iterations=after.iterations,
+            is_finite=is_finite & ~has_bad_input,
+            drifted=drifted(sizes),
             remainder_fell=self._remainder(goal, after, weights)[1] < r_size / PROGRESS,
             was_near_rounding=was_near_rounding,
             only_measured=before.only_measures,
             jacobi_is_next=self._wants_scaling(goal) & (before.iterations == 0) & took_steps,
         )
         verdict = convergence.decide(goal, before.sizes, after.sizes, ending)
-        return after._replace(
-            x=tree.nan_where(has_bad_input, x), verdict=verdict, only_measures=jnp.bool_(False)
-        )
+        return after._replace(x=tree.nan_where(has_bad_input, x), verdict=verdict)
 
     def _wants_scaling(self, goal: Goal) -> Any:
         """Tell whether the cycles after the first use Jacobi scaling.
@@ -254,7 +251,9 @@ class _Refinement:
                 last, jnp.sqrt(ratio(last.rr, first.rr)).astype(reduction.dtype), history, monitors
             )
 
-        system = self.working_system if weights is None else row_scaling.with_jacobi(self.working_system, weights)
+        system = (
+            self.working_system if weights is None else row_scaling.with_jacobi(self.working_system, weights)
+        )
         return self.problem.iterate(run, system, self._iteration_limit(goal, now))
 
     def _iteration_limit(self, goal: Goal, now: _State) -> jax.Array:

@@ -64,7 +64,11 @@ class Meter:
     """Measures the residuals of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._space, self._rows = problem, problem.system.space.quick_to_compile(), problem.rows
+        self._problem, self._space, self._rows = (
+            problem,
+            problem.system.space.quick_to_compile(),
+            problem.rows,
+        )
         self._b_norms = self.norms(problem.b)
         self.b_norm = self._b_norms[0]
         stored = (float(jnp.finfo(dtype).eps) for dtype in problem.storage)
