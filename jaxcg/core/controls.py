@@ -27,9 +27,9 @@ class Budget:
     rtol: Scalar | None = None
     atol: Scalar | None = None
     maxiter: jax.Array | int | None = None
-    # Whether an explicit `rtol`, like the default, gives way where rounding forbids it.
+    # Whether an explicit `rtol`, like the default, is relaxed if the precision cannot reach it.
     lenient: bool = static(default=False)
-    # Whether the test is ours to choose, and so must also hold with the rows weighed fairly.
+    # Whether weighted residuals are tested too. They are if the caller gave no `rtol`.
     weighs_rows: bool = static(default=False)
 
     @classmethod
@@ -47,7 +47,10 @@ class Budget:
 
     def limit(self, size: int) -> jax.Array:
         """Return the cap on iterations for a system of this size."""
-        return jnp.asarray(default_maxiter(size) if self.maxiter is None else self.maxiter).astype(jnp.int32)
+        cap = jnp.asarray(default_maxiter(size) if self.maxiter is None else self.maxiter)
+        # A traced count has not been capped yet, and would wrap around.
+        is_too_wide = jnp.issubdtype(cap.dtype, jnp.integer) and jnp.iinfo(cap.dtype).max > LARGEST_COUNT
+        return (jnp.minimum(cap, LARGEST_COUNT) if is_too_wide else cap).astype(jnp.int32)
 
     def plain(self) -> "Budget":
         """Return the budget with the test in the plain norm alone, as other libraries have it."""
@@ -85,13 +88,21 @@ def controls(
     derivative_maxiter: Any = None,
 ) -> dict[str, Any]:
     """Check the public options, in the order of `cg`, and return them as the fields of a `Controlled`."""
-    budget, own = Budget.of(rtol, atol, maxiter), nonnegative(derivative_rtol, "derivative_rtol")
-    if own is None and (rtol := budget.rtol) is not None:
-        own = jnp.where(rtol > 0, rtol, DEFAULT_RTOL) if tree.is_traced(rtol) else rtol or None
+    budget = Budget.of(rtol, atol, maxiter)
+    tangent_rtol = nonnegative(derivative_rtol, "derivative_rtol")
+    if tangent_rtol is None and (rtol := budget.rtol) is not None:
+        # A derivative takes the solve's `rtol`, or the default if that is 0.
+        tangent_rtol = jnp.where(rtol > 0, rtol, DEFAULT_RTOL) if tree.is_traced(rtol) else rtol or None
+    derivative = Budget(
+        rtol=tangent_rtol,
+        maxiter=count(derivative_maxiter, "derivative_maxiter"),
+        lenient=True,
+        weighs_rows=tangent_rtol is None,
+    )
     cap = default_maxiter(size) if budget.maxiter is None else budget.maxiter
     return {
         "budget": budget,
-        "derivative": Budget(own, None, count(derivative_maxiter, "derivative_maxiter"), True, own is None),
+        "derivative": derivative,
         "watch": Watch.of(history, progress, callback, cap),
         "may_stop_short": any(given is not None for given in (budget.atol, budget.maxiter, derivative_rtol)),
     }

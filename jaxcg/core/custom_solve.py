@@ -15,7 +15,11 @@ Map = Callable[[PyTree], PyTree]
 
 
 def custom_linear_solve(
-    apply: Map, b: PyTree, solve: Callable[[PyTree], tuple[PyTree, Any]], transposed: Map, symmetric: bool
+    apply: Map,
+    b: PyTree,
+    solve: Callable[[PyTree], tuple[PyTree, Any]],
+    transposed: Map | None,
+    symmetric: bool,
 ) -> tuple[PyTree, Any]:
     """Return `solve(b)`, which is `x` and an aux, with the derivatives of the solution of `apply(x) = b`."""
     embed, extract = control_flow.embedding(b)
@@ -26,11 +30,16 @@ def custom_linear_solve(
         aux_types.append(jax.tree.map(jax.typeof, aux))
         return embed(x), aux
 
-    backward = lambda c: (embed(transposed(extract(c))), control_flow.zeros_of_type(aux_types[0]))
+    def backward(c: PyTree) -> tuple[PyTree, Any]:
+        assert transposed is not None
+        return embed(transposed(extract(c))), control_flow.zeros_of_type(aux_types[0])
+
     product, b = lambda v: _coupled(embed(apply(extract(v)))), _coupled(embed(b))
-    matvec, there, back = (control_flow.with_varying_constants(f, b) for f in (product, forward, backward))
+    matvec, there = (control_flow.with_varying_constants(f, b) for f in (product, forward))
+    back = None if transposed is None else control_flow.with_varying_constants(backward, b)
+    transpose_solve = None if back is None else lambda _, c: back(c)
     x, aux = lax.custom_linear_solve(
-        matvec, b, lambda _, c: there(c), lambda _, c: back(c), symmetric, has_aux=True
+        matvec, b, lambda _, c: there(c), transpose_solve, symmetric, has_aux=True
     )
     return extract(x), aux
 

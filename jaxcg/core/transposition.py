@@ -21,19 +21,19 @@ def refuse_transposition(x: PyTree, solver: str) -> PyTree:
         "`lax.custom_root`. Use `jaxcg.cg` or `jaxcg.minres` if the system is symmetric. Otherwise pass the "
         "solver to `lax.custom_linear_solve`, as both its `solve` and its `transpose_solve`."
     )
-    return jax.tree.map(functools.partial(_identity.bind, message=message, in_tangent=False), x)
+    return jax.tree.map(functools.partial(_identity.bind, message=message, refuses_tangent=False), x)
 
 
 def refuse_reverse_mode(x: jax.Array, message: str) -> jax.Array:
     """Return `x`. Transposing it, or its tangent, raises a `TypeError` with this `message`."""
-    return _identity.bind(x, message=message, in_tangent=True)
+    return _identity.bind(x, message=message, refuses_tangent=True)
 
 
-def _tangent(tangent: jax.Array, x: jax.Array, message: str, in_tangent: bool) -> jax.Array:
-    return refuse_reverse_mode(tangent, message) if in_tangent else tangent
+def _tangent(tangent: jax.Array, x: jax.Array, message: str, refuses_tangent: bool) -> jax.Array:
+    return refuse_reverse_mode(tangent, message) if refuses_tangent else tangent
 
 
-def _raise(cotangent: Any, x: Any, message: str, in_tangent: bool) -> Any:
+def _raise(cotangent: Any, x: Any, message: str, refuses_tangent: bool) -> Any:
     raise TypeError(message)
 
 

@@ -169,7 +169,7 @@ def _block_cg(column: Problem, B: PyTree, null: PyTree) -> tuple[PyTree, LinearI
     B, X0 = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (B, column.x0))
     column, like = dataclasses.replace(column, x0=None).typed()
     B, X0 = (V if V is None else control_flow.vary_like(tree.cast(V, column.b), like) for V in (B, X0))
-    family = dataclasses.replace(column, system=column.system.without(null, column.b), b=B, x0=X0)
+    family = dataclasses.replace(column, system=column.system.with_null_space(null, column.b), b=B, x0=X0)
     present = lambda X: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree.cast(X, like))
     X, info = solve_together(family, None, Shared(_init, _step), present)
     return refuse_transposition(X, "block_cg"), info

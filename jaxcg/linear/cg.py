@@ -66,7 +66,8 @@ class Memory(NamedTuple):
 class CG(Recurrence):
     """The recurrence. `⟨r, r⟩` and `⟨r, z⟩` are taken together, so a step has two reductions.
 
-    If `lazy`, it has three, but a costly `M` is compiled once, and applied only if the residual needs it.
+    With `lazy`, `M` is applied at the start of a step and not at its end. That takes a third reduction, but a
+    costly `M` is compiled only once, and is not applied to the last residual.
     """
 
     lazy: bool = static(default=False)
@@ -74,7 +75,7 @@ class CG(Recurrence):
     resumes = may_be_scaled = True
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
-        state = blank(system, r) if self.lazy else precondition(system, blank(system, r))
+        state = initial_state(system, r) if self.lazy else precondition(system, initial_state(system, r))
         return state if start.memory.last is None else _resumed(system, state, start)
 
     def step(self, system: System, start: Start, state: State) -> State:
@@ -88,27 +89,28 @@ class CG(Recurrence):
         return state.broken_down & (state.rz > 0) & (state.pAp >= 0) & (state.pAp < jnp.inf), state.p
 
     def breakdown(self, state: State, random_curvature: jax.Array) -> Breakdown:
-        # A flat direction whose curvature exceeds the rounding of its own product shows only that `A` is
-        # badly scaled, or that the inner products have underflowed. Then CG can go on.
+        # `A` is singular if the curvature along a flat direction is within its own rounding error. A larger
+        # one shows only that `A` is badly scaled, and an error that underflows shows nothing.
         epsilon = tree.epsilon(state.r)
-        noise = _CURVATURE_ROUNDINGS * epsilon * random_curvature.astype(state.pAp.dtype)
-        singular = (
-            self.flat_direction(state)[0]
-            & (state.pAp <= noise)
-            & (noise > jnp.finfo(noise.dtype).tiny / epsilon)
+        rounding_error = _CURVATURE_ROUNDINGS * epsilon * random_curvature.astype(state.pAp.dtype)
+        is_measurable = rounding_error > jnp.finfo(rounding_error.dtype).tiny / epsilon
+        singular = self.flat_direction(state)[0] & (state.pAp <= rounding_error) & is_measurable
+        # A curvature that is negative only by rounding also points to a singular `A`.
+        is_within_rounding = (
+            -state.pAp <= _CURVATURE_ROUNDINGS * epsilon * state.largest_eigenvalue * state.pp
         )
-        barely = -state.pAp <= _CURVATURE_ROUNDINGS * epsilon * state.largest_eigenvalue * state.pp
-        diverged = singular | (state.broken_down & (state.pAp < 0) & barely)
-        return Breakdown(breakdown_status(state, singular), singular, diverged)
+        may_have_diverged = singular | (state.broken_down & (state.pAp < 0) & is_within_rounding)
+        return Breakdown(breakdown_status(state, singular), singular, may_have_diverged)
 
     def first_memory(self, system: System, b: PyTree) -> Memory:
         tolerance = jnp.asarray(tree.epsilon(b), tree.scalar_dtype(b))
         if system.working_dtype is None or not self.resumes:
             return Memory(tolerance)
-        return Memory(tolerance, blank(system, b), jnp.ones((), jax.dtypes.canonicalize_dtype(float)))
+        return Memory(tolerance, initial_state(system, b), jnp.ones((), jax.dtypes.canonicalize_dtype(float)))
 
     def memory(self, start: Start, state: State) -> Memory:
         tolerance = start.memory.curvature_tolerance
+        # After a flat direction, the next cycle accepts a smaller curvature.
         tolerance = jnp.where(self.flat_direction(state)[0], tree.epsilon(state.r) * tolerance, tolerance)
         return (
             Memory(tolerance)
@@ -129,7 +131,7 @@ def update_direction(system: System, state: State) -> State:
 def check_curvature(state: State, pAp: jax.Array, tolerance: Scalar = 0.0) -> State:
     """Break down unless the curvature along `p` exceeds `tolerance` times the largest seen so far."""
     positive = (state.rz > 0) & (pAp > tolerance * state.largest_eigenvalue * state.pp) & (pAp < jnp.inf)
-    # Not `pAp / pp`, which stays tiny if the start's residual lies mostly in a null space.
+    # `1 / α` estimates an eigenvalue. `pAp / pp` would stay tiny if `b` lay mostly in a null space.
     largest = jnp.maximum(state.largest_eigenvalue, ratio(pAp, state.rz))
     iterations = state.iterations + positive.astype(jnp.int32)
     return state._replace(pAp=pAp, largest_eigenvalue=largest, broken_down=~positive, iterations=iterations)
@@ -151,28 +153,45 @@ def update_iterate(system: System, state: State, alpha: jax.Array, Ap: PyTree) -
 def precondition(system: System, state: State) -> State:
     """`z = M r`."""
     z = system.precondition(state.r)
-    rz = state.rr if system.measures_in_M else system.space.dot(state.r, z)
+    rz = state.rr if system.rr_equals_rz else system.space.dot(state.r, z)
     return state._replace(z=None if state.z is None else z, rz=rz, rz_old=state.rz)
 
 
-def blank(system: System, r: PyTree) -> State:
-    """Return the state at `x = 0`, before `M` is applied. Its infinite `rz` makes the first β zero."""
+def initial_state(system: System, r: PyTree) -> State:
+    """Return the state at `x = 0`, before `M` is applied."""
     rr = system.residual_dot(r, r)
     zero, origin = jnp.zeros_like(rr), tree.zeros_like(r)
-    entrywise = system.M is None or (getattr(system.M, "_entrywise", False) and system.null is None)
-    vectors = dict(x=origin, r=r, z=None if entrywise else origin, p=origin)
-    zeros = dict.fromkeys(("rz_old", "pp", "alpha", "beta", "largest_eigenvalue"), zero)
-    counts = dict(broken_down=jnp.bool_(False), iterations=jnp.int32(0))
-    return State(**vectors, rr=rr, rz=zero + jnp.inf, pAp=zero + 1, **zeros, **counts)
+    is_entrywise = system.M is None or (getattr(system.M, "_entrywise", False) and system.null is None)
+    return State(
+        x=origin,
+        r=r,
+        z=None if is_entrywise else origin,
+        p=origin,
+        rr=rr,
+        rz=zero + jnp.inf,  # This becomes `rz_old`, and makes the first β zero.
+        rz_old=zero,
+        pp=zero,
+        pAp=zero + 1,  # Any positive number: no curvature has been refused.
+        alpha=zero,
+        beta=zero,
+        largest_eigenvalue=zero,
+        broken_down=jnp.bool_(False),
+        iterations=jnp.int32(0),
+    )
 
 
 def breakdown_status(state: State, singular: jax.Array | bool = False) -> jax.Array:
     """Return the status for a refused step, or `RUNNING` if there was none or a restart may cure it."""
-    refused, at_once = state.broken_down & (state.rr != 0), state.iterations == 0
+    # With a residual of exactly zero there is nothing left to do, and nothing is wrong.
+    refused = state.broken_down & (state.rr != 0)
+    # Later in a cycle, an inner product of zero may be only an underflow, which a restart cures.
+    is_first_step = state.iterations == 0
+    bad_M = (state.rz < 0) | ((state.rz == 0) & is_first_step)
+    bad_A = (state.pAp < 0) | ((state.pAp == 0) & (is_first_step | singular))
     return select_status(
         (state.broken_down & ~(jnp.isfinite(state.pAp) & jnp.isfinite(state.rz)), Status.NON_FINITE),
-        (refused & ((state.rz < 0) | ((state.rz == 0) & at_once)), Status.BAD_PRECONDITIONER),
-        (refused & ((state.pAp < 0) | at_once | (singular & (state.pAp == 0))), Status.NOT_POSITIVE_DEFINITE),
+        (refused & bad_M, Status.BAD_PRECONDITIONER),
+        (refused & bad_A, Status.NOT_POSITIVE_DEFINITE),
         (singular, Status.STAGNATED),
     )
 
@@ -208,8 +227,8 @@ class SingleReductionCG(CG):
     resumes = False
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
-        state = precondition(system, blank(system, r))
-        # If XLA sees that the first beta is 0 ⟨r, z⟩, it squares ⟨r, z⟩ on its own, which may overflow.
+        state = precondition(system, initial_state(system, r))
+        # If XLA sees that the first beta is zero times ⟨r, z⟩, it squares ⟨r, z⟩ alone, which may overflow.
         return _look_ahead(system, state._replace(rz_old=lax.optimization_barrier(state.rz_old)))
 
     def step(self, system: System, start: Start, state: State) -> State:
@@ -230,14 +249,14 @@ def _look_ahead(system: System, state: State, scale: jax.Array | None = None) ->
     if scale is None:
         scale = power_of_two(ratio(system.space.max_abs(Ms), system.space.max_abs(turned.p)))
     pairs = [(turned.p, s), (state.r, Ms), (tree.scale(1 / scale, s), Ms), (state.r, z), (state.r, state.r)]
-    ps, rMs, sMs, *squares = system.space.dots(*pairs[: 4 if system.measures_in_M else 5])
+    ps, rMs, sMs, *squares = system.space.dots(*pairs[: 4 if system.rr_equals_rz else 5])
     ahead = _Ahead(turned.p, turned.pp, turned.beta, s, Ms, ps, rMs, sMs, scale)
     return state._replace(rz=squares[0], rr=squares[-1], ahead=ahead)
 
 
 def cg_for(system: System) -> CG:
-    """Return the order of the work that suits the preconditioner."""
-    return CG(lazy=getattr(system.M, "_single_device", False))
+    """Return the form of CG that suits the preconditioner."""
+    return CG(lazy=system.has_costly_M)
 
 
 @public_solver
@@ -273,8 +292,9 @@ def cg(
         A: A dense or sparse matrix, an operator, or a linear function of one pytree.
         b: The right-hand side: an array, or any pytree if `A` is a function.
         x0: The start. Zero by default.
-        rtol: The relative tolerance, which is never loosened. The default is 1e-5, raised where rounding
-            forbids that, to at most 1e-2; and it also holds for rows that are far smaller than others.
+        rtol: The relative tolerance, which is never loosened. The default is 1e-5, and is relaxed up to
+            1e-2 if the precision cannot reach that. Without `inner`, the default also tests rows that are
+            far smaller than others on their own scale.
         atol: The absolute tolerance.
         maxiter: The cap on iterations. Ten times the size by default.
         M: An approximate inverse of `A`, in any form that `A` may take; or the name of a preconditioner,
@@ -290,8 +310,10 @@ def cg(
         callback: Called on the host as `callback(x, info)` after each iteration.
         check: Whether to raise if the solve, or that of a derivative, fails.
         axis_name: The `shard_map` axis or axes that the vectors span. `A`, `M` and `inner` see one shard.
-        derivative_rtol: The tolerance of a derivative's solve. `rtol` by default.
-        derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is.
+        derivative_rtol: The tolerance of a derivative's solve, `rtol` by default. It is relaxed if the
+            precision cannot reach it.
+        derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is. Reaching a cap that
+            you set is no failure, and gives an approximate derivative.
 
     Returns:
         `x`, with the structure and sharding of `b`, and a `LinearInfo`.
@@ -357,7 +379,7 @@ def _cg(
 ) -> tuple[PyTree, LinearInfo]:
     problem, like = problem.typed()
     b = problem.b
-    system = plain = problem.system.without(null, b)
+    system = plain = problem.system.with_null_space(null, b)
     monitors: dict[str, Any] = {}
     if isinstance(deflate, Recycler):
         system = deflated(plain, deflate.vectors, b)

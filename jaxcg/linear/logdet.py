@@ -21,7 +21,7 @@ from jaxcg.core.derivatives import directional, implicit
 from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.implicit import as_solution, completed, finite_stand_in
+from jaxcg.linear._solve.implicit import as_solution, finite_stand_in, solved_for_derivative
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.refinement import refine
@@ -120,7 +120,7 @@ def _tangent(problem: Problem, change: Problem, value: jax.Array, found: _Found)
 
     def solved(z: PyTree, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
         member = dataclasses.replace(problem, b=z)
-        x, accurate = completed(member, as_solution(member, x, accurate), accurate)
+        x, accurate = solved_for_derivative(member, as_solution(member, x, accurate), accurate)
         return finite_stand_in(x, accurate), accurate
 
     X, defined = jax.vmap(solved)(frozen.b, found.X, found.accurate)

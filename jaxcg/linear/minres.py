@@ -135,7 +135,7 @@ class MINRES(Recurrence):
             epsilon=state.s * beta,
             phi=phi,
             norm=norm,
-            rr=jnp.where(moves, phi * phi if system.measures_in_M else dot(r, r), state.rr),
+            rr=jnp.where(moves, phi * phi if system.rr_equals_rz else dot(r, r), state.rr),
             status=status,
             iterations=state.iterations + moves.astype(jnp.int32),
         )

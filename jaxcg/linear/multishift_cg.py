@@ -23,7 +23,7 @@ from jaxcg.linear._solve.many_systems import Shared, shifted, solve_together
 from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Start
 from jaxcg.linear._solve.system import Inner, Inputs, System, as_array
-from jaxcg.linear.cg import CG, Memory, State, blank, precondition
+from jaxcg.linear.cg import CG, Memory, State, initial_state, precondition
 
 
 class Shifts(NamedTuple):
@@ -75,7 +75,7 @@ def _init(system: System, B: PyTree, shifts: jax.Array) -> _State:
     b = basis.pick(B, 0)
     scale = power_of_two(system.space.norm(b))
     smallest = jnp.min(jnp.where(jnp.isfinite(shifts), shifts, jnp.inf))
-    seed, zeros = precondition(system, blank(system, tree.scale(1 / scale, b))), tree.zeros_like(B)
+    seed, zeros = precondition(system, initial_state(system, tree.scale(1 / scale, b))), tree.zeros_like(B)
     return _State(zeros, zeros, seed, smallest, Shifts.start(shifts - smallest), scale)
 
 

@@ -31,9 +31,9 @@ from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.system import Inputs, System
 from jaxcg.linear.cg import (
     State,
-    blank,
     cg_for,
     check_curvature,
+    initial_state,
     precondition,
     step_length,
     update_direction,
@@ -71,7 +71,7 @@ class TruncatedCG(Recurrence):
     working_norm = 256
 
     def init(self, system: System, r: PyTree, start: Start) -> _State:
-        cg = blank(system, r)._replace(x=tree.scale(1 / start.scale, start.x))
+        cg = initial_state(system, r)._replace(x=tree.scale(1 / start.scale, start.x))
         zero = jnp.zeros_like(cg.rr)
         return _State(cg, start.memory.length / start.scale, zero, zero, jnp.bool_(False))
 
@@ -99,7 +99,7 @@ class TruncatedCG(Recurrence):
         )
         return Breakdown(status)
 
-    def iterate(self, start: Start, state: _State) -> PyTree:
+    def corrected_x(self, start: Start, state: _State) -> PyTree:
         return self.result(start, state).to_boundary(self._radius(start)).x
 
     def first_memory(self, system: System, b: PyTree) -> _Memory:

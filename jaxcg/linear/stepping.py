@@ -16,7 +16,7 @@ from jaxcg.core.stand_ins import replace_classes, returns_classes
 from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.linear._solve.recurrence import Start
 from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
-from jaxcg.linear.cg import CG, Memory, blank, breakdown_status
+from jaxcg.linear.cg import CG, Memory, breakdown_status, initial_state
 
 
 @exportable
@@ -99,7 +99,7 @@ def _step(system: System, state: LinearState) -> LinearState:
     scale = power_of_two(state.residual_norm)
     r, p = tree.scale(1 / scale, (state.residual, state.direction))
     core = CG(lazy=True).step(
-        system, Start(None, scale, Memory(0.0)), blank(system, r)._replace(p=p, rz=state._rz)
+        system, Start(None, scale, Memory(0.0)), initial_state(system, r)._replace(p=p, rz=state._rz)
     )
     norm = scale * jnp.sqrt(core.rr)
     moved = LinearState(

@@ -18,7 +18,7 @@ from jaxcg.core.space import power_of_two
 from jaxcg.core.staging import compiled
 from jaxcg.core.struct import PyTree, exportable, pytree
 from jaxcg.core.transposition import refuse_transposition
-from jaxcg.linear._solve.convergence import DEEPEST_REDUCTION
+from jaxcg.linear._solve.convergence import EPSILONS_OF_START
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.system import Inner, Inputs, System, promoted
 
@@ -31,11 +31,11 @@ class _State(NamedTuple):
     steps: jax.Array
 
 
-def _steps(system: System, r: PyTree, iterations: int, smallest_reduction: jax.Array) -> _State:
-    """Run CG on `A x = r` from zero. Skip the steps after the residual has fallen by `smallest_reduction`."""
+def _steps(system: System, r: PyTree, iterations: int, lowest_ratio: jax.Array) -> _State:
+    """Run CG on `A x = r` from zero. Skip the steps after the residual has fallen to `lowest_ratio`."""
     dot, z = system.space.dot, system.precondition(r)
     first = _State(x=tree.zeros_like(r), r=r, p=z, rz=dot(r, z), steps=jnp.int32(0))
-    smallest_rz = lax.stop_gradient(smallest_reduction**2 * jnp.abs(first.rz))
+    smallest_rz = lax.stop_gradient(lowest_ratio**2 * jnp.abs(first.rz))
 
     def step(state: _State) -> _State:
         x, r, p, rz, steps = state
@@ -145,13 +145,14 @@ def _unrolled_cg(system: System, b: PyTree, x0: PyTree, iterations: int) -> tupl
     scale = power_of_two(r_size)
     # The residual of a good start may be at the rounding error of `b` already.
     b_over_r = 1 if x0 is None else jnp.maximum(space.max_abs(b) / scale, 1)
-    smallest_reduction = jnp.minimum(DEEPEST_REDUCTION * tree.epsilon(b) * b_over_r, 1).astype(scale.dtype)
-    end = _steps(system, tree.scale(1 / scale, r), iterations, smallest_reduction)
+    lowest_ratio = jnp.minimum(EPSILONS_OF_START * tree.epsilon(b) * b_over_r, 1).astype(scale.dtype)
+    end = _steps(system, tree.scale(1 / scale, r), iterations, lowest_ratio)
     x = tree.scale(scale, end.x) if x0 is None else tree.axpy(scale, end.x, x0)
 
     r = lax.stop_gradient(end.r)
     residual_norm = scale * jnp.sqrt(lax.stop_gradient(space).dot(r, r))
-    status = select_status((~jnp.isfinite(residual_norm), Status.NON_FINITE), otherwise=Status.MAX_ITERATIONS)
+    is_finite = jnp.isfinite(residual_norm) & jnp.isfinite(space.max_abs(x))
+    status = select_status((~is_finite, Status.NON_FINITE), otherwise=Status.MAX_ITERATIONS)
     info = UnrolledInfo._of(
         status, iterations=end.steps, tolerance=jnp.zeros_like(scale), residual_norm=residual_norm
     )

@@ -123,6 +123,23 @@ def test_a_non_finite_system_gives_nan(solve):
     assert_refuses_non_finite(solve, "b")
 
 
+@on_A_itself
+def test_a_traced_tolerance_of_nan_ends_the_solve(solve):
+    assert not jax.jit(lambda rtol: solve(A2, B2, rtol=rtol)[1].converged)(np.nan)
+
+
+@pytest.mark.float32
+def test_a_right_hand_side_whose_norm_overflows_does_not_pass_any_start():
+    _, info = jaxcg.cg(np.eye(4), np.full(4, 2e38), x0=np.full(4, 1e38))
+    assert info.status == Status.NON_FINITE
+
+
+def test_mixed_precision_does_not_take_a_small_eigenvalue_for_a_negative_one():
+    x, info = jaxcg.cg(np.diag([1, 1e-9]), [1, 1e-3], rtol=1e-10, working_dtype=np.float32)
+    assert info.converged
+    assert_allclose(x, [1, 1e6], rtol=1e-6)
+
+
 @solvers_with("x0")
 def test_a_non_finite_start_gives_nan(solve):
     assert_refuses_non_finite(solve, "x0", x0=np.zeros(2))

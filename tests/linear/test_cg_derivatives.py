@@ -80,7 +80,18 @@ def test_an_operator_that_jax_cannot_transpose():
     assert_allclose(found, jax.grad(loss(lambda t, b: jnp.linalg.solve(A + t * np.eye(3), b)))(0.5))
 
 
-def test_completing_x_for_a_derivative_leaves_the_callers_result_as_it_is():
+def test_a_second_tangent_with_inner_and_an_operator_that_jax_cannot_transpose():
+    times = lambda t: lambda v: lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, t * s[1]), (0, v))[1]
+    second = jax.jacfwd(jax.jacfwd(lambda t: total(times(t), jnp.ones(1), inner=jnp.vdot)))
+    assert_allclose(second(2.0), 2 / 2.0**3)
+
+
+def test_traced_caps_beyond_32_bits():
+    loss = lambda t, cap: total(t * A2, B2, maxiter=cap, derivative_maxiter=cap)
+    assert_allclose(jax.jit(jax.value_and_grad(loss))(1.0, 2**63 - 1), (8 / 11, -8 / 11))
+
+
+def test_solving_on_for_a_derivative_leaves_the_callers_result_as_it_is():
     A, b, seen = tridiagonal(12), np.ones(12), []
     watch = dict(
         history="iterates", spectrum=True, callback=lambda x, info: seen.append(int(info.iterations))

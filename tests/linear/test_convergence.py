@@ -39,10 +39,11 @@ def judged(
         (dict(norm=1e-3, rounding=1e-3, rtol=1e-6, **STALLED), "STAGNATED", 1e-6, True),
         # A cycle that was cut short, or that cleared other rows, has not stalled.
         (dict(norm=1e-3, before=1e-3), "RUNNING", 1e-5, False),
-        (dict(norm=1e-3, remainder_fell=True, **STALLED), "RUNNING", 1e-5, False),
+        (dict(norm=1e-3, rhs_fell=True, **STALLED), "RUNNING", 1e-5, False),
         (dict(norm=1e-3, only_measured=True, **STALLED), "RUNNING", 1e-5, False),
+        (dict(norm=1.0, changed_nothing=True), "STAGNATED", 1e-5, False),
         # Only the default tolerance weighs the rows.
-        (dict(norm=1e-6, excess=50.0, remainder_fell=True), "RUNNING", 1e-5, False),
+        (dict(norm=1e-6, excess=50.0, rhs_fell=True), "RUNNING", 1e-5, False),
         (dict(norm=1e-6, excess=50.0), "STAGNATED", 1e-5, False),
         (dict(norm=1e-6, excess=50.0, rtol=1e-5), "CONVERGED", 1e-5, True),
         (dict(norm=1e-6, excess=50.0, atol=1e-4), "CONVERGED", 1e-4, True),

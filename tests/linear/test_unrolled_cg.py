@@ -80,6 +80,12 @@ def test_non_finite_input_gives_nan():
             assert info.status == Status.NON_FINITE and np.isnan(x).all()
 
 
+@pytest.mark.float32
+def test_a_solution_that_overflows_is_named():
+    _, (_, info) = sixty_steps(np.float32(1e-30 * A), np.float32(1e30 * B))
+    assert info.status == Status.NON_FINITE
+
+
 def test_a_start_at_the_solution_and_no_iterations_take_no_step():
     for x0, iterations in (X2, 5), (B2, 0):
         x, info = jaxcg.unrolled_cg(A2, B2, x0, iterations=iterations)

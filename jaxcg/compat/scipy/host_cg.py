@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from jaxcg.core.controls import DEFAULT_RTOL, Budget, default_maxiter
-from jaxcg.linear._solve.convergence import DEEPEST_REDUCTION, LOOSEST_DEFAULT_RTOL, PROGRESS, WITHIN_ROUNDING
+from jaxcg.linear._solve.convergence import EPSILONS_OF_START, LOOSEST_DEFAULT_RTOL, PROGRESS, WITHIN_ROUNDING
 from jaxcg.linear.cg import State, precondition, update_direction, update_iterate
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -46,7 +46,7 @@ class HostSystem(NamedTuple):
         return self.space.dot(r, s)
 
     @property
-    def measures_in_M(self) -> bool:
+    def rr_equals_rz(self) -> bool:
         return self.M is None
 
     def project(self, v: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def solve(
     size, iterations, stalled = _norm(r), 0, False
     while tolerance < size < np.inf and iterations < maxiter and not stalled:
         show = callback and (lambda correction, x=x, size=size: callback(x + size * correction))
-        goal = max(tolerance / size / (PROGRESS if iterations else 1), DEEPEST_REDUCTION * epsilon)
+        goal = max(tolerance / size / (PROGRESS if iterations else 1), EPSILONS_OF_START * epsilon)
         correction, taken = _cycle(system, r / size, goal, maxiter - iterations, show)
         new, iterations = x + size * correction, iterations + taken
         new_size = _norm(r := b - system.apply(new))

@@ -49,7 +49,7 @@ class AdjointProblem(Problem):
             iterations=own.state.iterations + general.state.iterations,
         )
         return own._replace(
-            state=state, reduction=jnp.where(self.is_symmetric, own.reduction, general.reduction)
+            state=state, reached_ratio=jnp.where(self.is_symmetric, own.reached_ratio, general.reached_ratio)
         )
 
 

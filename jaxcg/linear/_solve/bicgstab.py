@@ -37,7 +37,7 @@ class State(NamedTuple):
 class BiCGStab(Recurrence):
     """The recurrence. A complex vector counts as a real one of twice the length.
 
-    A breakdown only ends the cycle. The next one has a new shadow residual, which usually cures it.
+    A breakdown only ends the cycle. If `r` has changed, the next has a new shadow residual.
     """
 
     def init(self, system: System, r: PyTree, start: Start) -> State:

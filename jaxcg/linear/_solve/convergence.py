@@ -20,15 +20,17 @@ _NEAR_ROUNDING = 2
 WITHIN_ROUNDING = 16
 # A cycle makes progress if it divides the residual by at least this.
 PROGRESS = 2
-# A later cycle aims to divide it by more than that, since the true residual falls less than the recurrence's.
-# Close to the rounding error there is less to gain.
-_AIM, _AIM_NEAR_ROUNDING = 4, 2.5
+# A cycle's target ratio is the share of its first residual at which its recurrence stops. A later cycle aims
+# below 1 / PROGRESS, since the true residual falls less than the recurrence's. Near the rounding error there
+# is less to gain.
+_RESTART_RATIO, _RESTART_RATIO_NEAR_ROUNDING = 0.25, 0.4
+# The target ratio is at most the first number, so that a cycle takes a step however its norms round. With
+# Jacobi scaling it is at most the second, since the plain norm follows the weighted one only roughly.
+_HIGHEST_RATIO, _HIGHEST_RATIO_IF_SCALED = 0.99, 1 / 16
 # A recurrence's own residual means nothing once it has fallen to this many epsilons of its start.
-DEEPEST_REDUCTION = 8
-# Any cycle aims at least this low, so that it takes a step however the two norms of its residual round.
-_LEAST_REDUCTION = 0.99
-# With Jacobi scaling the recurrence reduces a weighted norm, which the plain one follows only roughly.
-_LEAST_REDUCTION_IF_SCALED = 1 / 16
+EPSILONS_OF_START = 8
+# If the residual is above this share of `b`, then `x` may be no better than zero, even at the rounding error.
+_LOOSEST_USABLE_RTOL = 0.5
 # The relative tolerances of the weighted residuals: in the 2-norm, and for their largest entry. CG reduces
 # them at about the pace of the plain residual, so this slack spares most solves a second cycle.
 WEIGHTED_RTOL, WEIGHTED_ENTRY_RTOL = 10 * DEFAULT_RTOL, 100 * DEFAULT_RTOL
@@ -85,9 +87,10 @@ class Ending(NamedTuple):
         iterations: The count so far, with this cycle's.
         is_finite: Whether its residual was finite.
         drifted: Whether the true residual fell much less than the recurrence's own.
-        remainder_fell: Whether the part of the residual that it worked on was halved. With unbalanced rows,
+        rhs_fell: Whether its own right-hand side, as weighted, was halved. With unbalanced rows,
             a cycle may have to clear the large rows before the next can see the small ones.
         was_near_rounding: Whether `is_near_rounding` held when it began.
+        changed_nothing: Whether it took no step and learnt nothing, so that the next would do the same.
         only_measured: Whether it was only there to compute the residual of `x0`.
         jacobi_is_next: Whether it ran without scaling on unbalanced rows. Its failure is then not final,
             since the next cycle uses Jacobi scaling.
@@ -97,22 +100,30 @@ class Ending(NamedTuple):
     iterations: jax.Array
     is_finite: Any
     drifted: Any
-    remainder_fell: Any
+    rhs_fell: Any
     was_near_rounding: Any
+    changed_nothing: Any
     only_measured: Any
     jacobi_is_next: Any
 
 
 class Verdict(NamedTuple):
-    """The status after a cycle, the tolerance that was applied, and whether `x` is good enough to use."""
+    """How a cycle is judged.
+
+    Attributes:
+        status: `RUNNING` asks for another cycle.
+        tolerance: The bound on `‖r‖` that was applied.
+        accurate: Whether a derivative may rest on `x`, and otherwise is NaN. It may if the solve converged,
+            or stagnated either at its rounding error or below the loosest default tolerance.
+    """
 
     status: jax.Array
     tolerance: jax.Array
-    accurate: jax.Array  # converged, or stagnated as close to the solution as rounding allows
+    accurate: jax.Array
 
 
 def decide(goal: Goal, before: Sizes, after: Sizes, ending: Ending) -> Verdict:
-    """Judge a cycle that took the residual from `before` to `after`. `RUNNING` asks for another."""
+    """Judge a cycle that took the residual from `before` to `after`."""
     breakdown, is_final = ending.breakdown, ~jnp.asarray(ending.jacobi_is_next)
     stalled = _has_stalled(goal, before, after, ending)
     # Close to the rounding error, a breakdown says more about rounding than about `A`.
@@ -127,7 +138,7 @@ def decide(goal: Goal, before: Sizes, after: Sizes, ending: Ending) -> Verdict:
     # A singular system without a solution stagnates too, but not because of rounding.
     blames_rounding = ending.was_near_rounding | ~jnp.asarray(breakdown.singular)
     is_within_rounding = (after.norm <= WITHIN_ROUNDING * after.rounding_error) & (
-        PROGRESS * after.norm <= goal.b_norm
+        after.norm / _LOOSEST_USABLE_RTOL <= goal.b_norm
     )
     is_small = is_within_rounding | (after.norm / LOOSEST_DEFAULT_RTOL <= goal.b_norm)
     is_usable = blames_rounding & is_small & (_excess(goal, after) <= WITHIN_ROUNDING)
@@ -151,20 +162,18 @@ def is_near_rounding(goal: Goal, sizes: Sizes, iterations: jax.Array) -> jax.Arr
     return is_close & (_excess(goal, sizes) <= 1) & (iterations > 0)
 
 
-def next_reduction(
-    goal: Goal, sizes: Sizes, iterations: jax.Array, deepest: float, is_scaled: Any
-) -> jax.Array:
-    """Return the factor, at least `deepest`, by which the next cycle is to reduce its residual."""
+def target_ratio(goal: Goal, sizes: Sizes, iterations: jax.Array, lowest: float, is_scaled: Any) -> jax.Array:
+    """Return the share of its first residual, not below `lowest`, at which the next cycle is to stop."""
     wanted = goal.requested / jnp.where(iterations == 0, sizes.norm, PROGRESS * sizes.norm)
     feasible = jnp.where(
         is_near_rounding(goal, sizes, iterations),
-        1 / _AIM_NEAR_ROUNDING,
-        jnp.minimum(sizes.rounding_error / sizes.norm, 1 / _AIM),
+        _RESTART_RATIO_NEAR_ROUNDING,
+        jnp.minimum(sizes.rounding_error / sizes.norm, _RESTART_RATIO),
     )
     excess = _excess(goal, sizes)
-    reduction = jnp.where(excess > 1, 1 / (_AIM * excess), jnp.maximum(wanted, feasible))
-    reduction = jnp.minimum(reduction, jnp.where(is_scaled, _LEAST_REDUCTION_IF_SCALED, _LEAST_REDUCTION))
-    return jnp.where(is_met_as_requested(goal, sizes), 1, jnp.maximum(reduction, deepest))
+    target = jnp.where(excess > 1, _RESTART_RATIO / excess, jnp.maximum(wanted, feasible))
+    target = jnp.minimum(target, jnp.where(is_scaled, _HIGHEST_RATIO_IF_SCALED, _HIGHEST_RATIO))
+    return jnp.where(is_met_as_requested(goal, sizes), 1, jnp.maximum(target, lowest))
 
 
 def _tolerance(goal: Goal, sizes: Sizes, stalled: Any) -> jax.Array:
@@ -188,4 +197,4 @@ def _has_stalled(goal: Goal, before: Sizes, after: Sizes, ending: Ending) -> jax
     # Without drift, a cycle that gains little was cut short, and the next can go on from there.
     plain_stalled = (after.norm > before.norm / PROGRESS) & (ending.drifted | ending.was_near_rounding)
     stalled = jnp.where(excess_before > 1, weighted_stalled, plain_stalled & (excess <= 1))
-    return stalled & ~ending.remainder_fell & ~ending.only_measured
+    return ((stalled & ~ending.rhs_fell) | ending.changed_nothing) & ~ending.only_measured

@@ -5,8 +5,7 @@ does. JAX transposes that solve to get reverse mode, and differentiates it again
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
@@ -23,11 +22,12 @@ from jaxcg.linear._solve.refinement import refine
 
 def solve(problem: Problem) -> tuple[PyTree, Outcome]:
     """Solve and check, without derivatives."""
-    # Inside `shard_map`, `custom_linear_solve` refuses a replicated outcome beside a sharded solution.
+    # Wrap the solve so that `jax.linear_transpose` in `b` works. Inside `shard_map` that is impossible, since
+    # `custom_linear_solve` refuses a replicated outcome beside a sharded solution.
     if problem.transposable and not control_flow.inside_shard_map():
         frozen = lax.stop_gradient(dataclasses.replace(problem.with_rows(), b=None, transposable=False))
         forward = lambda system, b: solve(dataclasses.replace(frozen, system=system, b=b))
-        return Inverse.of(frozen).transposable(problem.system, problem.b, forward)
+        return Inverse.of(frozen).as_linear_map(problem.system, problem.b, forward)
     x, outcome = problem.finish(*refine(problem))
     x, info = enforce(x, outcome.info) if problem.check else (x, outcome.info)
     return x, outcome._replace(info=info)
@@ -42,20 +42,20 @@ def solution(problem: Problem) -> tuple[PyTree, Outcome]:
 def _solution_and_tangent(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     (problem,), (change,) = primals, tangents
     # `dA x` needs an `x` as accurate as the derivative, even if `maxiter` or `atol` asked for less.
-    needs_completing = problem.may_stop_short and _moves_operator(change)
-    completes = problem.completes or needs_completing
-    shared = dataclasses.replace(problem, transposable=False, completes=completes).with_rows(
+    needs_better_x = problem.may_stop_short and _moves_operator(change)
+    continues = problem.continues or needs_better_x
+    shared = dataclasses.replace(problem, transposable=False, continues=continues).with_rows(
         for_derivative=True
     )
     x, outcome = solution(shared)
 
     inverse = Inverse.of(shared)
-    if needs_completing:
-        exact_x, accurate = _as_complete(problem, *inverse.accepted(*outcome.completed))
+    if needs_better_x:
+        accurate_x, accurate = _with_derivative(problem, *inverse.accepted(*outcome.for_derivative))
     else:
-        exact_x, accurate = x, problem.has_derivative(outcome)
-    dx = _tangent(problem, change, exact_x, accurate, inverse)
-    outcome = outcome if problem.completes else outcome._replace(completed=None)
+        accurate_x, accurate = x, problem.has_derivative(outcome)
+    dx = _tangent(problem, change, accurate_x, accurate, inverse)
+    outcome = outcome if problem.continues else outcome._replace(for_derivative=None)
     return (x, outcome), (dx, zero_from_primal(outcome, symbolic_zeros=True))
 
 
@@ -93,29 +93,32 @@ def finite_stand_in(x: PyTree, accurate: jax.Array) -> PyTree:
 
 def as_solution(problem: Problem, x: PyTree, accurate: jax.Array) -> PyTree:
     """Give `x`, which was found by other means, the derivatives of the solution of `problem`."""
-    return _attached((dataclasses.replace(problem, x0=x), accurate))[0]
+    return _known_solution(_KnownSolution(problem, x, accurate))[0]
 
 
-def completed(problem: Problem, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
+def solved_for_derivative(problem: Problem, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
     """Solve on from an `x` that was found by other means, if `maxiter` or `atol` may have cut that short."""
     if not problem.may_stop_short:
         return x, accurate
     frozen, start = lax.stop_gradient((problem, x))
-    return _as_complete(problem, *Inverse.of(frozen).solve(frozen.system, frozen.b, start))
+    return _with_derivative(problem, *Inverse.of(frozen).solve(frozen.system, frozen.b, start))
 
 
-def _as_complete(problem: Problem, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
-    """Give a completed `x` its own derivative, which a second derivative of the solution needs."""
+def _with_derivative(problem: Problem, x: PyTree, accurate: jax.Array) -> tuple[PyTree, jax.Array]:
+    """Give the more accurate `x` its own derivative, which a second derivative of the solution needs."""
     return as_solution(dataclasses.replace(problem, may_stop_short=False), x, accurate), accurate
 
 
-def _attached_tangent(
-    pair: tuple[Problem, Any], changes: tuple[Problem, Any], x: PyTree, accurate: Any
-) -> PyTree:
-    problem, change = pair[0], changes[0]
-    if _moves_operator(change):
-        x, accurate = completed(problem, x, accurate)
-    return _tangent(problem, change, x, accurate, Inverse.of(problem))
+class _KnownSolution(NamedTuple):
+    problem: Problem
+    x: PyTree
+    accurate: jax.Array
 
 
-_attached: Callable[[Any], Any] = implicit(lambda pair: (pair[0].x0, pair[1]), _attached_tangent)
+def _tangent_of_known(known: _KnownSolution, change: _KnownSolution, x: PyTree, accurate: Any) -> PyTree:
+    if _moves_operator(change.problem):
+        x, accurate = solved_for_derivative(known.problem, x, accurate)
+    return _tangent(known.problem, change.problem, x, accurate, Inverse.of(known.problem))
+
+
+_known_solution: Any = implicit(lambda known: (known.x, known.accurate), _tangent_of_known)

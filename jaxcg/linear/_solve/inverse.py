@@ -67,7 +67,7 @@ class Inverse:
                 x = tree.axpy(1 / eigenvalue, tree.sub(c, system.project(c)), x)
             return x, None
 
-        return self.transposable(system, c, solve, solve)[0]
+        return self.as_linear_map(system, c, solve, solve)[0]
 
     def solve(
         self, system: System, b: PyTree, x0: PyTree = None, adjoint: bool = False, defined: Any = True
@@ -96,7 +96,7 @@ class Inverse:
         """Tell whether a solve ended at a `derivative_maxiter` of the caller's, which is no failure."""
         return (info.status == Status.MAX_ITERATIONS) & (self.budget.maxiter is not None)
 
-    def transposable(
+    def as_linear_map(
         self, system: System, b: PyTree, solve: Solver, solve_transposed: Solver | None = None
     ) -> tuple[PyTree, Any]:
         """Return `solve(system, b)` as one linear operation on `b`. By default `self.solve` transposes it."""
@@ -105,22 +105,23 @@ class Inverse:
         # If JAX cannot transpose `A` (a callback, a loop), `A` is taken to be Hermitian. The conjugated
         # system is then its own transpose. Otherwise JAX is not told of any symmetry, since a second
         # derivative involves changes in `A` that may have none.
-        symmetric = not is_transposable(apply, b)
-        if symmetric and system.space.inner is not None:
-            return solve(frozen, b)
-        conj_if_symmetric = tree.conj if symmetric else lambda v: v
+        assume_hermitian = not is_transposable(apply, b)
+        if assume_hermitian and system.space.inner is not None:
+            # Under another inner product `A` is not Hermitian, so there is forward mode only.
+            return custom_linear_solve(apply, b, lambda c: solve(frozen, c), None, symmetric=False)
+        conj_if_assumed = tree.conj if assume_hermitian else lambda v: v
 
         def transposed(c: PyTree) -> PyTree:
             solver, c = solve_transposed or self.solve, tree.conj(c)
             if system.space.inner is None:
-                y = solver(frozen, c, adjoint=not (self.self_adjoint or symmetric))[0]
+                y = solver(frozen, c, adjoint=not (self.self_adjoint or assume_hermitian))[0]
             else:
                 y = self._adjoint_under_inner(frozen, c, solver)
-            return conj_if_symmetric(tree.conj(y))
+            return conj_if_assumed(tree.conj(y))
 
-        forward = lambda c: solve(frozen, conj_if_symmetric(c))
-        product = lambda v: conj_if_symmetric(apply(v))
-        return custom_linear_solve(product, conj_if_symmetric(b), forward, transposed, symmetric)
+        forward = lambda c: solve(frozen, conj_if_assumed(c))
+        product = lambda v: conj_if_assumed(apply(v))
+        return custom_linear_solve(product, conj_if_assumed(b), forward, transposed, assume_hermitian)
 
     def _refine(self, problem: Problem) -> tuple[PyTree, Outcome]:
         return refine(problem)

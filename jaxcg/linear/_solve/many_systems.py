@@ -17,7 +17,7 @@ from jaxcg.core.arguments import LARGEST_COUNT, at_most
 from jaxcg.core.info import Status, enforce
 from jaxcg.core.loop import Observer, Watch
 from jaxcg.core.struct import PyTree, pytree
-from jaxcg.linear._solve.convergence import DEEPEST_REDUCTION
+from jaxcg.linear._solve.convergence import EPSILONS_OF_START
 from jaxcg.linear._solve.implicit import as_solution
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.problem import Problem
@@ -100,7 +100,7 @@ def _solve(
     state = shared.init(
         system, jax.vmap(tree.where)(jnp.isfinite(first_norms), R0, tree.zeros_like(R0)), shifts
     )
-    targets = jnp.maximum(tolerance, DEEPEST_REDUCTION * tree.epsilon(B) * first_norms)
+    targets = jnp.maximum(tolerance, EPSILONS_OF_START * tree.epsilon(B) * first_norms)
     # Only `refine` weighs unbalanced rows, and can scale them. The smallest shift leaves them least balanced.
     least = shifted(system, None if shifts is None else jnp.nanmin(shifts))
     weighed = family.budget.weighs_rows and system.space.inner is None

@@ -20,7 +20,7 @@ class Iterated(NamedTuple):
     """Where the iterations of one cycle ended."""
 
     state: Any  # the recurrence's last
-    reduction: jax.Array  # the norm of its residual, over that of its first
+    reached_ratio: jax.Array  # the norm of its residual, over that of its first
     history: Any
     monitors: dict[str, Any]
 
@@ -34,15 +34,15 @@ class Outcome(NamedTuple):
 
     Attributes:
         info: The report for the caller.
-        accurate: Whether `x` has converged, or is as close to the solution as rounding allows.
+        accurate: Whether a derivative may rest on `x`: see `convergence.Verdict`.
         monitors: Those of the problem, after the last iteration.
-        completed: If the problem `completes`, the further `x` and its own outcome.
+        for_derivative: If the problem `continues`, the more accurate `x` and its own outcome.
     """
 
     info: LinearInfo
     accurate: jax.Array
     monitors: dict[str, Any]
-    completed: Any = None
+    for_derivative: Any = None
 
 
 @pytree
@@ -54,7 +54,7 @@ class Problem(Controlled):
         rows: The scaling of the rows of `A`, if it is known already.
         storage: The dtypes that the leaves of `x` will be rounded to, if not those of `b`.
         transposable: Whether the solve must be one linear operation on `b`, which JAX can transpose.
-        completes: Whether to go on after `x` is found, until the tolerance of a derivative is met as well.
+        continues: Whether to solve on after the caller's `x` is found, to the tolerance of a derivative.
     """
 
     recurrence: Recurrence
@@ -65,9 +65,9 @@ class Problem(Controlled):
     rows: RowScaling | None = None
     storage: tuple[np.dtype, ...] = static(default=())
     transposable: bool = static(default=False)
-    completes: bool = static(default=False)
+    continues: bool = static(default=False)
 
-    # Whether the operator is so by construction, and not only by the caller's word.
+    # Whether the operator is self-adjoint by construction, and not only by the caller's word.
     self_adjoint: ClassVar[bool] = False
 
     def typed(self) -> tuple[Self, PyTree]:

@@ -30,13 +30,14 @@ class Breakdown(NamedTuple):
     """Why a recurrence refused a step. `status` is `RUNNING` if it did not, or a restart may cure it."""
 
     status: jax.Array
-    singular: Any = False  # `A` is, to working precision
+    singular: Any = False  # whether `A` is singular to working precision
     may_have_diverged: Any = False
 
 
 class Recurrence:
-    """A method for `A x = r` from zero, as a pytree of its options. It needs the first three functions.
+    """A method for `A x = r` from zero, as a pytree of its options.
 
+    It needs `init` and `step`, and `breakdown` if it is a problem's own method.
     Its state is a named tuple with at least `x`, its residual `r`, `rr = system.residual_dot(r, r)`,
     `iterations` and `broken_down`.
     """
@@ -70,7 +71,7 @@ class Recurrence:
         """Tell whether a step was refused along a direction that `A` may map to zero, and return that."""
         return False, state.x
 
-    def iterate(self, start: Start, state: Any) -> PyTree:
+    def corrected_x(self, start: Start, state: Any) -> PyTree:
         """Return the approximate solution of the caller's system."""
         return tree.axpy(start.scale, state.x, start.x)
 

@@ -34,7 +34,7 @@ from jaxcg.core.staging import traced_once
 from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve import convergence, row_scaling
 from jaxcg.linear._solve.convergence import (
-    DEEPEST_REDUCTION,
+    EPSILONS_OF_START,
     LOOSEST_DEFAULT_RTOL,
     PROGRESS,
     Goal,
@@ -47,11 +47,11 @@ from jaxcg.linear._solve.recurrence import Recurrence, Start
 from jaxcg.linear._solve.system import System, lower
 from jaxcg.linear._solve.true_residual import Meter
 
-# Close to the rounding error a cycle may double the iterations so far, and add these in case they were few.
+# Near the rounding error, a cycle takes at most as many iterations as all before it, plus this many.
 _SPARE_ITERATIONS = 10
-# In low precision the residual is recomputed after each reduction by this factor. The drift of κ ε then stays
-# below a tenth of the residual, so that the direction can be kept, up to a condition number of 25,000.
-_REDUCTION_IN_LOW_PRECISION = 0.03
+# In low precision the residual is recomputed whenever it has fallen to this share. The drift of κ ε then
+# stays below a tenth of it, so that the direction can be kept, up to a condition number of 25,000.
+_RATIO_IN_LOW_PRECISION = 0.03
 
 
 class _State(NamedTuple):
@@ -67,8 +67,8 @@ class _State(NamedTuple):
     memory: Any
     history: Any
     monitors: dict[str, Any]
-    # If the problem `completes`: whether the caller's result is final, and that `x` with its `Outcome`.
-    is_completing: Any = None
+    # If the problem `continues`: whether the caller's result is final, and that `x` with its `Outcome`.
+    is_continuing: Any = None
     result: Any = None
 
 
@@ -78,15 +78,15 @@ def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outc
     system, watch = problem.system, problem.watch
     # On one CPU a costly `M` gains nothing from a batch in lock step. Alone, each system stays in the cache
     # and stops at its own count.
-    costly = getattr(system.M, "_single_device", False) and system.space.axis_name is None
+    costly = system.has_costly_M and system.space.axis_name is None
     if batched_in_turn and costly and not (watch.progress or watch.callback):
         return in_turn_on_cpu(functools.partial(refine, batched_in_turn=False))(problem)
 
-    refinement = _Refinement(problem.with_rows(problem.completes))
+    refinement = _Refinement(problem.with_rows(problem.continues))
     end = control_flow.while_loop(lambda now: now.is_running, refinement.cycle, refinement.start())
     x, outcome = last = refinement.result(end)
-    if problem.completes:
-        x, outcome = end.result[0], end.result[1]._replace(completed=last)
+    if problem.continues:
+        x, outcome = end.result[0], end.result[1]._replace(for_derivative=last)
     return x, outcome._replace(info=refinement.observer.finish(end.history, x, outcome.info))
 
 
@@ -103,9 +103,9 @@ class _Refinement:
         self.working_system, self.size = system.for_iterating(), space.size(b)
         self.meter, self.observer = Meter(self.problem), Observer(problem.watch, b)
         self.goal = Goal.of(problem.budget, self.meter.b_norm, self.size)
-        self.has_short_cycles = self.recurrence.resumes and system.coarse is not None
+        self.has_short_cycles = self.recurrence.resumes and system.low_precision is not None
         # The caller's own preconditioner takes the place of Jacobi scaling. Monitors follow `A` as it is.
-        is_plain = system.M is None and system.coarse is None and not problem.monitors
+        is_plain = system.M is None and system.low_precision is None and not problem.monitors
         self.may_scale = self.rows is not None and is_plain and self.recurrence.may_be_scaled
 
     def start(self) -> _State:
@@ -125,15 +125,15 @@ class _Refinement:
             history=None,
             monitors=self.problem.monitors,
         )
-        if self.problem.completes:
-            now = now._replace(is_completing=jnp.bool_(False), result=self.result(now))
+        if self.problem.continues:
+            now = now._replace(is_continuing=jnp.bool_(False), result=self.result(now))
         return now._replace(history=self.observer.start(*self._shown(now)))
 
     def cycle(self, before: _State) -> _State:
         """Solve for a correction, recompute the residual, and decide how to go on."""
-        goal = self._goal_while_completing(before) if self.problem.completes else self.goal
+        goal = self._current_goal(before) if self.problem.continues else self.goal
         after = self._cycle_toward(goal, before)
-        if self.problem.completes:
+        if self.problem.continues:
             after = self._keep_result_and_go_on(after)
         history = self.observer.write(after.history, *self._shown(after))
         return after._replace(history=history, is_running=after.verdict.status == Status.RUNNING)
@@ -152,7 +152,7 @@ class _Refinement:
     def _cycle_toward(self, goal: Goal, before: _State) -> _State:
         # Solve for a correction.
         weights = self._weights(goal, before)
-        r, r_size = self._remainder(goal, before, weights)
+        r, r_size = self._right_hand_side(goal, before, weights)
         start = Start(before.x, self.recurrence.working_scale(r_size), before.memory)
         iterated = self._iterate(goal, before, start, tree.scale(1 / start.scale, r), weights)
         after = self._advanced(before, start, iterated.state)
@@ -161,7 +161,7 @@ class _Refinement:
         # Compute its true residual.
         x = tree.rounded(after.x, self.problem.storage)
         is_flat, direction = self.recurrence.flat_direction(iterated.state)
-        drifted = lambda sizes: ~(sizes.norm <= PROGRESS * iterated.reduction * before.sizes.norm)
+        drifted = lambda sizes: ~(sizes.norm <= PROGRESS * iterated.reached_ratio * before.sizes.norm)
         needs_rounding_error = functools.partial(self._needs_rounding_error, goal, before, after, drifted)
         r, sizes, random_curvature = self.meter.measure(x, needs_rounding_error, is_flat, direction)
         # If the second product went to a flat direction, the last measurement of rounding has to serve.
@@ -172,7 +172,8 @@ class _Refinement:
         # may do so on a residual that is only rounding error.
         breakdown = self.recurrence.breakdown(iterated.state, random_curvature)
         was_near_rounding = convergence.is_near_rounding(goal, before.sizes, before.iterations)
-        is_finite, took_steps = jnp.isfinite(sizes.norm), after.iterations > before.iterations
+        is_finite = jnp.isfinite(jnp.maximum(sizes.norm, goal.b_norm))
+        took_steps = after.iterations > before.iterations
         ran_away = (breakdown.may_have_diverged | was_near_rounding) & (sizes.norm > before.sizes.norm)
         did_harm = took_steps & (ran_away | ~is_finite)
         x, r, kept_sizes = tree.where(did_harm, (before.x, before.r, before.sizes), (x, r, sizes))
@@ -185,8 +186,9 @@ class _Refinement:
             iterations=after.iterations,
             is_finite=is_finite & ~has_bad_input,
             drifted=drifted(sizes),
-            remainder_fell=self._remainder(goal, after, weights)[1] < r_size / PROGRESS,
+            rhs_fell=self._right_hand_side(goal, after, weights)[1] < r_size / PROGRESS,
             was_near_rounding=was_near_rounding,
+            changed_nothing=~took_steps & ~jnp.asarray(is_flat),
             only_measured=before.only_measures,
             jacobi_is_next=self._wants_scaling(goal) & (before.iterations == 0) & took_steps,
         )
@@ -207,8 +209,8 @@ class _Refinement:
         is_scaled = self._wants_scaling(goal) & (now.iterations > 0)
         return jax.tree.map(lambda w: jnp.where(is_scaled, w, 1), self.rows.weights)
 
-    def _remainder(self, goal: Goal, now: _State, weights: PyTree) -> tuple[PyTree, jax.Array]:
-        """Return the right-hand side for a correction to `now.x`, and its size."""
+    def _right_hand_side(self, goal: Goal, now: _State, weights: PyTree) -> tuple[PyTree, jax.Array]:
+        """Return the residual that a correction to `now.x` is to remove, and its weighted size."""
         if self.rows is None:
             return now.r, now.sizes.norm
         is_weighted = goal.weighs_rows & self.rows.unbalanced
@@ -219,11 +221,9 @@ class _Refinement:
     def _iterate(self, goal: Goal, now: _State, start: Start, r: PyTree, weights: PyTree) -> Iterated:
         """Run the recurrence on `r`, until its own residual is small enough or it has to stop."""
         r = lower(r, self.system.working_dtype)
-        deepest = (
-            _REDUCTION_IN_LOW_PRECISION if self.has_short_cycles else DEEPEST_REDUCTION * tree.epsilon(r)
-        )
+        lowest = _RATIO_IN_LOW_PRECISION if self.has_short_cycles else EPSILONS_OF_START * tree.epsilon(r)
         is_scaled = self._wants_scaling(goal) & (now.iterations > 0)
-        reduction = convergence.next_reduction(goal, now.sizes, now.iterations, deepest, is_scaled)
+        target_ratio = convergence.target_ratio(goal, now.sizes, now.iterations, lowest, is_scaled)
 
         def shown(state: Any) -> tuple[PyTree, LinearInfo]:
             norm = jnp.sqrt(state.rr) if weights is None else self.system.space.norm(state.r)
@@ -236,7 +236,7 @@ class _Refinement:
 
         def run(recurrence: Recurrence, system: System, limit: jax.Array) -> Iterated:
             first = recurrence.init(system.quick_to_compile(), r, start)
-            target = (reduction**2).astype(first.rr.dtype) * first.rr
+            target = (target_ratio**2).astype(first.rr.dtype) * first.rr
             with jax.named_scope("cg_iteration"):
                 last, history, monitors = self.observer.iterate(
                     lambda state: ~state.broken_down & (state.rr > target) & (state.iterations < limit),
@@ -248,7 +248,7 @@ class _Refinement:
                     packing.packed_while_loop,
                 )
             return Iterated(
-                last, jnp.sqrt(ratio(last.rr, first.rr)).astype(reduction.dtype), history, monitors
+                last, jnp.sqrt(ratio(last.rr, first.rr)).astype(target_ratio.dtype), history, monitors
             )
 
         system = (
@@ -270,7 +270,7 @@ class _Refinement:
     def _advanced(self, now: _State, start: Start, state: Any) -> _State:
         """Return `now` with the correction, the count and the memory that the recurrence's `state` gives."""
         return now._replace(
-            x=self.recurrence.iterate(start, state),
+            x=self.recurrence.corrected_x(start, state),
             iterations=now.iterations + state.iterations,
             memory=self.recurrence.memory(start, state),
         )
@@ -279,38 +279,40 @@ class _Refinement:
         self, goal: Goal, before: _State, after: _State, drifted: Any, sizes: Sizes
     ) -> jax.Array:
         """Tell whether knowing the rounding error could change the verdict, and so is worth a product."""
-        # A residual that is only being looked at, and is too large for any tolerance, fails in any case.
+        # Unless a solve has stalled, rounding errors can only matter below the loosest tolerance. It has not
+        # stalled at `x0`, and at `maxiter` it ends anyway.
         is_capped = self.problem.budget.maxiter is not None and after.iterations >= goal.maxiter
-        cannot_have_stalled = before.only_measures | is_capped
-        is_far_off = cannot_have_stalled & (sizes.norm / LOOSEST_DEFAULT_RTOL > goal.b_norm)
+        is_at_x0_or_cap = before.only_measures | is_capped
+        is_far_off = is_at_x0_or_cap & (sizes.norm / LOOSEST_DEFAULT_RTOL > goal.b_norm)
         if self.has_short_cycles:
-            is_far_off |= ~cannot_have_stalled & ~drifted(sizes)
+            # Such a cycle ends early by design. If its residual has not drifted, rounding is not the limit.
+            is_far_off |= ~is_at_x0_or_cap & ~drifted(sizes)
         return ~convergence.is_met_as_requested(goal, sizes) & ~is_far_off
 
     def _shown(self, now: _State) -> tuple[PyTree, LinearInfo]:
         """Return what history, progress and callback see: nothing after the caller's result."""
         x, outcome = self.result(now)
-        if not self.problem.completes:
+        if not self.problem.continues:
             return x, outcome.info
-        return tree.where(now.is_completing, (now.result[0], now.result[1].info), (x, outcome.info))
+        return tree.where(now.is_continuing, (now.result[0], now.result[1].info), (x, outcome.info))
 
     def _derivative_goal(self, iterations: jax.Array) -> Goal:
         """Return the goal of a derivative, with a cap that counts from these `iterations` on."""
         goal = Goal.of(self.problem.derivative, self.goal.b_norm, self.size)
         return goal._replace(maxiter=iterations + jnp.minimum(goal.maxiter, LARGEST_COUNT - iterations))
 
-    def _goal_while_completing(self, now: _State) -> Goal:
-        return tree.where(now.is_completing, self._derivative_goal(now.result[1].info.iterations), self.goal)
+    def _current_goal(self, now: _State) -> Goal:
+        return tree.where(now.is_continuing, self._derivative_goal(now.result[1].info.iterations), self.goal)
 
     def _keep_result_and_go_on(self, now: _State) -> _State:
         """If the caller's solve has just ended, keep its result, and see if the derivative needs more."""
         status, goal = now.verdict.status, self._derivative_goal(now.iterations)
-        ends_now = ~now.is_completing & (status != Status.RUNNING)
+        ends_now = ~now.is_continuing & (status != Status.RUNNING)
         is_enough = ends_now & convergence.is_met(goal, now.sizes)
         can_go_on = ends_now & ((status == Status.CONVERGED) | (status == Status.MAX_ITERATIONS))
         status = select_status((is_enough, Status.CONVERGED), (can_go_on, Status.RUNNING), otherwise=status)
         return now._replace(
-            result=tree.where(now.is_completing, now.result, self.result(now)),
-            is_completing=now.is_completing | ends_now,
+            result=tree.where(now.is_continuing, now.result, self.result(now)),
+            is_continuing=now.is_continuing | ends_now,
             verdict=now.verdict._replace(status=status, accurate=now.verdict.accurate | is_enough),
         )

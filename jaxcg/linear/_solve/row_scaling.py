@@ -25,10 +25,11 @@ from jaxcg.operators.jacobian import probe
 _BALANCED = 200
 # MINRES minimises the plain norm itself, and so neglects small rows far more than CG does.
 _BALANCED_IF_INDEFINITE = 20
-# Among n rows, a relative residual of 1e-5 allows an error of 1e-5 √n in one row, times the factor by which
-# that row is smaller than the others. Where the diagonal is known, that is held to 1e-2: √n times the factor
-# may reach the first number. Factors below the second are in nearly every matrix, and count as balanced.
-_LARGEST_HIDDEN_FACTOR, _ALWAYS_BALANCED = 1000, 4
+# Among n rows, a relative residual of 1e-5 allows an error of 1e-5 √n in one row, times the imbalance. To
+# hold that to 1e-2, a known diagonal may have an imbalance of 1000 / √n only.
+_BALANCED_TIMES_ROOT_N = 1000
+# But an imbalance up to this is in nearly every matrix, and always counts as balanced.
+_ALWAYS_BALANCED = 4
 # One probe may miss a large row by chance. Eight estimate each row to about a quarter.
 _FEWEST_PROBES, _PROBES_IN_A_SWEEP = 2, 8
 # The sweeps end at this imbalance, times what chance alone causes: from k probes, the smallest of n equal
@@ -68,7 +69,7 @@ class RowScaling(NamedTuple):
         )
 
     def without_rounding_errors(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
-        """Zero the entries of `r = b - A x` that are only rounding error, if the rows are unbalanced.
+        """Zero the entries of `r = b - A x` that are only rounding error.
 
         The rounding error of one large row may exceed the residual of all the small ones. A solve for the
         correction would then work on nothing else.
@@ -76,7 +77,7 @@ class RowScaling(NamedTuple):
 
         def leaf(r: jax.Array, b: jax.Array, x: jax.Array, w: jax.Array) -> jax.Array:
             terms = jnp.abs(b - r) + jnp.abs(x) / w / w  # the product `A x`, and its diagonal term
-            return jnp.where(self.unbalanced & (jnp.abs(r) <= _ROUNDINGS_IN_A_ROW * epsilon * terms), 0, r)
+            return jnp.where(jnp.abs(r) <= _ROUNDINGS_IN_A_ROW * epsilon * terms, 0, r)
 
         return jax.tree.map(leaf, r, b, x, self.weights)
 
@@ -121,7 +122,7 @@ def _from_diagonal(system: System, like: jax.Array) -> RowScaling:
     diagonal = jnp.zeros_like(like.real) + jnp.expand_dims(diagonal, range(1, like.ndim))
     sizes, _, imbalance = _compared(system.space, diagonal)
     root_n = jnp.sqrt(jnp.asarray(system.space.size(like), imbalance.dtype))
-    allowed = jnp.clip(_LARGEST_HIDDEN_FACTOR / root_n, _ALWAYS_BALANCED, _BALANCED)
+    allowed = jnp.clip(_BALANCED_TIMES_ROOT_N / root_n, _ALWAYS_BALANCED, _BALANCED)
     return RowScaling(lax.rsqrt(sizes), imbalance > allowed)
 
 
@@ -167,7 +168,8 @@ def equilibrate(apply: Map, like: PyTree, space: Space, balanced: float = _BALAN
     ones, zeros = jax.tree.map(lambda a: jnp.ones_like(a.real), like), tree.zeros_like(like)
     start = _Probing(ones, ones, (zeros, zeros), products=jnp.int32(0), finished=jnp.bool_(False))
     end = control_flow.while_loop(lambda now: ~now.finished, take_product, start)
-    return RowScaling(end.weights, end.products > _PROBES_IN_A_SWEEP, end.products, end.last_product)
+    needed_second_sweep = end.products > _PROBES_IN_A_SWEEP
+    return RowScaling(end.weights, needed_second_sweep, end.products, end.last_product)
 
 
 def _compared(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:

@@ -31,7 +31,7 @@ class System:
         M: Likewise, an approximate inverse of `A`; or None.
         space: The inner product in which both are self-adjoint.
         null: An orthonormal basis of the directions that are projected out, or None.
-        coarse: The same system for vectors of a lower precision, if the iterations are to run on those.
+        low_precision: The same system for vectors of a lower precision, if the iterations run on those.
         working_dtype: That precision.
         is_scaled: Whether `M` is the Jacobi scaling that the shared solve adds, and not the caller's.
     """
@@ -40,7 +40,7 @@ class System:
     M: Map | None = None
     space: Space = Space()
     null: PyTree = None
-    coarse: "System | None" = None
+    low_precision: "System | None" = None
     working_dtype: Any = static(default=None)
     is_scaled: bool = static(default=False)
 
@@ -57,9 +57,14 @@ class System:
         return self.space.dot(r, self.precondition(s) if self.is_scaled else s)
 
     @property
-    def measures_in_M(self) -> bool:
+    def rr_equals_rz(self) -> bool:
         """Whether `residual_dot(r, r)` is `⟨r, M r⟩`, so that a recurrence needs one reduction for both."""
         return self.M is None or self.is_scaled
+
+    @property
+    def has_costly_M(self) -> bool:
+        """Whether `M` costs far more than a reduction, and is never sharded."""
+        return getattr(self.M, "_single_device", False)
 
     def quick_to_compile(self) -> "System":
         """Return the system with `Space.quick_to_compile`, for work outside a long loop."""
@@ -78,7 +83,7 @@ class System:
         z = tree.scale(1 / (size := self.space.norm(z)), z)
         return size * self.space.dot(z, self.apply(z)) / self.space.dot(r, z)
 
-    def without(self, vectors: PyTree, like: PyTree) -> "System":
+    def with_null_space(self, vectors: PyTree, like: PyTree) -> "System":
         """Return the system with the span of the stacked `vectors` as its null space."""
         if vectors is None:
             return self
@@ -89,10 +94,12 @@ class System:
 
     def for_iterating(self) -> "System":
         """Return the system for vectors of the working precision, with its stored arrays lowered as well."""
-        if self.coarse is None:
+        if self.low_precision is None:
             return self
-        coarse = dataclasses.replace(self.coarse, null=self.null, working_dtype=self.working_dtype)
-        return lower(coarse, self.working_dtype)
+        low_precision = dataclasses.replace(
+            self.low_precision, null=self.null, working_dtype=self.working_dtype
+        )
+        return lower(low_precision, self.working_dtype)
 
     def _commutes_with_i(self, like: PyTree) -> jax.Array:
         # A matrix does. The Hessian of a real function does not, and `i v` is no null vector of it.
@@ -210,8 +217,10 @@ class Inputs:
 
         if inner is not None and product is not None:
             product = restage(inner, product, low, low)
-        coarse = System(lowered(self.A, A), lowered(preconditioner, fitting), Space(product, axis_name))
-        return dataclasses.replace(system, coarse=coarse, working_dtype=working_dtype)
+        low_precision = System(
+            lowered(self.A, A), lowered(preconditioner, fitting), Space(product, axis_name)
+        )
+        return dataclasses.replace(system, low_precision=low_precision, working_dtype=working_dtype)
 
     def _flattened_function(self, M: Function, like: jax.Array) -> Function:
         """Return `M` for flat vectors. It may be written for those, or for the shape that `b` came in."""

@@ -51,7 +51,7 @@ class _Measured(NamedTuple):
 
 
 class _Products(NamedTuple):
-    """The state of the loop in `Meter.measure`. Its first trip finds `r`, and its second the error in `r`."""
+    """The state of the loop in `Meter.measure`."""
 
     v: PyTree  # what to multiply next
     trips: jax.Array
@@ -88,8 +88,11 @@ class Meter:
     ) -> Measurement:
         """Compute the residual of `x`, and if necessary spend one more product.
 
-        That product measures `direction` if it `is_flat`, and otherwise the rounding error. Both products are
-        trips of one loop, so that the program holds `A` only once.
+        Both products are trips of one loop, so that the program holds `A` only once:
+
+        1. `r = b - A x`.
+        2. If `direction` is flat, `-A u` for `u = noise * direction`, which gives the curvature along `u`.
+           Otherwise, if it is needed, the rounding error `(c b - A c x) - c r`.
         """
 
         def second_vector(now: _Products) -> PyTree:
@@ -112,6 +115,7 @@ class Meter:
             needs_second = is_flat | needs_rounding_error(self._sizes(now.last.norms))
             return now.trips < jnp.where(needs_second, 2, 1)
 
+        # Only `x` and the count are read by the first trip. The rest gives the state its shapes.
         unused = _Measured(self._problem.b, self._b_norms)
         start = _Products(x, jnp.int32(0), unused, unused, curvature=self.b_norm)
         end = control_flow.while_loop(needs_product, take_product, start)
