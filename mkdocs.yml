@@ -52,6 +52,7 @@ nav:
       - benchmarks/stencil.md
       - benchmarks/trust.md
       - benchmarks/first-call.md
+      - benchmarks/networks.md
       - benchmarks/iteration.md
       - benchmarks/preconditioners.md
       - benchmarks/many-solves.md
