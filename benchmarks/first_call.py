@@ -64,19 +64,37 @@ CALLS = {
         [np.ones(3, np.float32)],
     ),
 }
+# These are not the default calls, and stay out of the mean.
+LIGHTER_CALLS = {
+    "`cg` with an explicit `rtol`": (
+        "`jax.scipy`",
+        lambda b: jaxcg.cg(laplacian, b, rtol=1e-4)[0],
+        lambda b: jax.scipy.sparse.linalg.cg(laplacian, b, tol=1e-4)[0],
+        [B],
+    ),
+    "The gradient of six steps of `unrolled_cg`, under `jit`": (
+        "`jax.scipy`",
+        jax.jit(slope(functools.partial(jaxcg.unrolled_cg, iterations=6))),
+        jax.jit(slope(functools.partial(jax.scipy.sparse.linalg.cg, maxiter=6))),
+        # With this shift six steps are nearly exact, so that the two gradients can be compared.
+        [np.float32(4), B],
+    ),
+}
 
 
 def measure(name, side):
-    args = jax.block_until_ready(jax.jit(lambda args: [a + 0 for a in args])(CALLS[name][3]))
+    args = jax.block_until_ready(
+        jax.jit(lambda args: [a + 0 for a in args])((CALLS | LIGHTER_CALLS)[name][3])
+    )
     start = time.perf_counter()
-    result = jax.block_until_ready(CALLS[name][side](*args))
+    result = jax.block_until_ready((CALLS | LIGHTER_CALLS)[name][side](*args))
     return time.perf_counter() - start, np.ravel(result).tolist()
 
 
 def sizes(name):
     """Count what the two programs hold. That marks this module's functions, so it ends a process."""
     globals().update({f.__name__: program_size.marked(f) for f in (laplacian, rosenbrock, misfit)})
-    _, *sides, args = CALLS[name]
+    _, *sides, args = (CALLS | LIGHTER_CALLS)[name]
     return [f"{a} / {b}" for a, b in zip(*(program_size.size(fun, args) for fun in sides), strict=True)]
 
 
@@ -84,14 +102,15 @@ def main():
     from benchmarks.harness import geometric_mean, in_a_new_process, report
 
     rows, apart = [], functools.partial(in_a_new_process, "first_call")
-    for name, (peer, *_) in CALLS.items():
+    for name, (peer, *_) in (CALLS | LIGHTER_CALLS).items():
         rounds = [[apart(f"measure({name!r}, {side})") for side in (1, 2)] for _ in range(ROUNDS)]
         answer, peers_answer = (np.array(result) for _, result in rounds[0])
         assert np.linalg.norm(answer - peers_answer) <= 1e-2 * np.linalg.norm(answer), name
         ours, theirs = (statistics.median(s for s, _ in runs) for runs in zip(*rounds, strict=True))
         times = f"{ours:.2f} / {theirs:.2f}", ours / theirs
         rows.append([name, peer, *times, *apart(f"sizes({name!r})")])
-    rows.append(["geometric mean", "", "", geometric_mean(row[3] for row in rows), "", "", ""])
+    mean = geometric_mean(row[3] for row in rows[: len(CALLS)])
+    rows.insert(len(CALLS), ["geometric mean", "", "", mean, "", "", ""])
     report("The first call", ["Call", "Peer", "Seconds", "Ratio", "Loops", "Passes", "Kernels"], rows)
 
 

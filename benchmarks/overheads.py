@@ -36,6 +36,18 @@ def eager_calls(calls=200):
     return [[name, f"{1e6 * s / calls:.0f} µs"] for name, s in seconds.items()]
 
 
+def identity_rows():
+    """The adjoint of this operator is not symmetric, so its gradient runs BiCGStab."""
+    inside = np.pad(np.ones((94, 94), bool), 1)
+    b, weights = jnp.asarray(np.random.default_rng(0).standard_normal((2, 96, 96)))
+    A = lambda u: jnp.where(inside, systems.laplacian(u), u)
+    loss = lambda b: jnp.sum(weights * jaxcg.cg(A, inside * b)[0])
+    solve, gradient = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    _, seconds = race({"solve": lambda: solve(b), "gradient": lambda: gradient(b)}, repeats=25)
+    ratio = seconds["gradient"] / seconds["solve"]
+    return [["A value and gradient with identity rows for the boundary, 96² grid", f"{ratio:.1f} solves"]]
+
+
 def memory_growth(calls=1000):
     """Each call gets a new function or matrix, which holds 320 kB or more."""
     A, b = systems.poisson(200, 200), np.ones(200**2)
@@ -74,5 +86,5 @@ def gradient_memory():
 
 
 if __name__ == "__main__":
-    parts = importing, eager_calls, memory_growth, gradient_memory
+    parts = importing, eager_calls, identity_rows, memory_growth, gradient_memory
     report("Overheads", ["what", "cost"], [row for part in parts for row in part()])
