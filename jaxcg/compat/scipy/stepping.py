@@ -144,7 +144,7 @@ def _program(x0: jax.Array, method: Method, objective: Objective, H: jax.Array |
     fixed = method, objective, Stopping(0.0)
     state = begin(*fixed, x0)
     if H is not None:
-        state = state._replace(inner=state.inner._replace(H=H, initial_state=jnp.bool_(False)))
+        state = state._replace(inner=state.inner._replace(H=H, blank=jnp.bool_(False)))
     begun = ~resumable.is_waiting()
     state = control_flow.while_loop(running, functools.partial(advance, *fixed), state)
     iterations = jnp.where(begun, state.iterations, -1)

@@ -172,7 +172,9 @@ def target_ratio(goal: Goal, sizes: Sizes, iterations: jax.Array, lowest: float,
     )
     excess = _excess(goal, sizes)
     target = jnp.where(excess > 1, _RESTART_RATIO / excess, jnp.maximum(wanted, feasible))
-    target = jnp.minimum(target, jnp.where(is_scaled, _HIGHEST_RATIO_IF_SCALED, _HIGHEST_RATIO))
+    target = jnp.where(
+        is_scaled, jnp.minimum(target, _HIGHEST_RATIO_IF_SCALED), jnp.minimum(target, _HIGHEST_RATIO)
+    )
     return jnp.where(is_met_as_requested(goal, sizes), 1, jnp.maximum(target, lowest))
 
 

@@ -102,10 +102,12 @@ class Meter:
             random_direction = tree.multiply(noise, tree.cast(direction, x))
             return tree.where(is_flat, random_direction, tree.scale(ROUNDING_FACTOR, perturbed))
 
+        c = jnp.asarray(ROUNDING_FACTOR, self.b_norm.dtype)
+
         def take_product(now: _Products) -> _Products:
             is_first = now.trips == 0
             # For a flat direction, the factor 0 leaves just `-A v`.
-            factor = jnp.where(is_flat & ~is_first, 0, jnp.where(is_first, 1, ROUNDING_FACTOR))
+            factor = jnp.where(is_flat & ~is_first, 0, jnp.where(is_first, 1, c))
             residual = self._problem.residual(now.v, factor)
             found = tree.where(is_first, residual, tree.axpy(-factor, now.last.vector, residual))
             last = _Measured(found, self.norms(found))
