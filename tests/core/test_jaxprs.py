@@ -169,15 +169,27 @@ HOLDERS = {
 }
 
 
-@pytest.mark.parametrize("call", HOLDERS.values(), ids=HOLDERS)
-def test_the_callers_arrays_are_freed(call):
+def is_freed(call, then=lambda: None):
     d = jnp.array([1.0, 2.0])
     alive = weakref.ref(d)
     jax.block_until_ready(call(d))
     del d
+    then()
     # The first pass frees a `jit`, and the second what JAX had kept for it.
     gc.collect(), gc.collect()
-    assert alive() is None
+    return alive() is None
+
+
+def rule_in_jaxs_own_solver(d):
+    return jax.grad(lambda t: jax.scipy.sparse.linalg.cg(lambda v: with_jvp(d)(t * B2) * v, B2)[0][0])(1.0)
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_the_callers_arrays_are_freed(name):
+    # From 0.12.2 on, a cache of JAX's keeps the programs of each `custom_linear_solve`, which these two cases
+    # pass through. Then all that can be shown is that no cache of ours keeps them.
+    kept_by_jax = name in ("rule", "host") and not is_freed(rule_in_jaxs_own_solver)
+    assert is_freed(HOLDERS[name], jax.clear_caches if kept_by_jax else lambda: None)
 
 
 @pytest.mark.parametrize("wrap", [jax.nn.relu, with_jvp(1.0)], ids=["understood", "opaque"])
