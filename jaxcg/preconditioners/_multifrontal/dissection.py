@@ -54,8 +54,8 @@ def dissect(graph: Any, depth: int, most_work: float = np.inf) -> Dissection | N
 def _sides(keys: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
     """Return for each node 0 if it is in its part's best separator, and else -1 or 1."""
     width = int(keys.max()) + 2
-    counts = np.stack([np.bincount(parts * width + row, minlength=count * width) for row in keys])
-    counts = counts.reshape(len(keys), count, width)
+    flat_counts = np.stack([np.bincount(parts * width + row, minlength=count * width) for row in keys])
+    counts = flat_counts.reshape(len(keys), count, width)
     upto = np.cumsum(counts, axis=2)
     separators, totals = counts[..., 1::2], upto[..., -1:]
     excess = np.abs(2 * upto[..., 1::2] - separators - totals) / np.maximum(totals, 1)

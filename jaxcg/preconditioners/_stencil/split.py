@@ -94,7 +94,7 @@ class Split:
         import scipy.sparse
 
         box, count, shares = A.grid // self.counts, self.rows.count, self._shares()
-        result, points = [], np.indices(box).reshape(len(box), -1).T
+        result, points = [], np.indices(box.tolist()).reshape(len(box), -1).T
         for own in self.own_boxes(A.grid):
             ends = [part.start for part in own] + points + np.array(A.offsets)[:, None]
             ks, rows = np.nonzero(((ends >= 0) & (ends < A.grid) | A.periodic).all(axis=2))
