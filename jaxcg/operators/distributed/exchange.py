@@ -111,7 +111,7 @@ class Exchange:
             padded = (np.pad(a, (0, sizes[k] - len(a))) for k, a in zip(shifts, lists, strict=True))
             plans.append(cls(tuple(a.astype(np.uint32) for a in padded), shifts, rows))
             halo = starts[distance] + np.arange(len(far)) - np.searchsorted(far, far - far % length)
-            beyond = np.append(halo, 0)[np.searchsorted(far, items)]
+            beyond = np.append(halo, [0])[np.searchsorted(far, items)]
             places.append(np.where(items // length == share, items % length, beyond).astype(np.uint32))
         return plans, places, int(starts[-1])
 

@@ -87,7 +87,7 @@ def _keys(graph: Any, parts: np.ndarray) -> np.ndarray:
 
     # One more node leads to the landmark of every piece, so that one search serves all.
     indices = np.append(graph.indices, np.zeros(count, graph.indices.dtype))
-    arrays = np.ones(len(indices)), indices, np.append(graph.indptr, len(indices)).astype(indices.dtype)
+    arrays = np.ones(len(indices)), indices, np.append(graph.indptr, [len(indices)]).astype(indices.dtype)
     rooted = type(graph)(arrays, (size + 1, size + 1))
     keys, nearest = np.empty((_LANDMARKS, size), np.int32), np.full(size, size)
     for row in keys:

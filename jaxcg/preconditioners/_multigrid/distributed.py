@@ -338,7 +338,7 @@ def _replicate(
     lengths, columns, entries, values = rows_of_nodes(rows, parts, wanted)[0]
     about = lambda k, own: [parts[k].near_null.reshape(nodes, size, -1)[own], parts[k].shifts[own]]
     near_null, shifts = ask(rows, nodes, wanted, about)[0]
-    arrays = np.arange(len(values)), np.searchsorted(kept, columns), np.append(0, np.cumsum(lengths))
+    arrays = np.arange(len(values)), np.searchsorted(kept, columns), np.append([0], np.cumsum(lengths))
     csr = scipy.sparse.csr_array(arrays, (len(kept),) * 2).sorted_indices()
     entries, csr.data = np.pad(entries[csr.data], (1, 0)), values[csr.data]
     found = algebraic.set_up(matrix := HostMatrix(csr, dtype), near_null.reshape(len(kept), -1), size, shifts)

@@ -126,7 +126,7 @@ def _elimination_tree(low: np.ndarray, high: np.ndarray, size: int) -> np.ndarra
 def _postorder(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each node's rank in postorder and its depth, by doubling the steps up the tree."""
     size = len(parents)
-    jumps = [np.append(parents, size)]
+    jumps = [np.append(parents, [size])]
     while jumps[-1].min() < size:
         jumps.append(jumps[-1][jumps[-1]])
     counts = np.ones(size + 1, int)
@@ -136,7 +136,7 @@ def _postorder(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     siblings = np.argsort(parents, kind="stable")
     before = np.cumsum(counts[siblings]) - counts[siblings]
     eldest = np.diff(parents[siblings], prepend=-1) != 0
-    starts, depths = np.zeros(size + 1, int), np.append(np.ones(size, int), 0)
+    starts, depths = np.zeros(size + 1, int), np.append(np.ones(size, int), [0])
     starts[siblings] = before - np.maximum.accumulate(np.where(eldest, before, 0))
     for jump in jumps:
         starts, depths = starts + starts[jump], depths + depths[jump]
