@@ -175,8 +175,8 @@ def equilibrate(apply: Map, like: PyTree, space: Space, balanced: float = _BALAN
 def _compared(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """Return usable sizes, the largest of them, and its ratio to the smallest.
 
-    A size of zero says nothing about the scale of its row, and is replaced by the largest. One that has
-    overflowed is replaced by a huge number, and makes the ratio infinite.
+    A size of zero says nothing about the scale of its row, and is replaced by the largest. An overflow makes
+    the ratio infinite.
     """
     tiny = lambda a: float(jnp.finfo(a.dtype).tiny)
     largest = space.max_abs(sizes)
@@ -184,4 +184,7 @@ def _compared(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array
     imbalance = jnp.where(largest < jnp.inf, largest * inverse_of_smallest, jnp.inf)
     largest = jnp.where(largest > 0, largest, 1)
     usable = lambda a: jnp.fmin(jnp.where(a < tiny(a), largest.astype(a.dtype), a), 1 / tiny(a))
-    return jax.tree.map(usable, sizes), largest, imbalance
+    # After an overflow the other sizes may be spoilt too, so only the rows that overflowed are scaled.
+    lowered = lambda a: jnp.where(a < jnp.inf, jnp.ones_like(a), tiny(a) ** -0.5)
+    sizes = tree.where(largest < jnp.inf, jax.tree.map(usable, sizes), jax.tree.map(lowered, sizes))
+    return sizes, largest, imbalance
