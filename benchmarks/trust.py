@@ -1,6 +1,7 @@
 """How often a solver with default options is right, and whether it says so truly.
 
     python -m benchmarks.trust [--count 56] [--only SOLVER ...] [--families all|tuned|held-out] [--verbose]
+        [--named FAMILY ...]
 
 `count` problems of each family run in float32 and in float64. See `docs/benchmarks/trust.md` for what is
 right.
@@ -199,6 +200,7 @@ class Reference:
 
     def near(self, p, data):
         """Return what is compared at the minimum near `p`, its tolerance and its derivative; or None."""
+        data = self.family.milder(*data) if self.family.milder else data
         with jax.enable_x64(True), np.errstate(all="ignore"):
             for _ in range(60):
                 value, grad, H, shift, compared, J = map(np.asarray, self.parts(p, data))
@@ -232,8 +234,10 @@ class Reference:
 
 
 def applies(name, family):
-    if isinstance(family, SoftL1) or name in ROBUST:
-        return isinstance(family, SoftL1) and name in ROBUST
+    if name in ROBUST:
+        return isinstance(family, SoftL1)
+    if isinstance(family, SoftL1):
+        return name in MINIMISERS
     if name in BOUNDED and family.invariants:
         return False
     fits = name in FITTERS or name == "least_squares, bounds"
@@ -338,16 +342,14 @@ def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
     for run, families in (linear_solves, SYSTEMS), (minimisations, OBJECTIVES):
         yield from run({name: families[name] for name in families if name in names}, solvers, count, dtypes)
     if any(name in ROBUST for name in solvers):
-        fits = {
-            name: SoftL1.of(family)
-            for name, family in OBJECTIVES.items()
-            if name in names and family.residual
-        }
-        yield from minimisations(fits, solvers, count, dtypes)
+        plain = {name: family for name, family in OBJECTIVES.items() if not isinstance(family, SoftL1)}
+        fits = {name: SoftL1.of(family) for name, family in plain.items() if name in names and family.residual}
+        yield from minimisations(fits, [name for name in solvers if name in ROBUST], count, dtypes)
 
 
-def tally(held_out, solvers, count, verbose):
+def tally(held_out, solvers, count, verbose, named):
     names = [name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out]
+    names = [name for name in names if not named or name in named]
     tallies = {name: collections.Counter() for name in solvers}
     for solver, problem, found in sweep(names, tallies, count):
         tallies[solver].update(["problems", *found])
@@ -356,12 +358,12 @@ def tally(held_out, solvers, count, verbose):
     return tallies
 
 
-def main(count, only, families, verbose):
+def main(count, only, families, verbose, named):
     from benchmarks.harness import report
 
     solvers, rows = only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST], []
-    tuned = tally(False, solvers, 0 if families == "held-out" else count, verbose)
-    held_out = tally(True, solvers, 0 if families == "tuned" else count, verbose)
+    tuned = tally(False, solvers, 0 if families == "held-out" else count, verbose, named)
+    held_out = tally(True, solvers, 0 if families == "tuned" else count, verbose, named)
     share = lambda found: f"{found['solved'] / found['problems']:.1%}" if found else ""
     for name in solvers:
         both = tuned[name] + held_out[name]
@@ -379,4 +381,5 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="*")
     parser.add_argument("--families", choices=["all", "tuned", "held-out"], default="all")
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--named", nargs="*")
     main(**vars(parser.parse_args()))

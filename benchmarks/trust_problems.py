@@ -30,7 +30,8 @@ class Objective(NamedTuple):
     """A family of minimisations. `draw(rng)` gives the data, a point near the answer, and the start.
 
     `fun(p, *data)` is a negative log-likelihood, or else `residual(p, *data)` gives noisy residuals. A
-    structure has no standard errors, and is compared by its `invariants`.
+    structure has no standard errors, and is compared by its `invariants`. `milder(*data)` gives data with
+    the same minimiser and an ordinary scale, from which the reference and its standard errors come.
     """
 
     draw: Callable
@@ -38,6 +39,7 @@ class Objective(NamedTuple):
     residual: Callable | None = None
     invariants: Callable | None = None
     held_out: bool = False
+    milder: Callable | None = None
 
     def value(self, p, *data):
         return self.fun(p, *data) if self.residual is None else jnp.sum(self.residual(p, *data) ** 2) / 2
@@ -52,10 +54,12 @@ class SoftL1(Objective):
             data, near, start = family.draw(rng)
             return (np.array(np.std(family.residual(near, *data))), *data), near, start
 
-        return cls(draw, residual=lambda p, scale, *data: family.residual(p, *data), held_out=family.held_out)
+        milder = family.milder and (lambda scale, *data: (scale, *family.milder(*data)))
+        residual = lambda p, scale, *data: family.residual(p, *data)
+        return cls(draw, residual=residual, held_out=family.held_out, milder=milder)
 
     def value(self, p, scale, *data):
-        return scale**2 * jnp.sum(jnp.sqrt(1 + (self.residual(p, scale, *data) / scale) ** 2) - 1)
+        return scale**2 * jnp.sum(jnp.hypot(1, self.residual(p, scale, *data) / scale) - 1)
 
 
 def _raw_features(rng, rows, columns):
@@ -127,6 +131,60 @@ def _morse(x, lengths):
     return jnp.sum(decay**2 - 2 * decay)
 
 
+def _decay_model(p, t, xp):
+    return p[0] * xp.exp(-p[1] * t) + p[2]
+
+
+_decay = _curve(
+    _decay_model,
+    lambda p: np.linspace(0, 4, 40) / p[1],
+    lambda rng: 10 ** rng.uniform([0, -3, 0], [3, 2, 2]),
+    _roughly,
+)
+
+
+def _unlike_sets(count):
+    """Decays with nothing in common. The residuals of the last are 3 to 8 decades smaller than the others."""
+
+    def draw(rng):
+        data, near, start = zip(*(_decay[0](rng) for _ in range(count)), strict=True)
+        t, y = np.moveaxis(data, 1, 0)
+        smallness = np.r_[np.ones(count - 1), 10 ** -rng.uniform(3, 8)]
+        return (*rounded(1 / np.ptp(y, axis=1), smallness), t, y.ravel()), np.ravel(near), np.ravel(start)
+
+    def residual(p, weights, smallness, t, y):
+        curves = _decay_model(p.reshape(count, 3).T[:, :, None], t, jnp)
+        return ((weights * smallness)[:, None] * (curves - y.reshape(count, -1))).ravel()
+
+    return Objective(draw, residual=residual, milder=lambda w, smallness, *data: (w, smallness**0, *data))
+
+
+def _wild_outlier(rng):
+    """One datum of a decay is 3 to 30 decades too large. The first array is the size of the noise."""
+    (t, y), near, start = _decay[0](rng)
+    scale = 0.01 * np.ptp(y)
+    y[rng.integers(len(y))] += scale * 10 ** rng.uniform(5, 32)
+    return (*rounded(scale), t, *rounded(y)), near, start
+
+
+def _with_tame_outlier(scale, t, y):
+    """Under a linear tail, an outlier pulls as hard from 1,000 times the noise as from any distance."""
+    return scale, t, np.minimum(y, np.median(y) + 1000 * scale)
+
+
+def _polynomial(terms, groups):
+    """Polynomials in raw years or kelvins, whose columns are nearly parallel."""
+
+    def draw(rng):
+        first, span = rng.choice([(1950, 70), (1850, 170), (273, 50)] if terms == 3 else [(273, 150)])
+        (X,) = rounded(np.vander(first + span * np.sort(rng.random(60)), terms))
+        (y,) = rounded(np.sin(np.linspace(0, 3, 60)) + 0.1 * rng.standard_normal((groups, 60)))
+        near = np.linalg.lstsq(X / X.max(0), y.T)[0].T / X.max(0)
+        return (X, y.ravel()), near.ravel(), np.zeros(near.size)
+
+    return Objective(draw, residual=lambda p, X, y: (p.reshape(groups, terms) @ X.T).ravel() - y)
+
+
 _linear_residual = lambda p, X, y: X @ p - y
 _noisy = lambda rng, y: y + 0.1 * rng.standard_normal(len(y))
 
@@ -151,14 +209,7 @@ OBJECTIVES = {
             ),
         )
     ),
-    "decay": Objective(
-        *_curve(
-            lambda p, t, xp: p[0] * xp.exp(-p[1] * t) + p[2],
-            lambda p: np.linspace(0, 4, 40) / p[1],
-            lambda rng: 10 ** rng.uniform([0, -3, 0], [3, 2, 2]),
-            _roughly,
-        )
-    ),
+    "decay": Objective(*_decay),
     "springs": Objective(
         _structure(5), lambda x, L: jnp.sum((_distances(x) - L) ** 2), invariants=_distances
     ),
@@ -177,6 +228,13 @@ OBJECTIVES = {
         held_out=True,
     ),
     "Morse cluster": Objective(_structure(7), _morse, invariants=_distances, held_out=True),
+    "2 data sets in unlike units": _unlike_sets(2),
+    "12 data sets in unlike units": _unlike_sets(12),
+    "wild outlier": SoftL1(
+        _wild_outlier, residual=lambda p, scale, t, y: _decay_model(p, t, jnp) - y, milder=_with_tame_outlier
+    ),
+    "cubic in kelvins": _polynomial(4, 1),
+    "12 parabolas in years": _polynomial(3, 12),
 }
 
 # Every linear system has this many unknowns, so that a solver compiles once for all.

@@ -72,10 +72,10 @@ def forward_product(fun: Map, x: PyTree) -> Map | None:
     return None
 
 
-def reverse_product(fun: Map, x: PyTree) -> tuple[PyTree, Map]:
-    """Return `fun(x)`, and `w ↦ Jᴴ w` by reverse mode."""
-    y, pull_back = jax.vjp(fun, x)
-    return y, jax.tree_util.Partial(_adjoint, pull_back)
+def reverse_product(fun: Map, x: PyTree, has_aux: bool = False) -> tuple[PyTree, Map]:
+    """Return `fun(x)`, and `w ↦ Jᴴ w` by reverse mode. With `has_aux`, `J` is that of the first output."""
+    y, pull_back, *aux = jax.vjp(fun, x, has_aux=has_aux)  # type: ignore[call-overload]
+    return (y, *aux) if has_aux else y, jax.tree_util.Partial(_adjoint, pull_back)
 
 
 def _adjoint(pull_back: Any, w: PyTree) -> PyTree:

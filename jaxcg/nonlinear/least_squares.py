@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,37 +12,26 @@ from jax import lax
 from jaxcg.core import tree
 from jaxcg.core.arguments import known_at_most, nonnegative, public_solver
 from jaxcg.core.controls import launch
-from jaxcg.core.custom_solve import undefined_unless
-from jaxcg.core.derivatives import implicit, perturbed
+from jaxcg.core.derivatives import implicit
 from jaxcg.core.devices import in_turn_on_cpu
-from jaxcg.core.info import Status, as_status
+from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
-from jaxcg.core.modes import deferring_errors
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts
-from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.bounds import box_of
-from jaxcg.nonlinear._run.driver import (
-    Run,
-    Solution,
-    defined_point,
-    drive,
-    run_controls,
-    solution_tangent,
-    to_the_end,
-    with_active_bounds,
-)
-from jaxcg.nonlinear._run.fit_stopping import FitState, judge_fit, verified_fit
+from jaxcg.nonlinear._run.driver import Run, Solution, drive, run_controls, to_the_end
 from jaxcg.nonlinear._run.function import UserFunction
-from jaxcg.nonlinear._run.hessian_solve import hessian_solve
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
+from jaxcg.nonlinear._run.linearisation import UNIT_RANGE, Linearisation
 from jaxcg.nonlinear._run.losses import robust
+from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase, worth_checking
 from jaxcg.nonlinear._run.parameters import Parameters
-from jaxcg.nonlinear._run.residuals import PROBES, Residual, check_residuals, reciprocal
+from jaxcg.nonlinear._run.residuals import Residual, check_residuals, reciprocal
+from jaxcg.nonlinear._run.tangent import Stationarity, minimum_tangent
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
-from jaxcg.nonlinear.levenberg_marquardt import LevenbergMarquardt, Scales
+from jaxcg.nonlinear.levenberg_marquardt import Damping, LevenbergMarquardt
 from jaxcg.preconditioners._resolve import fitted
 
 # From a poor start, a fit of three unknowns can take thousands of steps along one valley.
@@ -73,9 +62,10 @@ def least_squares(
     derivative_rtol: Scalar | None = None,
     derivative_maxiter: int | jax.Array | None = None,
 ) -> tuple[PyTree, LeastSquaresInfo]:
-    """Find a local minimum of `‖residual(x, *args)‖²/2`, by Levenberg-Marquardt with CG inside.
+    """Find a local minimum of `‖residual(x, *args)‖²/2`, by Levenberg-Marquardt.
 
-    The Jacobian `J` is formed only for a function that has one mode of differentiation. Units do not matter.
+    For up to 32 unknowns the Jacobian `J` is formed and factorised. For more, or if `M`, `inner_rtol` or
+    `inner_maxiter` is given, each step is found by CG on products with `J`. Units do not matter.
     Derivatives of `x`, `info.value` and `info.aux` in `args`, `bounds`, `f_scale` and whatever `residual`
     closes over follow from `Jᴴ r = 0`, to any order.
 
@@ -90,8 +80,8 @@ def least_squares(
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"`, `"arctan"`, or a function `ρ(z)`. As in SciPy,
             the value is then `Σ f_scale² ρ(|r / f_scale|²) / 2`.
         f_scale: The size of residual beyond which a robust loss begins to discount it.
-        gtol: An absolute tolerance on `max|Jᴴ r|`. By default each entry must be negligible beside its column
-            of `J`, and the run goes on until the unknowns stop changing.
+        gtol: An absolute tolerance on `max|Jᴴ r|`. By default a Newton step must show that each unknown is
+            right to 1e-12 (in float32, 1e-6), or as right as rounding allows.
         maxiter: The cap on steps, 10,000 by default.
         has_aux: Whether `residual` returns `(residuals, aux)`. `info.aux` is then the aux at `x`.
         M: An approximate inverse of `Jᴴ J`, to use in CG in place of the scaling of the columns.
@@ -103,7 +93,7 @@ def least_squares(
         callback: Called on the host as `callback(x, info)` after each step.
         check: Whether to raise if the fit, or the solve of a derivative, fails.
         axis_name: The `shard_map` axis or axes that the residuals or the unknowns span.
-        derivative_rtol: The tolerance of a derivative's solve: 1e-10 in float64, else that of `cg`.
+        derivative_rtol: The tolerance of a derivative's solve by CG. By default that goes on to rounding.
         derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is.
 
     Returns:
@@ -131,7 +121,7 @@ def least_squares(
     check_residuals(function.output, has_aux)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
-        parameters, x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+        parameters, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
     problem = _Problem(
         x0,
@@ -143,8 +133,8 @@ def least_squares(
     return parameters.result(*launch(drive, problem, check=check, solution=_solution))
 
 
-# μ² is then a thousandth of the diagonal of Jᴴ J, which is Madsen, Nielsen and Tingleff's advice.
-_FIRST_DAMPING = 0.03
+# The relative error in an unknown that counts as negligible: the 11 digits that NIST certifies, and one more.
+_RESOLUTION = 1e-12
 # A model of more unknowns may well hold a matrix, whose products a batch should share.
 _MOST_IN_TURN = 16
 
@@ -153,113 +143,142 @@ _MOST_IN_TURN = 16
 class _Problem(Run):
     """The arguments of `least_squares`, checked."""
 
-    residual: Residual
+    objective: Residual
     method: LevenbergMarquardt
     gtol: Any
 
+    def stationarity(self, residual: Residual, x: PyTree) -> Stationarity:
+        """Return the equation `Jᴴ r = 0`. Its derivative is the full Hessian: `Jᴴ J` is right only if `r = 0`."""
+        fixed, at = lax.stop_gradient((residual, x))
+        columns, space = fixed.columns(at), residual.space
+        norm = space.norm(fixed(at)).astype(tree.scalar_dtype(x))
+        unit = power_of_two(jnp.maximum(space.norm(tree.multiply(columns, at)), norm / UNIT_RANGE))
+
+        def hessian(x: PyTree) -> System:
+            return System(residual.fun.second_derivative(residual.objective(unit).gradient, x), fixed.M, space)
+
+        return Stationarity(
+            gradient=lambda residual: residual.objective(unit).gradient(x),
+            hessian=hessian,
+            units=tree.scale(unit, reciprocal(columns)),
+        )
+
+
+class _State(NamedTuple):
+    """A fit between two trial steps."""
+
+    fit: Linearisation
+    is_stale: jax.Array  # Whether `fit.point` is new, so that the rest of `fit` has yet to be computed.
+    damping: Damping
+    grad_norm: jax.Array
+    tolerance: jax.Array
+    iterations: jax.Array
+    counts: Counts
+    phase: jax.Array
+    status: jax.Array
+
 
 def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
-    # In lock step each loop runs for its slowest member, and with bounds the members differ widely. One CPU
-    # is three times quicker at a batch of small fits if it takes them in turn.
-    residual, watch = problem.residual, problem.watch
-    small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
-    alone = residual.space.axis_name is None and not (watch.progress or watch.callback)
-    if residual.box is not None and small and alone:
+    # In lock step each loop runs for the slowest member of a batch. One CPU is several times quicker at a
+    # batch of small fits if it takes them in turn.
+    is_small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
+    is_watched = problem.watch.progress or problem.watch.callback
+    if is_small and problem.objective.space.axis_name is None and not is_watched:
         # Each member would pay the later start of a run in parts.
         return in_turn_on_cpu(functools.partial(_fit, in_parts=False))(problem)
     return _fit(problem)
 
 
 def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquaresInfo]:
-    residual, problem = (
-        problem.residual,
-        dataclasses.replace(problem, x0=problem.residual.feasible(tree.widen(problem.x0))),
-    )
-    fit, none = residual.evaluate(problem.x0), jnp.int32(0)
-    zero, counts = jnp.zeros_like(fit.norm), Counts().plus(Counts(gradients=2, hvps=PROBES // 2))
-    scales = Scales.start(residual, fit.x)
-    start = FitState(
+    residual = problem.objective
+    problem = dataclasses.replace(problem, x0=residual.feasible(tree.widen(problem.x0)))
+    fit = Linearisation.blank(residual, problem.x0, problem.method.forms_jacobian(residual, problem.x0))
+    start = _State(
         fit,
-        scales,
-        zero + _FIRST_DAMPING,
-        zero,
-        zero,
-        zero + jnp.inf,
-        none,
-        zero,
-        none,
-        counts,
-        as_status(Status.RUNNING),
+        is_stale=jnp.bool_(True),
+        damping=Damping.start(residual, problem.x0),
+        grad_norm=fit.point.value,
+        tolerance=jnp.asarray(0 if problem.gtol is None else problem.gtol).astype(fit.unit.dtype),
+        iterations=jnp.int32(-1),
+        counts=Counts().plus(Counts()),
+        phase=jnp.int32(Phase.METHOD),
+        status=as_status(Status.RUNNING),
+    )
+    step, checked = functools.partial(_step, problem), functools.partial(_checked, problem)
+    return to_the_end(problem, step, checked, start, functools.partial(_report, residual), in_parts)
+
+
+def _step(problem: _Problem, state: _State) -> _State:
+    """Try one step, and ask for a check if Levenberg-Marquardt can do no more."""
+    residual = problem.objective
+    trial = problem.method.attempt(residual, state.fit, state.damping, state.is_stale)
+    is_short = trial.relative_length <= worth_checking(_RESOLUTION, residual.epsilon)
+    is_counted = trial.taken & (~state.is_stale | (state.iterations < 0))
+    after = state._replace(
+        fit=trial.fit,
+        is_stale=jnp.bool_(False),
+        damping=trial.damping,
+        iterations=state.iterations + is_counted.astype(jnp.int32),
+        counts=state.counts.plus(trial.counts),
+        phase=select_phase((~state.is_stale & (is_short | trial.is_stuck), Phase.CHECK)),
+    )
+    return _judged(problem, after, Status.RUNNING)
+
+
+def _checked(problem: _Problem, state: _State) -> _State:
+    """Check the fit by a Newton step, which sees the curvature that `Jᴴ J` leaves out."""
+    residual, fit = problem.objective, state.fit
+    verdict = check(
+        residual.objective(fit.unit),
+        fit.point,
+        problem.x0,
+        state.phase,
+        state.counts,
+        resolution=_RESOLUTION,
+        may_converge=problem.gtol is None,
+        stand_in=fit.gauss_newton(residual),
+    )
+    x = tree.rounded(verdict.point.x, residual.storage)
+    after = state._replace(
+        fit=fit._replace(point=verdict.point._replace(x=x)),
+        is_stale=state.is_stale | verdict.moved,
+        tolerance=fit.unscaled(verdict.tolerance) if problem.gtol is None else state.tolerance,
+        iterations=state.iterations + verdict.moved.astype(jnp.int32),
+        counts=verdict.counts,
+        phase=verdict.phase,
+    )
+    is_stuck = verdict.status == Status.LINE_SEARCH_FAILED
+    return _judged(problem, after, select_status((is_stuck, Status.STAGNATED), otherwise=verdict.status))
+
+
+def _judged(problem: _Problem, state: _State, otherwise: Any) -> _State:
+    """Return the state with its status, which is `otherwise` unless its point ends the run."""
+    residual, fit = problem.objective, state.fit
+    largest = residual.space.max_abs(residual.objective(fit.unit).projected(fit.point).grad)
+    grad_norm = fit.unscaled(largest)
+    is_finite = jnp.isfinite(fit.point.value) & jnp.isfinite(largest)
+    # A gradient may underflow when it is unscaled.
+    meets_gtol = problem.gtol is not None and largest <= state.tolerance / fit.unit * (1 / fit.unit)
+    status = select_status(
+        (~is_finite, Status.NON_FINITE), ((largest == 0) | meets_gtol, Status.CONVERGED), otherwise=otherwise
+    )
+    return state._replace(grad_norm=grad_norm, status=status)
+
+
+def _report(residual: Residual, state: _State) -> tuple[PyTree, LeastSquaresInfo]:
+    point = state.fit.point
+    return point.x, LeastSquaresInfo._of(
+        state.status,
+        iterations=jnp.maximum(state.iterations, 0),
+        tolerance=state.tolerance,
+        value=state.fit.unscaled(point.value),
+        grad_norm=state.grad_norm,
+        aux=point.aux,
+        value_evaluations=state.counts.values,
+        gradient_evaluations=state.counts.gradients,
+        hvp_evaluations=state.counts.hvps,
+        active=residual.box and residual.box.active(point.x, point.grad),
     )
 
-    judge = functools.partial(judge_fit, residual, problem.gtol)
 
-    def step(state: FitState) -> FitState:
-        trial = problem.method.step(residual, state.fit, state.scales, state.damping, state.noise)
-        # A step that promises far more than the last shows that damping, not rounding, held that one back.
-        predicted = state.fit.unit * jnp.sqrt(jnp.abs(trial.predicted))
-        waking = (trial.tries == 1) & (predicted > 2 * state.predicted)
-        after = state._replace(
-            fit=trial.fit,
-            scales=state.scales.at(residual, trial.fit.x),
-            damping=trial.damping,
-            predicted=predicted,
-            idle=jnp.where(trial.below_rounding, state.idle + (~waking).astype(jnp.int32), 0),
-            iterations=state.iterations + 1,
-            counts=state.counts.plus(trial.counts),
-        )
-        return judge(after, tree.sub(trial.fit.x, state.fit.x), trial.status != Status.CONVERGED)
-
-    def report(state: FitState) -> tuple[PyTree, LeastSquaresInfo]:
-        return state.fit.x, LeastSquaresInfo._of(
-            state.status,
-            iterations=state.iterations,
-            tolerance=state.tolerance,
-            value=state.fit.norm**2 / 2,
-            grad_norm=state.fit.unit * residual.space.max_abs(residual.projected(state.fit)),
-            aux=state.fit.aux,
-            value_evaluations=state.counts.values,
-            gradient_evaluations=state.counts.gradients,
-            hvp_evaluations=state.counts.hvps,
-            active=residual.box and residual.box.active(state.fit.x, state.fit.grad),
-        )
-
-    verify = functools.partial(verified_fit, residual, problem.gtol, problem.x0)
-    stuck, start = lambda state: state.idle < 0, judge(start, None, False)
-    return to_the_end(problem, step, verify, stuck, start, report, residual.space, residual.box, in_parts)
-
-
-def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: LeastSquaresInfo) -> Solution:
-    """Differentiate `Jᴴ r = 0`. That takes the full Hessian: `Jᴴ J` is right only if the residuals vanish."""
-    value, (defined, x) = solution.value, defined_point(problem, solution.x, info, problem.residual.box)
-    residual, moved = with_active_bounds(problem.residual, change.residual, info.active)
-    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(value)
-    if perturbed(moved.fun):
-        dvalue = residual.fun.directional(lambda f: f.value(x), residual, moved)
-        dx = deferring_errors(lambda: _response(problem, residual, moved, x), x, dvalue)
-        dx, dvalue = (undefined_unless(defined, d, residual.space) for d in (dx, dvalue))
-    return solution_tangent(residual, moved, x, dx, dvalue, solution.aux)
-
-
-def _response(problem: _Problem, residual: Residual, moved: Residual, x: PyTree) -> PyTree:
-    """Return the change in the free variables that keeps `Jᴴ r` as it is."""
-    fixed, at = lax.stop_gradient((residual, x))
-    columns, space, directional = fixed.columns(at), residual.space, residual.fun.directional
-    unit = power_of_two(
-        space.norm(fixed(at)).astype(tree.scalar_dtype(x)) + space.norm(tree.multiply(columns, at))
-    )
-    rows = reciprocal(columns)
-    steps = tree.scale(unit, rows)
-    hessian = residual.fun.second_derivative(lambda x: residual.pull_back(x, unit), x)
-    M = None if fixed.M is None else Scaled(fixed.M, reciprocal(rows))
-    system = System(jax.tree_util.Partial(_scaled, hessian, rows, steps), M, space)
-    shift = tree.multiply(rows, directional(lambda f: f.pull_back(x, unit), residual, moved))
-    scaled = tree.multiply(reciprocal(steps), at), tree.multiply(rows, fixed.pull_back(at, unit))
-    return tree.negate(tree.multiply(steps, hessian_solve(problem, system, *scaled, shift)))
-
-
-def _scaled(product: Any, rows: PyTree, columns: PyTree, v: PyTree) -> PyTree:
-    return tree.multiply(rows, product(tree.multiply(columns, v)))
-
-
-_solution = implicit(_solve, _tangent)
+_solution = implicit(_solve, minimum_tangent)

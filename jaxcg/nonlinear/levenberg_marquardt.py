@@ -1,18 +1,23 @@
-"""Levenberg-Marquardt with CG inside, and geodesic acceleration (Transtrum and Sethna, 2012).
+"""Levenberg-Marquardt, with geodesic acceleration (Transtrum and Sethna, 2012).
 
-A step minimises `‖r + J v‖² + μ² ‖D v‖²`. A second solve bends it along the curved valley in which most hard
-fits lie, and a step that would need much bending is refused.
+A step `v` minimises `‖r + J v‖² + μ² ‖D v‖²`. A second solve bends it along the curved valley in which most hard
+fits lie, and a step that would need much bending is refused. Both solves use a QR factorisation for few
+unknowns, and CG for many.
+
+Here the residuals, `J` and `D` are all divided by the linearisation's `unit`.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import control_flow, tree
+from jaxcg.core import tree
+from jaxcg.core.arguments import known_at_most
 from jaxcg.core.controls import default_maxiter
-from jaxcg.core.info import Status, as_status, select_status
+from jaxcg.core.flat import flatten, unflatten
+from jaxcg.core.modes import Map
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.line_search._line import Counts
@@ -20,81 +25,123 @@ from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import truncated_cg
 from jaxcg.nonlinear._run.box import FaceStep, on_face, step_within, without
-from jaxcg.nonlinear._run.residuals import PROBES, Fit, Residual, reciprocal
+from jaxcg.nonlinear._run.conjugate_axes import (
+    ConjugateAxes,
+    combination,
+    has_few_unknowns,
+    on_flat_vectors,
+    times,
+)
+from jaxcg.nonlinear._run.linearisation import Linearisation
+from jaxcg.nonlinear._run.residuals import Residual, reciprocal
 from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, Gain, gain_ratio
-from jaxcg.operators.jacobian import jacobian
 
+# The most entries of a Jacobian that is formed: 128 MB in float64, of which a step holds two copies.
+_MOST_ENTRIES = 2**24
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
-_FEW, _LOOSE_RTOL = 100, 1e-2
-# Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the
-# velocity.
+_MOST_SOLVED_EXACTLY, _LOOSE_RTOL = 100, 1e-2
+# Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the velocity.
 _SAMPLE, _MOST_ACCELERATION = 0.1, 0.75
-# That difference magnifies noise by 2 / _SAMPLE², and is used only if a tenth of the step's effect exceeds
-# it.
-_RESOLVED = 10 * 2 / _SAMPLE**2
-# A decrease multiplies two residuals, each of norm up to 2 in its unit, and each with its own noise.
-_NOISE_IN_DECREASE = 8
-# With these trials the damping can rise by 25 decades.
-_MOST_TRIALS = 30
+# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's effect exceeds that.
+_NOISE_IN_ACCELERATION = 10 * 2 / _SAMPLE**2
+# A decrease multiplies the sum and the difference of two residuals, each with its own rounding error.
+_NOISE_IN_DECREASE = 4
+# With this many refusals in a row the damping can rise by 25 decades.
+_MOST_REFUSALS = 30
+# At first μ² is a thousandth of the diagonal of Jᴴ J, which is Madsen, Nielsen and Tingleff's advice.
+_FIRST_DAMPING = 0.03
 # The most by which one step changes μ: μ² falls tenfold after an exact model, and μ rises tenfold at most. A
-# step that cannot even change `x` says nothing of the model, and cuts μ by three digits.
+# step too short to show says nothing of the model, and cuts μ by three digits.
 _MOST_FALL, _MOST_RISE, _OVERDAMPED_CUT = 0.1, 10, 1000
-# The metric may lag behind a shrinking column by this factor; and weighs a change of an unknown by its own
-# size as at least this many times `‖r‖`.
+# `D` may lag behind a shrinking column by this factor. It weighs a change of an unknown by its own size as at
+# least this many times `‖r‖`.
 _MOST_LAG, _WEIGHT_OF_SIZE = 100, 3
 
 
-class Scales(NamedTuple):
-    """What `D` is made of. Each has an entry for each unknown."""
+class Damping(NamedTuple):
+    """`μ`, and what `D` is made of.
 
-    columns: PyTree  # The norms of the Jacobian's columns.
-    recent: PyTree  # Their fading maximum, bounded so that a wild start freezes no unknown.
-    sizes: PyTree  # The largest magnitude so far; infinite for an unknown that began at 0 and so has no size.
+    Attributes:
+        mu: The damping parameter.
+        refusals: The steps refused since the last that was taken.
+        acceleration: `‖D a‖ / ‖D v‖` of the last step that was refused; infinite if there is none.
+        columns: A fading maximum of the norms of `J`'s columns, bounded so that a wild start freezes nothing.
+        sizes: The largest magnitude of each unknown so far; infinite if it began at 0, and so has no size.
+    """
+
+    mu: jax.Array
+    refusals: jax.Array
+    acceleration: jax.Array
+    columns: PyTree
+    sizes: PyTree
 
     @classmethod
-    def start(cls, residual: Residual, x: PyTree) -> "Scales":
-        """Return the scales at the start."""
-        columns = residual.columns(x)
-        return cls(columns, columns, jax.tree.map(lambda a: jnp.where(a == 0, jnp.inf, jnp.abs(a)), x))
+    def start(cls, residual: Residual, x0: PyTree) -> "Damping":
+        """Return the damping before the first evaluation.
 
-    def at(self, residual: Residual, x: PyTree) -> "Scales":
-        """Return the scales after a step to `x`."""
-        columns = residual.columns(x)
-        recent = jax.tree.map(lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new), self.recent, columns)
-        return Scales(columns, recent, self.sizes).grown(x)
+        A caller's `M` is for `Jᴴ J` without damping. So with one, damping begins only when a step is refused.
+        """
+        dtype = tree.scalar_dtype(x0)
+        return cls(
+            mu=jnp.asarray(_FIRST_DAMPING if residual.M is None else jnp.finfo(dtype).tiny, dtype),
+            refusals=jnp.int32(0),
+            acceleration=jnp.asarray(jnp.inf, dtype),
+            columns=jax.tree.map(lambda a: jnp.zeros_like(a.real), x0),
+            sizes=jax.tree.map(lambda a: jnp.where(a == 0, jnp.inf, abs(a)), x0),
+        )
 
-    def grown(self, x: PyTree) -> "Scales":
-        """Return the scales with the sizes of `x` taken in."""
-        return self._replace(sizes=jax.tree.map(lambda s, a: jnp.maximum(s, jnp.abs(a)), self.sizes, x))
-
-    def metric(self, norm: jax.Array) -> PyTree:
+    def metric(self, fit: Linearisation) -> PyTree:
         """Return `D`.
 
         Columns alone let an unknown of little effect, such as the rate of a decay that is already over, run
         off to where it has none. So a change by its own size is made to weigh a few times `‖r‖` at least.
         """
-        relative = lambda size: jnp.minimum(
-            _WEIGHT_OF_SIZE * norm.astype(size.dtype) / size, jnp.finfo(size.dtype).max / 8
+
+        def leaf(column: jax.Array, size: jax.Array) -> jax.Array:
+            unit, norm = fit.unit.astype(size.dtype), fit.norm.astype(size.dtype)
+            by_size = jnp.minimum(_WEIGHT_OF_SIZE * (norm * (1 / unit)) / size, jnp.finfo(size.dtype).max / 8)
+            return jnp.maximum(column * (1 / unit), by_size)
+
+        return jax.tree.map(leaf, self.columns, self.sizes)
+
+    def after_step_to(self, fit: Linearisation, mu: jax.Array) -> "Damping":
+        """Return the damping after a step that was taken."""
+        faded = lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new)
+        return Damping(
+            mu=jnp.maximum(mu, jnp.finfo(mu.dtype).tiny),
+            refusals=jnp.zeros_like(self.refusals),
+            acceleration=jnp.full_like(self.acceleration, jnp.inf),
+            columns=jax.tree.map(faded, self.columns, fit.columns),
+            sizes=jax.tree.map(lambda size, a: jnp.maximum(size, abs(a)), self.sizes, fit.point.x),
         )
-        return jax.tree.map(lambda recent, size: jnp.maximum(recent, relative(size)), self.recent, self.sizes)
+
+    def after_refusal(self, acceleration: jax.Array, stiffness: jax.Array) -> "Damping":
+        """Raise `μ` by Nielsen's rule (1999), and at least to half the `stiffness`, where it starts to matter."""
+        rise = jnp.minimum(2 ** ((self.refusals + 1).astype(self.mu.dtype) / 2), _MOST_RISE)
+        mu = jnp.fmax(self.mu * rise, stiffness / 2)
+        return self._replace(mu=mu, refusals=self.refusals + 1, acceleration=acceleration)
 
 
 class Trial(NamedTuple):
-    """The last step tried. `status` is `CONVERGED` if it was taken. Decreases are in units of `fit.unit²`."""
+    """The outcome of one attempt at a step.
 
-    fit: Fit
-    damping: jax.Array  # μ, for the next step
-    predicted: jax.Array
-    below_rounding: jax.Array  # Whether the change in `‖r‖` was lost in rounding.
-    acceleration: jax.Array  # ‖D a‖ / ‖D v‖
-    tries: jax.Array
-    products: jax.Array
-    status: jax.Array
+    Attributes:
+        fit: Where the fit now is.
+        taken: Whether that is the new point.
+        relative_length: The step's effect on the residuals, over that of `x` itself.
+        is_stuck: Whether the step was lost in rounding, or too many in a row were refused.
+    """
 
-    @property
-    def counts(self) -> Counts:
-        """The cost of the iteration, with the new `Scales`. Two of their probes make one product."""
-        return Counts(self.tries, self.tries + 2, self.products + PROBES // 2)
+    fit: Linearisation
+    damping: Damping
+    taken: jax.Array
+    relative_length: jax.Array
+    is_stuck: jax.Array
+    counts: Counts
+
+
+# Maps a gradient to `-(Jᴴ J + μ² D²)⁻¹ gradient`, and the products that this took.
+Solve = Callable[[PyTree], tuple[PyTree, Any]]
 
 
 @pytree
@@ -104,142 +151,162 @@ class LevenbergMarquardt:
     inner_rtol: Any = None
     inner_maxiter: Any = None
 
-    def step(
-        self, residual: Residual, fit: Fit, scales: Scales, damping: jax.Array, noise: jax.Array
-    ) -> Trial:
-        """Raise `damping` until a step lowers `‖r‖`. `noise` is the rounding error of the residuals."""
-        space, unit, dtype = residual.space, fit.unit, damping.dtype
-        norm, dot = lambda v: space.norm(v).astype(dtype), lambda u, v: space.dot(u, v).astype(dtype)
-        _, J, adjoint = jacobian(residual, fit.x, residual.fun.whole)
-        D, r, noise = scales.metric(fit.norm), tree.scale(1 / unit, fit.r), noise / unit
-        storage = tuple(leaf.dtype for leaf in jax.tree.leaves(residual.fun.fun.inputs[0]))
+    def forms_jacobian(self, residual: Residual, x: PyTree) -> bool:
+        """Tell whether `J` is formed and factorised. It is not if the caller gave any option of CG."""
+        asks_for_cg = any(option is not None for option in (residual.M, self.inner_rtol, self.inner_maxiter))
+        fits_in_memory = known_at_most(tree.size(x) * tree.size(residual.fun.output), _MOST_ENTRIES)
+        return has_few_unknowns(residual.space, x) and fits_in_memory and not asks_for_cg
 
-        def velocity(solve: Any, penalty: PyTree) -> tuple[PyTree, jax.Array, Any]:
-            """Return the step, its cost, and the solve on the variables that it leaves free."""
-            if residual.box is None:
-                step, products = solve(None, fit.grad, True)
-                return step, products, functools.partial(solve, None)
+    def attempt(self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array) -> Trial:
+        """Try one step. If it `stays`, the step is zero and only linearises anew at `fit.point.x`."""
+        space, dtype, x = residual.space, damping.mu.dtype, fit.point.x
+        dot = lambda u, v: space.dot(u, v).astype(dtype)
+        (J, adjoint), D = fit.products(residual), damping.metric(fit)
+        r, grad = tree.scale(1 / fit.unit, fit.r), _unless(stays, fit.point.grad)
+        extent = fit.extent / fit.unit
 
-            def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
-                step, products = solve(fixed, grad, True)
-                return FaceStep(step, None, products)
+        # The velocity is the step of plain Levenberg-Marquardt.
+        v, products, solve = self._velocity(residual, fit, J, adjoint, tree.scale(damping.mu, D), grad)
+        v = _unless(stays, v)
+        Jv = J(v)
+        effect, length = jnp.sqrt(dot(Jv, Jv)), space.norm(tree.multiply(D, v))
+        predicted = -dot(grad, v) - effect**2 / 2
 
-            H = lambda v: tree.add(adjoint(J(v)), tree.multiply(penalty, tree.multiply(penalty, v)))
-            within = step_within(residual.box.steps_from(fit.x, unit), space, fit.grad, H, solve_on_face)
-            return within.step, within.products, functools.partial(solve, within.fixed)
+        # The acceleration follows from a second difference of the residuals along it.
+        ahead = tree.scale(1 / fit.unit, residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
+        second = tree.scale(2 / _SAMPLE**2, _excess_over(tree.scale(_SAMPLE, Jv), r, ahead, residual.epsilon))
+        is_noise = ~(effect > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
+        a, more_products = solve(_unless(is_noise, adjoint(second)))
+        acceleration = ratio(space.norm(tree.multiply(D, a)), length)
+        # Curvature bends a shorter step less. If a shorter step is bent more, the residuals are noisy.
+        is_believed = (acceleration <= 2 * damping.acceleration) | (acceleration <= _MOST_ACCELERATION)
+        step = _unless(stays, tree.axpy(0.5, _unless(~is_believed, a), v))
 
-        def acceleration(solve: Any, v: PyTree, Jv: PyTree) -> tuple[PyTree, jax.Array]:
-            ahead = tree.scale(1 / unit, residual(residual.feasible(tree.axpy(_SAMPLE * unit, v, fit.x))))
-            second = tree.scale(2 / _SAMPLE**2, tree.axpy(-_SAMPLE, Jv, tree.sub(ahead, r)))
-            return solve(adjoint(second), norm(Jv) > _RESOLVED * noise)
+        moved = residual.feasible(tree.rounded(tree.add(x, step), residual.storage))
+        new = Linearisation.at(residual, moved, fit.J is not None)
+        rho, is_lost = _gain(residual, fit, new, Jv, predicted)
+        is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(space.max_abs(new.point.grad))
+        is_straight = ~is_believed | (acceleration <= _MOST_ACCELERATION)
+        taken = stays | (is_finite & (rho > ACCEPTABLE) & is_straight)
 
-        def gain(new: Fit, p: PyTree, predicted: jax.Array) -> Gain:
-            after, slopes = (
-                tree.scale(1 / unit, new.r),
-                (dot(fit.grad, p), new.unit / unit * dot(new.grad, p)),
-            )
-            decrease = dot(tree.sub(r, after), tree.add(r, after)) / 2
-            return gain_ratio(decrease, predicted, slopes, _NOISE_IN_DECREASE * noise)
-
-        def attempt(last: Trial) -> Trial:
-            solve = functools.partial(self._solve, residual, J, adjoint, scales.columns, D, last.damping)
-            v, products, solve = velocity(solve, tree.scale(last.damping, D))
-            Jv, length = J(v), norm(tree.multiply(D, v))
-            predicted = -dot(fit.grad, v) - dot(Jv, Jv) / 2
-            a, more = acceleration(solve, v, Jv)
-            relative = ratio(norm(tree.multiply(D, a)), length)
-            # Curvature bends a shorter step less. What bends it more is noise in the residuals.
-            believed = (relative <= 2 * last.acceleration) | (relative <= _MOST_ACCELERATION)
-            step = tree.axpy(0.5, tree.scale(believed, a), v)
-
-            new = residual.evaluate(tree.rounded(tree.axpy(unit, step, fit.x), storage))
-            p = tree.scale(1 / unit, tree.sub(new.x, fit.x))
-            rho, below_rounding = gain(new, p, predicted)
-            finite = jnp.isfinite(new.norm) & jnp.isfinite(space.max_abs(new.grad))
-            unmoved = space.max_abs(p) == 0
-            overdamped = unmoved & (last.tries == 0)
-            taken = overdamped | (
-                finite & (rho > ACCEPTABLE) & (~believed | (relative <= _MOST_ACCELERATION))
-            )
-            hopeless = unmoved | (last.tries + 1 >= _MOST_TRIALS)
-            return Trial(
-                fit=new,
-                damping=_updated_damping(last, rho, taken, overdamped, ratio(norm(Jv), length)),
-                predicted=predicted,
-                below_rounding=below_rounding,
-                acceleration=jnp.where(believed, relative, last.acceleration),
-                tries=last.tries + 1,
-                products=last.products + products + more + 1,
-                status=select_status((taken, Status.CONVERGED), (hopeless, Status.STAGNATED)),
-            )
-
-        none = jnp.int32(0)
-        start = Trial(
-            fit,
-            damping,
-            0 * damping,
-            jnp.array(False),
-            damping + jnp.inf,
-            none,
-            none,
-            as_status(Status.RUNNING),
+        lowered = damping.mu * jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
+        after_step = damping.after_step_to(new, jnp.where(stays, damping.mu, lowered))
+        seen = jnp.where(is_believed, acceleration, damping.acceleration)
+        after = tree.where(taken, after_step, damping.after_refusal(seen, ratio(effect, length)))
+        may_be_overdamped = ~stays & is_lost & (damping.refusals == 0)
+        cut = jnp.maximum(damping.mu / _OVERDAMPED_CUT, jnp.finfo(dtype).tiny)
+        is_stuck = is_lost | (after.refusals >= _MOST_REFUSALS)
+        return Trial(
+            fit=tree.where(taken, new, fit),
+            damping=after._replace(
+                mu=jnp.where(may_be_overdamped, cut, after.mu), refusals=jnp.where(is_stuck, 0, after.refusals)
+            ),
+            taken=taken,
+            relative_length=effect / extent,
+            is_stuck=is_stuck,
+            counts=new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products)),
         )
-        trial = control_flow.while_loop(lambda trial: trial.status == Status.RUNNING, attempt, start)
-        return trial._replace(fit=tree.where(trial.status == Status.CONVERGED, trial.fit, fit))
+
+    def _velocity(
+        self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, grad: PyTree
+    ) -> tuple[PyTree, Any, Solve]:
+        """Return the damped step, the products that it took, and the solve on the variables that it left free."""
+        solve_with = lambda fixed: self._solve(residual, fit, J, adjoint, penalty, fixed)
+        if residual.box is None:
+            solve = solve_with(None)
+            return *solve(grad), solve
+
+        def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
+            step, products = solve_with(fixed)(grad)
+            return FaceStep(step, None, jnp.int32(products))
+
+        H = lambda v: tree.add(adjoint(J(v)), tree.multiply(penalty, tree.multiply(penalty, v)))
+        within = step_within(residual.box.steps_from(fit.point.x), residual.space, grad, H, solve_on_face)
+        return within.step, within.products if fit.J is None else 0, solve_with(within.fixed)
 
     def _solve(
-        self,
-        residual: Residual,
-        J: Any,
-        adjoint: Any,
-        columns: PyTree,
-        D: PyTree,
-        damping: jax.Array,
-        fixed: PyTree,
-        gradient: PyTree,
-        wanted: Any,
-    ) -> tuple[PyTree, jax.Array]:
-        """Return `-(Jᴴ J + μ² D²)⁻¹ gradient` and the products spent, or zero if it is not `wanted`."""
-        penalty = tree.scale(damping, D)
-        scales = jax.tree.map(jnp.hypot, columns, penalty)
-        inverse = reciprocal(scales)
-        shift = jax.tree.map(lambda a, b: (a * b) ** 2, penalty, inverse)
+        self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, fixed: PyTree
+    ) -> Solve:
+        """Return the solve with `Jᴴ J + penalty²`, for the variables that are not `fixed`."""
+        # In these units the diagonal is 1.
+        scales = jax.tree.map(jnp.hypot, tree.scale(1 / fit.unit, fit.columns), penalty)
+        units = reciprocal(scales)
+        shift = jax.tree.map(lambda a, b: (a * b) ** 2, penalty, units)
 
         def normal(u: PyTree) -> PyTree:
-            return tree.add(
-                tree.multiply(inverse, adjoint(J(tree.multiply(inverse, u)))), tree.multiply(shift, u)
-            )
+            return tree.add(tree.multiply(units, adjoint(J(tree.multiply(units, u)))), tree.multiply(shift, u))
 
-        M = None if residual.M is None else Scaled(residual.M, scales)
-        b = tree.negate(tree.multiply(inverse, gradient))
-        system = System(normal, M, residual.space)
-        if fixed is not None:
-            system, b = on_face(system, fixed), without(fixed, b)
-        size, b_norm = residual.space.size(b), residual.space.norm(b)
-        rtol = (
-            jnp.where(jnp.asarray(size, float) <= _FEW, 0.0, _LOOSE_RTOL)
-            if self.inner_rtol is None
-            else self.inner_rtol
-        )
-        maxiter = default_maxiter(size + 1) if self.inner_maxiter is None else self.inner_maxiter
-        # The gradient's own rounding need not lie in the range of a singular `Jᴴ J`, and would be blown up.
-        floor = jnp.minimum(residual.epsilon, _LOOSE_RTOL * b_norm)
-        tolerance = jnp.maximum(jnp.asarray(rtol, floor.dtype) * b_norm, floor)
-        step = truncated_cg(
-            system,
-            b,
-            tolerance,
-            jnp.where(wanted, jnp.asarray(maxiter).astype(jnp.int32), 0),
-        )
-        return tree.multiply(inverse, step.x), step.iterations
+        system = System(normal, None if residual.M is None else Scaled(residual.M, scales), residual.space)
+        system = system if fixed is None else on_face(system, fixed)
+        # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown up.
+        rounding = residual.epsilon * (fit.norm / fit.unit)
+        invert = self._by_cg(system, rounding) if fit.J is None else _by_qr(system, fit.point.x, rounding)
+
+        def solve(grad: PyTree) -> tuple[PyTree, Any]:
+            b = tree.negate(tree.multiply(units, grad))
+            u, products = invert(b if fixed is None else without(fixed, b))
+            return tree.multiply(units, u), products
+
+        return solve
+
+    def _by_cg(self, system: System, rounding: jax.Array) -> Solve:
+        def solve(b: PyTree) -> tuple[PyTree, Any]:
+            size, b_norm = system.space.size(b), system.space.norm(b)
+            by_size = jnp.where(jnp.asarray(size, float) <= _MOST_SOLVED_EXACTLY, 0.0, _LOOSE_RTOL)
+            rtol = jnp.asarray(by_size if self.inner_rtol is None else self.inner_rtol, b_norm.dtype)
+            maxiter = default_maxiter(size + 1) if self.inner_maxiter is None else self.inner_maxiter
+            tolerance = jnp.maximum(rtol * b_norm, jnp.minimum(rounding, _LOOSE_RTOL * b_norm))
+            step = truncated_cg(system, b, tolerance, jnp.asarray(maxiter).astype(jnp.int32))
+            return step.x, step.iterations
+
+        return solve
 
 
-def _updated_damping(
-    last: Trial, rho: jax.Array, taken: Any, overdamped: Any, stiffness: jax.Array
-) -> jax.Array:
-    """Apply Nielsen's rule (1999). A rise begins at half the step's `stiffness`, where μ starts to tell."""
-    lowered = last.damping * jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
-    lowered = jnp.where(overdamped, last.damping / _OVERDAMPED_CUT, lowered)
-    rise = jnp.minimum(2 ** ((last.tries + 1).astype(rho.dtype) / 2), _MOST_RISE)
-    raised = jnp.fmax(last.damping * rise, stiffness / 2)
-    return jnp.maximum(jnp.where(taken, lowered, raised), jnp.finfo(rho.dtype).tiny)
+def _by_qr(system: System, like: PyTree, rounding: jax.Array) -> Solve:
+    axes = jnp.eye(len(flatten(like)), dtype=rounding.dtype)
+    P, _, curvatures = ConjugateAxes.of(on_flat_vectors(system.apply, like), axes)
+    lengths = jnp.sqrt(jnp.sum(P * P, axis=1))
+
+    def solve(b: PyTree) -> tuple[PyTree, int]:
+        slopes = times(P, b := flatten(b))
+        is_real = abs(slopes) > lengths * jnp.minimum(rounding, _LOOSE_RTOL * jnp.max(abs(b)))
+        return unflatten(combination(P, jnp.where(is_real & (curvatures > 0), slopes / curvatures, 0)), like), 0
+
+    return solve
+
+
+def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree, predicted: jax.Array) -> Gain:
+    """Compare the decrease of the value with its prediction.
+
+    The decrease is summed from the change in each residual, so it is not lost beside a huge one.
+    """
+    dot = lambda u, v: residual.space.dot(u, v).astype(predicted.dtype)
+    before, after = tree.scale(1 / fit.unit, (fit.r, new.r))
+    change = tree.add(Jv, _excess_over(Jv, before, after, residual.epsilon))
+    decrease = -dot(change, tree.add(before, after)) / 2
+    # Only the residuals that did change have brought their rounding errors into it.
+    changed = jax.tree.map(lambda a, b: jnp.where(_is_within_rounding(b - a, a, residual.epsilon), 0, a), before, after)
+    norm = jnp.sqrt(dot(changed, changed))
+    noise = _NOISE_IN_DECREASE * residual.epsilon * norm * (norm + fit.extent / fit.unit)
+    step = tree.sub(new.point.x, fit.point.x)
+    slopes = dot(fit.point.grad, step), (new.unit / fit.unit) ** 2 * dot(new.point.grad, step)
+    return gain_ratio(decrease, predicted, slopes, jnp.where(norm > 0, noise, jnp.inf))
+
+
+def _excess_over(Jv: PyTree, before: PyTree, after: PyTree, epsilon: float) -> PyTree:
+    """Return `after - before - Jv`, with zeros where that is only the rounding of a residual."""
+
+    def leaf(Jv: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+        excess = after - before - Jv
+        return jnp.where(_is_within_rounding(excess, before, epsilon), 0, excess)
+
+    return jax.tree.map(leaf, Jv, before, after)
+
+
+def _is_within_rounding(change: jax.Array, r: jax.Array, epsilon: float) -> jax.Array:
+    return abs(change) <= _NOISE_IN_DECREASE * epsilon * abs(r)
+
+
+def _unless(condition: jax.Array, v: PyTree) -> PyTree:
+    """Return `v`, or zeros if the condition holds, even where `v` is not finite."""
+    return tree.where(condition, tree.zeros_like(v), v)

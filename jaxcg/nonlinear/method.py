@@ -18,12 +18,10 @@ from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.function import as_arguments
+from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.parameters import Parameters
-from jaxcg.nonlinear._run.stopping import Progress, Stopping, verify
-
-# Values of `Progress.idle` that ask for `verified`. The stored state has no field of its own for this.
-_TO_VERIFY, _TO_VERIFY_WHILE_FALLING = -1, -2
+from jaxcg.nonlinear._run.stopping import RESOLUTION, Progress, Stopping
 
 
 class State(NamedTuple):
@@ -184,55 +182,85 @@ def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -
 
 
 def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
-    """Take one of the method's iterations and judge it. By default, its CONVERGED is only a proposal."""
+    """Take one of the method's iterations and judge it. By default, its CONVERGED has yet to be checked."""
     move, k = method._step(objective, state.point, state.inner), state.iterations + 1
     old, new = objective.projected(state.point), objective.projected(move.point)
-    progress = stopping.proposed(objective.space, old, new, state.progress)
+    progress = stopping.with_estimated_tolerance(objective.space, old, new, state.progress)
     progress, status = stopping.judge(objective.space, new, progress, as_status(move.failure), k)
     return method._review(
         objective, State(*move.point, status, k, state.counts.plus(move.counts), progress, move.inner)
     )
 
 
-def iterate(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
-    """Like `advance`, but leave to `verified` any ending that a Newton step may overturn."""
-    before, state = state.point, advance(method, objective, stopping, state)
-    if not stopping.verifies(state.x):
-        return state
-    proposed = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
-    doubtful = proposed | (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
-    falling = proposed & (state.value < before.value - objective.rounding(before).worst)
-    idle = jnp.where(falling, _TO_VERIFY_WHILE_FALLING, jnp.where(doubtful, _TO_VERIFY, state.progress.idle))
-    progress = state.progress._replace(idle=idle)
-    return state._replace(
-        status=select_status((doubtful, Status.RUNNING), otherwise=state.status), progress=progress
+class PhasedState(NamedTuple):
+    """A state, and what its next iteration is to be."""
+
+    state: State
+    phase: jax.Array
+
+    @property
+    def status(self) -> jax.Array:
+        """That of the state."""
+        return self.state.status
+
+    @property
+    def iterations(self) -> jax.Array:
+        """Those of the state."""
+        return self.state.iterations
+
+    @classmethod
+    def of_stored(cls, state: State) -> "PhasedState":
+        """Undo `stored`."""
+        idle = state.progress.idle
+        progress = state.progress._replace(idle=jnp.maximum(idle, 0))
+        return cls(state._replace(progress=progress), jnp.maximum(-idle, 0))
+
+    def stored(self) -> State:
+        """Return the form that users keep. Its fields are fixed, so a phase is stored as a negative `idle`."""
+        idle = jnp.where(self.phase == Phase.METHOD, self.state.progress.idle, -self.phase)
+        return self.state._replace(progress=self.state.progress._replace(idle=idle))
+
+
+def iterate(method: Method, objective: Objective, stopping: Stopping, before: PhasedState) -> PhasedState:
+    """Like `advance`, but ask for a check in place of any ending that a check may overturn."""
+    old, state = before.state.point, advance(method, objective, stopping, before.state)
+    if not stopping.uses_check(state.x):
+        return PhasedState(state, before.phase)
+    seems_converged = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
+    is_stuck = (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
+    still_falls = state.value < old.value - objective.rounding(old).worst
+    phase = select_phase(
+        (seems_converged & still_falls, Phase.CHECK_WHILE_FALLING), (seems_converged | is_stuck, Phase.CHECK)
     )
+    status = select_status((seems_converged | is_stuck, Status.RUNNING), otherwise=state.status)
+    return PhasedState(state._replace(status=status), phase)
 
 
-def needs_verifying(state: State) -> jax.Array:
-    """Tell whether the next iteration is that of `verified`."""
-    return state.progress.idle < 0
-
-
-def verified(method: Method, objective: Objective, stopping: Stopping, x0: PyTree, state: State) -> State:
-    """Take a Newton step, which ends the run or not."""
-    if not stopping.verifies(state.x):
-        return state
-    objective = dataclasses.replace(objective, M=method._preconditioner(objective, state.x))
-    work, reach = state.counts.gradients + state.counts.hvps, functools.partial(method._reach, objective)
-    verdict = verify(objective, state.point, x0, work, stopping.by_default, reach)
-    k, progress = state.iterations + verdict.moved.astype(jnp.int32), state.progress
-    # Far from a minimum, as on the flat side of an exponential, the method may go on where Newton cannot.
-    goes_on = (progress.idle == _TO_VERIFY_WHILE_FALLING) & (verdict.status == Status.LINE_SEARCH_FAILED)
-    ending = select_status((goes_on, Status.RUNNING), otherwise=verdict.status)
-    if stopping.by_default:
-        progress = progress._replace(tolerance=jnp.zeros_like(progress.tolerance))
-    progress, status = stopping.judge(
-        objective.space, objective.projected(verdict.point), progress, ending, k
+def checked(
+    method: Method, objective: Objective, stopping: Stopping, x0: PyTree, before: PhasedState
+) -> PhasedState:
+    """Check the state by a Newton step, which counts as an iteration if it is taken."""
+    state, progress = before.state, before.state.progress
+    if not stopping.uses_check(state.x):
+        return before
+    verdict = check(
+        dataclasses.replace(objective, M=method._preconditioner(objective, state.x)),
+        state.point,
+        x0,
+        before.phase,
+        state.counts,
+        resolution=RESOLUTION,
+        may_converge=stopping.by_default,
+        reach=functools.partial(method._reach, objective),
     )
+    k = state.iterations + verdict.moved.astype(jnp.int32)
+    # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the check.
+    progress = progress._replace(idle=jnp.int32(0), tolerance=0 if stopping.by_default else progress.tolerance)
+    point = objective.projected(verdict.point)
+    progress, status = stopping.judge(objective.space, point, progress, verdict.status, k)
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance
-    progress = progress._replace(tolerance=tolerance, idle=jnp.where(verdict.again, _TO_VERIFY, jnp.int32(0)))
-    return State(*verdict.point, status, k, state.counts.plus(verdict.counts), progress, state.inner)
+    progress = progress._replace(idle=jnp.int32(0), tolerance=tolerance)
+    return PhasedState(State(*verdict.point, status, k, verdict.counts, progress, state.inner), verdict.phase)
 
 
 @compiled
@@ -244,10 +272,9 @@ def _first_state(method: Method, objective: Objective, stopping: Stopping, x: Py
 def _next_state(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
+    before, is_running = PhasedState.of_stored(state), state.status == Status.RUNNING
+    step = lambda: iterate(method, objective, stopping, before)
     # The start is not stored, so a minimiser at zero is resolved until the gradient underflows.
-    verifying = (state.status == Status.RUNNING) & needs_verifying(state)
-    stepping = (state.status == Status.RUNNING) & ~verifying
-    after = control_flow.when(stepping, lambda: iterate(method, objective, stopping, state), state)
-    return control_flow.when(
-        verifying, lambda: verified(method, objective, stopping, tree.zeros_like(state.x), state), after
-    )
+    check_it = lambda: checked(method, objective, stopping, tree.zeros_like(state.x), before)
+    after = control_flow.when(is_running & (before.phase == Phase.METHOD), step, before)
+    return control_flow.when(is_running & (before.phase != Phase.METHOD), check_it, after).stored()

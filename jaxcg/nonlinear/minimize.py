@@ -7,33 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import tree
 from jaxcg.core.arguments import choose, public_solver
 from jaxcg.core.controls import launch
-from jaxcg.core.custom_solve import undefined_unless
-from jaxcg.core.derivatives import implicit, perturbed
+from jaxcg.core.derivatives import implicit
 from jaxcg.core.loop import Callback, HistoryOption
-from jaxcg.core.modes import deferring_errors
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
 from jaxcg.nonlinear._run.bounds import box_of
-from jaxcg.nonlinear._run.box import on_face
-from jaxcg.nonlinear._run.driver import (
-    Run,
-    Solution,
-    defined_point,
-    drive,
-    run_controls,
-    solution_tangent,
-    to_the_end,
-    with_active_bounds,
-)
+from jaxcg.nonlinear._run.driver import Run, Solution, drive, run_controls, to_the_end
 from jaxcg.nonlinear._run.function import as_arguments
-from jaxcg.nonlinear._run.hessian_solve import hessian_solve
 from jaxcg.nonlinear._run.info import MinimizeInfo
+from jaxcg.nonlinear._run.newton_check import Phase
 from jaxcg.nonlinear._run.objective import Objective
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import Stopping
+from jaxcg.nonlinear._run.tangent import Stationarity, minimum_tangent
 from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
 from jaxcg.nonlinear.baselines.newton import Newton
@@ -41,7 +29,7 @@ from jaxcg.nonlinear.baselines.sr1 import SR1
 from jaxcg.nonlinear.baselines.steepest_descent import SteepestDescent
 from jaxcg.nonlinear.cg import NonlinearCG
 from jaxcg.nonlinear.lbfgs import LBFGS
-from jaxcg.nonlinear.method import Method, State, begin, iterate, needs_verifying, prepare, verified
+from jaxcg.nonlinear.method import Method, PhasedState, begin, checked, iterate, prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 
@@ -112,7 +100,7 @@ def minimize(
         check: Whether to raise if the run, or the solve of a derivative, fails.
         axis_name: The `shard_map` axis or axes that the problem spans. A value that varies over them is one
             shard's share and is summed; one that does not is taken as the total.
-        derivative_rtol: The tolerance of a derivative's solve: 1e-10 in float64, else that of `cg`.
+        derivative_rtol: The tolerance of a derivative's solve by CG. By default that goes on to rounding.
         derivative_maxiter: Its cap. By default ten times the size, and at least 1,000.
 
     Returns:
@@ -135,7 +123,7 @@ def minimize(
     objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, M, box=box)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
-        parameters, x0, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+        parameters, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
     problem = _Problem(
         x0,
@@ -155,8 +143,16 @@ class _Problem(Run):
     method: Method
     stopping: Stopping
 
+    def stationarity(self, objective: Objective, x: PyTree) -> Stationarity:
+        """Return the equation `grad = 0`, for `minimum_tangent`."""
+        return Stationarity(
+            gradient=lambda objective: objective.gradient(x),
+            hessian=functools.partial(self.method._derivative_system, objective),
+        )
 
-def _report(objective: Objective, state: State) -> tuple[PyTree, MinimizeInfo]:
+
+def _report(objective: Objective, now: PhasedState) -> tuple[PyTree, MinimizeInfo]:
+    state = now.state
     return state.x, MinimizeInfo._of(
         state.status,
         iterations=state.iterations,
@@ -174,30 +170,9 @@ def _report(objective: Objective, state: State) -> tuple[PyTree, MinimizeInfo]:
 def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
     objective, x0 = problem.objective, problem.objective.feasible(problem.x0)
     fixed, report = (problem.method, objective, problem.stopping), functools.partial(_report, objective)
-    step, verify = functools.partial(iterate, *fixed), functools.partial(verified, *fixed, x0)
-    return to_the_end(
-        problem, step, verify, needs_verifying, begin(*fixed, x0), report, objective.space, objective.box
-    )
+    step, check = functools.partial(iterate, *fixed), functools.partial(checked, *fixed, x0)
+    start = PhasedState(begin(*fixed, x0), jnp.int32(Phase.METHOD))
+    return to_the_end(problem, step, check, start, report)
 
 
-def _tangent(problem: _Problem, change: _Problem, solution: Solution, info: MinimizeInfo) -> Solution:
-    """Differentiate `grad = 0`. The value needs no solve, since it is stationary in `x`."""
-    defined, x = defined_point(problem, solution.x, info, problem.objective.box)
-    objective, moved = with_active_bounds(problem.objective, change.objective, info.active)
-    dx, dvalue = tree.zeros_like(x), jnp.zeros_like(solution.value)
-    if perturbed(moved.fun):
-        dvalue = objective.fun.directional(lambda o: o.value(x), objective, moved)
-        dx = deferring_errors(lambda: _response(problem, objective, moved, x, info.active), x, dvalue)
-        dx, dvalue = (undefined_unless(defined, d, objective.space) for d in (dx, dvalue))
-    return solution_tangent(objective, moved, x, dx, dvalue, solution.aux)
-
-
-def _response(problem: _Problem, objective: Objective, moved: Objective, x: PyTree, active: PyTree) -> PyTree:
-    """Return the change in the free variables that keeps the gradient as it is."""
-    shift = objective.fun.directional(lambda o: o.gradient(x), objective, moved)
-    system = problem.method._derivative_system(objective, x)
-    system = system if active is None else on_face(system, active)
-    return tree.negate(hessian_solve(problem, system, x, objective.gradient(x), shift))
-
-
-_solution = implicit(_solve, _tangent)
+_solution = implicit(_solve, minimum_tangent)

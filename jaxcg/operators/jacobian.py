@@ -28,22 +28,23 @@ SECOND_DERIVATIVES = (
 )
 
 
-def jacobian(fun: Map, x: PyTree, whole: bool = True) -> tuple[PyTree, Map, Map]:
+def jacobian(fun: Map, x: PyTree, whole: bool = True, has_aux: bool = False) -> tuple[PyTree, Map, Map]:
     """Return `fun(x)`, and the products with its Jacobian and with the adjoint of that.
 
     If need be the Jacobian is formed, provided that `fun` is `whole`, and not one shard of a function.
     """
     # Transposing reverse mode gives forward mode also for most functions with a `custom_vjp`.
-    y, adjoint = reverse_product(fun, x)
+    output, adjoint = reverse_product(fun, x, has_aux)
+    y = output[0] if has_aux else output
     if not whole or is_transposable(adjoint, y):
-        return y, adjoint_of(adjoint, y), adjoint
+        return output, adjoint_of(adjoint, y), adjoint
     if is_too_large(x, y):
         raise ValueError(
             f"The model has reverse mode only, and its Jacobian of {tree.size(y):,} × {tree.size(x):,} is "
             "too large to form. Give it forward mode, or use `jaxcg.minimize`, which needs gradients only."
         )
     transposed = matrix_of(adjoint, y)
-    return y, as_map(transposed.T, y), as_map(transposed, x)
+    return output, as_map(transposed.T, y), as_map(transposed, x)
 
 
 def second_derivative(gradient: Map, x: PyTree, accurate: bool = False) -> Map | None:

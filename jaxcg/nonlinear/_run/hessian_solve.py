@@ -1,6 +1,7 @@
 """The solve with the Hessian that the derivative of a minimiser needs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxcg.core.controls import SMALL_SIZE, Controlled
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.linear._solve.convergence import EPSILONS_OF_START
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.inverse import Inverse
 from jaxcg.linear._solve.problem import Outcome, Problem
@@ -19,25 +21,61 @@ from jaxcg.linear._solve.refinement import refine
 from jaxcg.linear._solve.row_scaling import equilibrate, scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
+from jaxcg.nonlinear._run.conjugate_axes import has_few_unknowns, safe_units
+from jaxcg.nonlinear._run.factored_inverse import FactoredInverse, Factors
+from jaxcg.nonlinear._run.objective import narrowed
 
 # At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
 # proportion to the error. A solve that fails on that may stop at this multiple of it, but must keep three
 # digits.
 _INEXACTNESS_MARGIN, _LOOSEST_RTOL = 1e3, 1e-3
-# From 1e-10 to 1e-3, a tolerance that loosens by this factor takes five more solves at most.
+# From the rounding of float64 to 1e-3, a tolerance that loosens by this factor takes eight more solves at most.
 _LOOSENING = 30
+# A curvature that a relative change in `x` of this many epsilons alters is not known.
+_EPSILONS_NEARBY = 4
 
 
-def hessian_solve(problem: Controlled, system: System, x: PyTree, grad: PyTree, c: PyTree) -> PyTree:
-    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it."""
-    space, (frozen, x, grad) = system.space, lax.stop_gradient((system, *tree.widen((x, grad))))
-    weights = equilibrate(frozen.apply, x, space).weights
-    size = lambda v: space.max_abs(tree.multiply(weights, v))
-    error = ratio(size(grad), size(frozen.apply(tree.multiply(tree.noise(x), x)))) + tree.epsilon(x)
-    budget = lax.stop_gradient(problem.derivative).plain()
-    loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_RTOL)
-    inverse = _LooseningInverse(cg_for(frozen), budget, problem.check, loosest_rtol=loosest)
-    return tree.multiply(weights, inverse(scaled(system, weights), tree.multiply(weights, c)))
+def hessian_solve(
+    problem: Controlled, hessian: Callable[[PyTree], System], x: PyTree, grad: PyTree, units: PyTree, c: PyTree
+) -> PyTree:
+    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it.
+
+    `hessian(x)` gives the system. `units` are the scales of the unknowns, or None.
+    """
+    system, epsilon = hessian(x), tree.epsilon(x)
+    space, budget = system.space, lax.stop_gradient(problem.derivative).plain()
+    point, (x, grad) = lax.stop_gradient(x), lax.stop_gradient(tree.widen((x, grad)))
+    # A caller's `M` or cap on iterations is meant for CG.
+    is_factored = has_few_unknowns(space, x) and system.M is None and budget.maxiter is None
+    if units is None and is_factored:
+        units = jax.tree.map(safe_units, x)
+
+    def in_units(system: System, units: PyTree) -> System:
+        system = dataclasses.replace(system, A=narrowed(system.A, point))
+        return system if units is None else scaled(system, units)
+
+    if not is_factored:
+        rows = equilibrate(lax.stop_gradient(in_units(system, units)).apply, x, space)
+        units = rows.weights if units is None else tree.multiply(units, rows.weights)
+    system = in_units(system, units)
+    frozen = lax.stop_gradient(system)
+    changed = tree.multiply(jax.tree.map(jnp.reciprocal, units), tree.multiply(tree.noise(x), x))
+    grad, change_in_grad = tree.multiply(units, grad), frozen.apply(changed)
+
+    inverse: Inverse
+    if is_factored:
+        nearby = tree.axpy(_EPSILONS_NEARBY * epsilon, tree.multiply(tree.noise(point), point), point)
+        H_nearby = lax.stop_gradient(in_units(hessian(nearby), units)).apply
+        factors = Factors.of(frozen.apply, H_nearby, epsilon, grad, change_in_grad)
+        inverse = FactoredInverse(cg_for(frozen), budget, problem.check, factors=factors)
+    else:
+        error = ratio(space.max_abs(grad), space.max_abs(change_in_grad)) + epsilon
+        loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_RTOL)
+        if budget.rtol is None:
+            # The weak directions of a fit have only a tiny share of the residual, so CG goes on to rounding.
+            budget = dataclasses.replace(budget, rtol=EPSILONS_OF_START * tree.epsilon(x))
+        inverse = _LooseningInverse(cg_for(frozen), budget, problem.check, loosest_rtol=loosest)
+    return tree.multiply(units, inverse(system, tree.multiply(units, tree.widen(c))))
 
 
 class _Attempt(NamedTuple):

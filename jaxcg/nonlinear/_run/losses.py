@@ -2,10 +2,13 @@
 
 With `z = |r / f_scale|²`, the residual `r √(ρ(z) / z)` has the square `f_scale² ρ(z)`. It is as smooth as
 `ρ`, so the plain fit of these residuals is the robust fit, with its value and its derivatives.
+
+For a huge outlier, such as a file's fill value, `z` would overflow. There the magnitude of the new residual
+comes from the loss's asymptotic form.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,38 +18,68 @@ from jaxcg.core.arguments import choose, nonnegative
 from jaxcg.core.modes import Map
 from jaxcg.core.staging import traceable
 
-Loss = Callable[[jax.Array], jax.Array]
+Rho = Callable[[jax.Array], jax.Array]
+# Maps `|r|` and `f_scale` to `f_scale √ρ(z)`, where `z` is huge.
+Tail = Callable[[jax.Array, jax.Array], jax.Array]
+
+# A caller's `ρ` may multiply `z` by the square of this without overflow.
+_ROOM_IN_RHO = 2.0**10
+
+
+class Loss(NamedTuple):
+    """`ρ(z)`, and its form for huge residuals."""
+
+    rho: Rho
+    tail: Tail
+
+
+def _linear_tail(size: jax.Array, scale: jax.Array) -> jax.Array:
+    return jnp.sqrt(2 * scale) * jnp.sqrt(size)
+
 
 LOSSES: dict[str, Loss | None] = {
     "linear": None,
-    "soft_l1": lambda z: 2 * z / (1 + jnp.sqrt(1 + z)),
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+    "soft_l1": Loss(lambda z: 2 * z / (1 + jnp.sqrt(1 + z)), _linear_tail),
+    "huber": Loss(lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1), _linear_tail),
+    "cauchy": Loss(jnp.log1p, lambda size, scale: scale * jnp.sqrt(2 * (jnp.log(size) - jnp.log(scale)))),
+    "arctan": Loss(jnp.arctan, lambda size, scale: scale * (np.pi / 2) ** 0.5 * jnp.ones_like(size)),
 }
 
 
 def robust(loss: Any, f_scale: Any) -> Map | None:
     """Check the options, and return the map from residuals to robust ones; None for plain squares."""
-    rho = _values_of(loss) if callable(loss) else choose(loss, LOSSES, "loss")
+    chosen = _callers_loss(loss) if callable(loss) else choose(loss, LOSSES, "loss")
     scale = nonnegative(f_scale, "f_scale")
     if scale is None or (isinstance(scale, float) and not 0 < scale < np.inf):
         raise ValueError(f"`f_scale` must be positive and finite, but is {scale}. Try the size of the noise.")
-    if rho is None:
+    if chosen is None:
         return None
 
     def leaf(r: Any) -> jax.Array:
         if not jnp.issubdtype((r := jnp.asarray(r)).dtype, np.inexact):
             return r
         wide = r if r.dtype.itemsize >= 4 else r.astype(np.float32)
-        u = wide / jnp.asarray(scale).astype(wide.dtype)
+        f = jnp.asarray(scale).astype(wide.real.dtype)
+        is_huge = abs(wide) > _start_of_tail(f.dtype) * f
+        # Each branch gets harmless values in place of the other's, or its derivative would be NaN.
+        moderate, huge = jnp.where(is_huge, 0, wide), jnp.where(is_huge, wide, 2 * f.astype(wide.dtype))
+        u = moderate / f.astype(wide.dtype)
         z = u.real**2 + u.imag**2 if jnp.iscomplexobj(u) else u**2
-        return (wide * jnp.sqrt(_mean_slope(rho, z)).astype(wide.dtype)).astype(r.dtype)
+        scaled = moderate * jnp.sqrt(_mean_slope(chosen.rho, z)).astype(wide.dtype)
+        # Only the magnitude matters to the fit, so the phase is held fixed.
+        phase = jax.lax.stop_gradient(jnp.sign(huge))
+        tail = phase * chosen.tail(abs(huge), f).astype(wide.dtype)
+        return jnp.where(is_huge & jnp.isfinite(wide), tail, jnp.where(is_huge, wide, scaled)).astype(r.dtype)
 
     return lambda residuals: jax.tree.map(leaf, residuals)
 
 
-def _mean_slope(rho: Loss, z: jax.Array) -> jax.Array:
+def _start_of_tail(dtype: Any) -> float:
+    """Return the `|r / f_scale|` at which the tails are exact to rounding, and `z³` is still in range."""
+    return 1 / float(jnp.finfo(dtype).eps) / 4
+
+
+def _mean_slope(rho: Rho, z: jax.Array) -> jax.Array:
     """Return `(ρ(z) - ρ(0)) / z`. Near zero that cancels, and the midpoint rule is the more accurate."""
     small = z < float(jnp.finfo(z.dtype).eps) ** (1 / 3)
     near, far = jnp.where(small, z / 2, 0), jnp.where(small, 1, z)
@@ -54,7 +87,7 @@ def _mean_slope(rho: Loss, z: jax.Array) -> jax.Array:
     return jnp.where(small, slope, (rho(far) - rho(jnp.zeros_like(z))) / far)
 
 
-def _values_of(loss: Loss) -> Loss:
+def _callers_loss(loss: Rho) -> Loss:
     """Take a function in SciPy's form too, which returns `ρ` and its two derivatives as three rows."""
 
     def rho(z: jax.Array) -> jax.Array:
@@ -66,4 +99,14 @@ def _values_of(loss: Loss) -> Loss:
             )
         return (values if values.ndim == 1 else values[0]).reshape(z.shape)
 
-    return rho
+    def tail(size: jax.Array, scale: jax.Array) -> jax.Array:
+        """Use `ρ` itself as far as `z` can be represented, and beyond that the power of `z` that it ends in."""
+        root = lambda u: jnp.sqrt(rho(u**2) - rho(jnp.zeros_like(u)))
+        last = jnp.asarray(float(jnp.finfo(size.dtype).max) ** 0.5 / _ROOM_IN_RHO, size.dtype)
+        at_last, slope = jax.jvp(root, (last,), (last,))
+        is_beyond, power = size > last * scale, slope / at_last
+        within, beyond = jnp.where(is_beyond, scale, size), jnp.where(is_beyond, size, scale)
+        continued = scale * at_last / (last * scale) ** power * beyond**power
+        return jnp.where(is_beyond, continued, scale * root(within / scale))
+
+    return Loss(rho, tail)

@@ -132,6 +132,17 @@ class Objective:
         return self.space.sum(value.astype(tree.promote(value.dtype, tree.scalar_dtype(x)))), tree.strong(aux)
 
 
+def narrowed(product: Map, x: PyTree) -> Map:
+    """Let a product that takes the dtypes of `x` take wider ones: no solve runs in half precision."""
+    if all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(x)):
+        return product
+    return jax.tree_util.Partial(_in_dtypes, product, x)
+
+
+def _in_dtypes(product: Map, x: PyTree, v: PyTree) -> PyTree:
+    return product(tree.cast(v, x))
+
+
 def _check_scalar(output: Any, name: str, has_aux: bool) -> None:
     if not hasattr(output, "shape"):
         pair = isinstance(output, tuple) and len(output) == 2 and not has_aux

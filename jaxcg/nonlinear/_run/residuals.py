@@ -1,6 +1,6 @@
-"""A least-squares problem at one point, in quantities that stay in range at any scale."""
+"""The residuals of a least-squares problem, and their sum of squares as an objective."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,29 +8,15 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.modes import reverse_product
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map
 from jaxcg.nonlinear._run.box import Box
+from jaxcg.nonlinear._run.objective import Objective
 from jaxcg.operators.jacobian import column_norms
 
 # The products that estimate the Jacobian's columns. A scale needs no more than the leading digit.
 PROBES = 8
-
-
-class Fit(NamedTuple):
-    """The residuals at `x`. The gradient of `‖r‖²/2` is `unit` times `grad`."""
-
-    x: PyTree
-    r: PyTree
-    norm: jax.Array
-    grad: PyTree
-    aux: PyTree
-
-    @property
-    def unit(self) -> jax.Array:
-        """A power of two near `‖r‖`."""
-        return power_of_two(self.norm)
 
 
 @pytree
@@ -55,36 +41,46 @@ class Residual:
         """The relative rounding error of a residual."""
         return tree.epsilon((self.fun.fun.inputs[0], self.fun.output))
 
+    @property
+    def storage(self) -> tuple[np.dtype, ...]:
+        """The dtypes in which the caller holds the leaves of `x`."""
+        return tree.dtypes(self.fun.fun.inputs[0])
+
     def value(self, x: PyTree) -> jax.Array:
         """Return `‖r‖²/2`."""
         r = self(x)
         return self.space.dot(r, r).astype(tree.scalar_dtype(x)) / 2
 
-    def pull_back(self, x: PyTree, unit: jax.Array) -> PyTree:
-        """Return the gradient divided by `unit`."""
-        r, adjoint = reverse_product(self, x)
-        return adjoint(tree.scale(1 / unit, r))
-
-    def evaluate(self, x: PyTree) -> Fit:
-        """Return the fit at the nearest point in the box, for one reverse pass."""
-        x = self.feasible(x)
-        r, pull_back, aux = jax.vjp(self.outputs, x, has_aux=True)
-        norm = self.space.norm(r).astype(tree.scalar_dtype(x))
-        (grad,) = pull_back(tree.conj(tree.scale(1 / power_of_two(norm), r)))
-        return Fit(x, r, norm, tree.conj(grad), aux)
+    def objective(self, unit: jax.Array) -> Objective:
+        """Return `‖r / unit‖² / 2`. With a suitable `unit` that stays in range where `‖r‖²` would not."""
+        return Objective(_HalfSquare(self, unit), self.space, self.M, self.box)  # type: ignore[arg-type]
 
     def feasible(self, x: PyTree) -> PyTree:
         """Return the nearest point in the box."""
         return x if self.box is None else self.box.project(x)
 
-    def projected(self, fit: Fit) -> PyTree:
-        """Return the projected `grad`, by which convergence is judged."""
-        return fit.grad if self.box is None else self.box.projected(fit.x, fit.grad)
-
     def columns(self, x: PyTree) -> PyTree:
         """Estimate the norm of each column of the Jacobian."""
         r, adjoint = reverse_product(self, x)
         return column_norms(adjoint, r, PROBES)
+
+
+@pytree
+class _HalfSquare:
+    """`‖r / unit‖² / 2`, with the aux."""
+
+    residual: Residual
+    unit: jax.Array
+
+    def __call__(self, x: PyTree) -> tuple[jax.Array, PyTree]:
+        r, aux = self.residual.outputs(x)
+        r = tree.scale(1 / self.unit, r)
+        return self.residual.space.dot(r, r).astype(self.unit.dtype) / 2, aux
+
+    @property
+    def output(self) -> PyTree:
+        """The types whose precision limits that of the value."""
+        return self.residual.fun.fun.inputs[0], self.residual.fun.output
 
 
 def check_residuals(output: PyTree, has_aux: bool) -> None:

@@ -21,7 +21,7 @@ from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import Step, truncated_cg
 from jaxcg.nonlinear._run.box import FaceStep, on_face, step_within, without
-from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.objective import Objective, Point, narrowed
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear.method import Method, Move, State
 from jaxcg.operators import as_operator
@@ -105,8 +105,7 @@ class TruncatedNewton(Method):
         return System(narrowed(product, x), self._preconditioner(objective, x), objective.space)
 
     def _derivative_system(self, objective: Objective, x: PyTree) -> System:
-        system = super()._derivative_system(objective, x) if self.hvp is None else self._system(objective, x)
-        return dataclasses.replace(system, A=narrowed(system.A, x))
+        return super()._derivative_system(objective, x) if self.hvp is None else self._system(objective, x)
 
     def _preconditioner(self, objective: Objective, x: PyTree) -> Any:
         return objective.M if self.preconditioner is None else self.preconditioner(lax.stop_gradient(x))
@@ -230,19 +229,8 @@ def stage_preconditioner(build: Callable[..., Any], x: PyTree) -> Staged:
     return stage(lambda x: fitted(as_operator(build(x), name=name), x, "x", name), x, name="preconditioner")
 
 
-def narrowed(product: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
-    """Let a product that takes the dtypes of `x` take wider ones: CG does not run in half precision."""
-    if all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(x)):
-        return product
-    return jax.tree_util.Partial(_in_dtypes, product, x)
-
-
 def _is_stuck(status: jax.Array) -> jax.Array:
     return (status == Status.LINE_SEARCH_FAILED) | (status == Status.STAGNATED)
-
-
-def _in_dtypes(product: Callable[[PyTree], PyTree], x: PyTree, v: PyTree) -> PyTree:
-    return product(tree.cast(v, x))
 
 
 def _at(hvp: Staged, x: PyTree, v: PyTree) -> PyTree:

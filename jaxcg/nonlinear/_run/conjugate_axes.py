@@ -1,0 +1,80 @@
+"""The factorisation of a small symmetric matrix that is known by its products.
+
+Gram-Schmidt makes `n` given axes conjugate: `P H Pᵀ` is diagonal, with the directions as the rows of `P`. Each
+curvature comes from a product with its own direction. For `H = Jᵀ J` this is the QR factorisation of `J`, with
+`Pᵀ = R⁻¹`, and its errors grow with the condition number of `J`. Those of a stored `H` grow with its square.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import control_flow, tree
+from jaxcg.core.arguments import known_at_most
+from jaxcg.core.flat import flatten, unflatten
+from jaxcg.core.modes import Map
+from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.struct import PyTree
+
+# Up to this many unknowns, a product for each costs about as much as scaling the rows and running CG.
+_FEW = 32
+
+FlatMap = Callable[[jax.Array], jax.Array]
+
+
+def has_few_unknowns(space: Space, x: PyTree) -> bool:
+    """Tell whether `x` is small enough for a factorisation, and is not one shard of a vector."""
+    return known_at_most(space.dimension(x), _FEW) and space.size(x) == tree.size(x)
+
+
+def on_flat_vectors(H: Map, like: PyTree) -> FlatMap:
+    """Return `H` as a function of one real array."""
+    return lambda v: flatten(H(control_flow.vary_like(unflatten(v, like), like)))
+
+
+def safe_units(x: jax.Array) -> jax.Array:
+    """Return units halfway between 1 and the size of each unknown.
+
+    In them a curvature stays within the range of the dtype, whether or not that size is the unknown's scale.
+    """
+    return power_of_two(jnp.sqrt(jnp.abs(x)))
+
+
+def times(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    """Return `matrix @ v`. At this size a sum fuses with its neighbours, and a matrix product does not."""
+    return jnp.sum(matrix * v[None, :], axis=1)
+
+
+def combination(rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return `weights @ rows`, in the manner of `times`."""
+    return jnp.sum(rows * weights[:, None], axis=0)
+
+
+class ConjugateAxes(NamedTuple):
+    """Directions `P[k]`, their products `HP[k]`, and their `curvatures[k] = ⟨P[k], HP[k]⟩`."""
+
+    P: jax.Array
+    HP: jax.Array
+    curvatures: jax.Array
+
+    @classmethod
+    def of(cls, H: FlatMap, axes: jax.Array) -> "ConjugateAxes":
+        """Make each row of `axes` conjugate to those before it."""
+
+        def add_direction(k: jax.Array, done: ConjugateAxes) -> ConjugateAxes:
+            is_new = jnp.arange(len(axes), dtype=jnp.int32) == k
+            p = combination(axes, is_new.astype(axes.dtype))
+            for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
+                shares = jnp.where(done.curvatures == 0, 0, times(done.HP, p) / done.curvatures)
+                p = p - combination(done.P, shares)
+            Hp = H(p)
+            return ConjugateAxes(
+                P=jnp.where(is_new[:, None], p[None, :], done.P),
+                HP=jnp.where(is_new[:, None], Hp[None, :], done.HP),
+                curvatures=jnp.where(is_new, jnp.sum(p * Hp), done.curvatures),
+            )
+
+        zeros = jnp.zeros_like(axes)
+        return control_flow.repeat(len(axes), add_direction, cls(zeros, zeros, zeros[0]))

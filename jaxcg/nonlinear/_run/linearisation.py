@@ -1,0 +1,114 @@
+"""A least-squares problem at one point: its residuals, their Jacobian `J`, and the sizes of its columns."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import basis, control_flow, tree
+from jaxcg.core.flat import dimension, flatten, unflatten
+from jaxcg.core.modes import Map
+from jaxcg.core.space import power_of_two
+from jaxcg.core.staging import stage
+from jaxcg.core.struct import PyTree
+from jaxcg.line_search._line import Counts
+from jaxcg.nonlinear._run.objective import Point
+from jaxcg.nonlinear._run.residuals import PROBES, Residual
+from jaxcg.operators.jacobian import column_norms, jacobian
+
+# The unit of the residuals is within this factor of their norm, so that the square of their ratio is well
+# within the range of float32.
+UNIT_RANGE = 2.0**30
+
+
+class Linearisation(NamedTuple):
+    """The residuals near `point.x`.
+
+    Attributes:
+        point: With the value and the gradient of `‖r / unit‖² / 2`.
+        unit: A power of two between `‖r‖` and `extent`. It keeps both the value and the gradient in range,
+            even if one outlier makes up all of `‖r‖`.
+        r: The residuals.
+        norm: `‖r‖`.
+        columns: The norm of each column of `J`.
+        extent: The norm of `columns * x`, in proportion to which the model rounds.
+        J: The columns of the Jacobian, stacked along each leaf's first axis; or None if it is not formed.
+    """
+
+    point: Point
+    unit: jax.Array
+    r: PyTree
+    norm: jax.Array
+    columns: PyTree
+    extent: jax.Array
+    J: PyTree
+
+    @classmethod
+    def at(cls, residual: Residual, x: PyTree, is_formed: bool) -> "Linearisation":
+        """Evaluate at `x`, and form the Jacobian if it `is_formed`. Otherwise its columns are estimated."""
+        space, dtype = residual.space, tree.scalar_dtype(x)
+        (r, aux), product, adjoint = jacobian(residual.outputs, x, residual.fun.whole, has_aux=True)
+        if is_formed:
+            J = _columns_of(product, x)
+            columns = jax.tree.map(abs, unflatten(jax.vmap(space.norm)(J).astype(dtype), x))
+            adjoint = _stored_products(residual, J, x)[1]
+        else:
+            J, columns = None, column_norms(adjoint, r, PROBES)
+        norm, extent = space.norm(r).astype(dtype), space.norm(tree.multiply(columns, x))
+        unit = power_of_two(norm * jnp.clip(jnp.sqrt(extent / norm), 1 / UNIT_RANGE, UNIT_RANGE))
+        grad = tree.scale(1 / unit, adjoint(tree.scale(1 / unit, r)))
+        # A NaN in `x` need not reach the residuals, and does reach the extent.
+        value = jnp.where(jnp.isnan(extent), jnp.nan, (norm / unit) ** 2 / 2)
+        return cls(Point(x, value, grad, aux), unit, r, norm, columns, extent, J)
+
+    @classmethod
+    def blank(cls, residual: Residual, x: PyTree, is_formed: bool) -> "Linearisation":
+        """Return the stand-in for a linearisation at `x` that has yet to be computed."""
+        zeros = control_flow.zeros_of_type(stage(lambda x: cls.at(residual, x, is_formed), x).output)
+        point = zeros.point._replace(x=x, value=zeros.unit + jnp.nan)
+        return zeros._replace(point=point, unit=zeros.unit + 1)
+
+    @property
+    def cost(self) -> Counts:
+        """The evaluations that `at` takes. A product with `J` or with `Jᴴ` is half of one with `Jᴴ J`."""
+        return Counts(gradients=1, hvps=(PROBES if self.J is None else basis.count(self.J) + 1) // 2)
+
+    def unscaled(self, a: jax.Array) -> jax.Array:
+        """Return the value, or an entry of the gradient, in the caller's units."""
+        return self.unit * (self.unit * a)
+
+    def products(self, residual: Residual) -> tuple[Map, Map]:
+        """Return the products with `J / unit` and with its adjoint."""
+        if self.J is None:
+            _, product, adjoint = jacobian(residual, self.point.x, residual.fun.whole)
+        else:
+            product, adjoint = _stored_products(residual, self.J, self.point.x)
+        scaled = lambda v: tree.scale(1 / self.unit, v)
+        return lambda v: scaled(product(v)), lambda w: scaled(adjoint(w))
+
+    def gauss_newton(self, residual: Residual) -> Map:
+        """Return the product with `Jᴴ J / unit²`."""
+        product, adjoint = self.products(residual)
+        return lambda v: adjoint(product(v))
+
+
+def _columns_of(product: Map, x: PyTree) -> PyTree:
+    axes = jnp.eye(dimension(x), dtype=tree.scalar_dtype(x))
+    column = lambda axis: product(control_flow.vary_like(unflatten(axis, x), x))
+    with contextlib.suppress(NotImplementedError):  # A callback may refuse `vmap`.
+        return jax.vmap(column)(axes)
+    return jax.lax.map(column, axes)
+
+
+def _stored_products(residual: Residual, J: PyTree, like: PyTree) -> tuple[Map, Map]:
+    def product(v: PyTree) -> PyTree:
+        # A sum fuses with its neighbours, and allows explicit mesh axes. A matrix product does neither.
+        weights = flatten(v)
+        leaf = lambda a: jnp.sum(a * jnp.expand_dims(weights.astype(a.dtype), range(1, a.ndim)), axis=0)
+        return jax.tree.map(leaf, J)
+
+    def adjoint(w: Any) -> PyTree:
+        return unflatten(basis.dots(residual.space, J, w), like)
+
+    return product, adjoint

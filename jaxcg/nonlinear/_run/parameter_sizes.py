@@ -1,0 +1,74 @@
+"""The size against which each unknown is judged. Nothing here depends on the units of any of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.core import tree
+from jaxcg.core.space import Space, ratio
+from jaxcg.core.struct import PyTree
+
+# An entry of the gradient is rounding error if a relative change in `x` of this many epsilons explains it.
+# That allows for a sum of 65,000 terms.
+EPSILONS_IN_A_GRADIENT = 256
+# An unknown dominates another if its effect is this many times larger. The value, and any norm of the
+# gradient, then show the smaller one to two digits less.
+_DOMINANCE = 100
+
+
+class ParameterSizes(NamedTuple):
+    """For each unknown, how large it is and how strongly the objective depends on it.
+
+    Attributes:
+        magnitudes: What a change in the unknown is compared with.
+        weights: `1 / √diag(H)`, or zero where that is not known.
+    """
+
+    magnitudes: PyTree
+    weights: PyTree
+
+    @classmethod
+    def of(cls, x: PyTree, x0: PyTree, weights: PyTree, coupling: PyTree, epsilon: float) -> "ParameterSizes":
+        """Take each unknown's own size, and the `coupling`: the change in it that `x` as a whole causes.
+
+        An unknown can be no more precise than the others on which it depends. A share of `x0` is added, since
+        a minimiser at zero could otherwise never be resolved.
+        """
+        leaf = lambda a, start, coupled: abs(a) + coupled + epsilon**0.5 * abs(start).astype(coupled.dtype)
+        return cls(jax.tree.map(leaf, x, x0, coupling), weights)
+
+    def relative_length(self, space: Space, step: PyTree) -> jax.Array:
+        """Return the largest change that `step` makes in any unknown, relative to its magnitude."""
+        return space.max_abs(jax.tree.map(lambda s, size: ratio(abs(s), size), step, self.magnitudes))
+
+    def is_rounding_error(self, space: Space, grad: PyTree, epsilon: float) -> jax.Array:
+        """Tell whether the rounding of `x` explains every entry of `grad`."""
+        leaf = lambda g, w, distance: jnp.where((w == 0) & (g != 0), 1, distance)
+        distances = jax.tree.map(leaf, grad, self.weights, self._distances(grad))
+        return space.max_abs(distances) <= EPSILONS_IN_A_GRADIENT * epsilon
+
+    def dominant(self, space: Space, grad: PyTree, epsilon: float) -> PyTree:
+        """Tell which unknowns have a far larger effect than the one that is farthest from its optimum.
+
+        Their rounding errors would hide its progress, as those of one data set hide a second in small units.
+        """
+        distances = self._distances(grad)
+        effects = jax.tree.map(
+            lambda size, g, w: jnp.where(w > 0, size / w + w * abs(g), 0), self.magnitudes, grad, self.weights
+        )
+        farthest = space.max_abs(distances)
+        # Half, since XLA may round a distance differently each time that it computes it.
+        of_farthest = lambda effect, distance: jnp.where(distance >= farthest.astype(effect.dtype) / 2, effect, 0)
+        limit = _DOMINANCE * space.max_abs(jax.tree.map(of_farthest, effects, distances))
+        limit = jnp.where(farthest > EPSILONS_IN_A_GRADIENT * epsilon, limit, jnp.inf)
+        return jax.tree.map(lambda effect: effect > limit.astype(effect.dtype), effects)
+
+    def _distances(self, grad: PyTree) -> PyTree:
+        """Return the relative change, at most 1, that each unknown would make if the others stood still."""
+
+        def leaf(g: jax.Array, w: jax.Array, size: jax.Array) -> jax.Array:
+            change = w * abs(g) * w
+            return ratio(change, size + change)
+
+        return jax.tree.map(leaf, tree.widen(grad), self.weights, self.magnitudes)
