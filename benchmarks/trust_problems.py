@@ -143,24 +143,32 @@ _decay = _curve(
 )
 
 
-def _unlike_sets(count):
-    """Decays with nothing in common. The residuals of the last are 3 to 8 decades smaller than the others."""
+_parabola = _curve(
+    lambda p, t, xp: p[0] + p[1] * t + p[2] * t**2,
+    lambda p: np.linspace(-1, 3, 40),
+    lambda rng: rng.uniform(1, 10, 3),
+    _roughly,
+)
+
+
+def _unlike_sets(curve, count):
+    """Curves with nothing in common. The residuals of the last are 3 to 8 decades smaller than the others."""
 
     def draw(rng):
-        data, near, start = zip(*(_decay[0](rng) for _ in range(count)), strict=True)
+        data, near, start = zip(*(curve[0](rng) for _ in range(count)), strict=True)
         t, y = np.moveaxis(data, 1, 0)
         smallness = np.r_[np.ones(count - 1), 10 ** -rng.uniform(3, 8)]
         return (*rounded(1 / np.ptp(y, axis=1), smallness), t, y.ravel()), np.ravel(near), np.ravel(start)
 
     def residual(p, weights, smallness, t, y):
-        curves = _decay_model(p.reshape(count, 3).T[:, :, None], t, jnp)
-        return ((weights * smallness)[:, None] * (curves - y.reshape(count, -1))).ravel()
+        misfits = jax.vmap(curve[2])(p.reshape(count, -1), t, y.reshape(count, -1))
+        return ((weights * smallness)[:, None] * misfits).ravel()
 
     return Objective(draw, residual=residual, milder=lambda w, smallness, *data: (w, smallness**0, *data))
 
 
 def _wild_outlier(rng):
-    """One datum of a decay is 3 to 30 decades too large. The first array is the size of the noise."""
+    """One datum of a decay is off by 1e5 to 1e32 times the noise. The first array is the size of the noise."""
     (t, y), near, start = _decay[0](rng)
     scale = 0.01 * np.ptp(y)
     y[rng.integers(len(y))] += scale * 10 ** rng.uniform(5, 32)
@@ -228,8 +236,8 @@ OBJECTIVES = {
         held_out=True,
     ),
     "Morse cluster": Objective(_structure(7), _morse, invariants=_distances, held_out=True),
-    "2 data sets in unlike units": _unlike_sets(2),
-    "12 data sets in unlike units": _unlike_sets(12),
+    "2 decays in unlike units": _unlike_sets(_decay, 2),
+    "12 parabolas in unlike units": _unlike_sets(_parabola, 12),
     "wild outlier": SoftL1(
         _wild_outlier, residual=lambda p, scale, t, y: _decay_model(p, t, jnp) - y, milder=_with_tame_outlier
     ),

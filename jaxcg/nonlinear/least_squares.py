@@ -211,8 +211,8 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquar
 def _step(problem: _Problem, state: _State) -> _State:
     """Try one step, and ask for a check if Levenberg-Marquardt can do no more."""
     residual = problem.objective
-    trial = problem.method.attempt(residual, state.fit, state.damping, state.is_stale)
-    is_short = trial.relative_length <= worth_checking(_RESOLUTION, residual.epsilon)
+    negligible = worth_checking(_RESOLUTION, residual.epsilon)
+    trial = problem.method.attempt(residual, state.fit, state.damping, state.is_stale, negligible)
     is_counted = trial.taken & (~state.is_stale | (state.iterations < 0))
     after = state._replace(
         fit=trial.fit,
@@ -220,7 +220,7 @@ def _step(problem: _Problem, state: _State) -> _State:
         damping=trial.damping,
         iterations=state.iterations + is_counted.astype(jnp.int32),
         counts=state.counts.plus(trial.counts),
-        phase=select_phase((~state.is_stale & (is_short | trial.is_stuck), Phase.CHECK)),
+        phase=select_phase((trial.is_finished, Phase.CHECK)),
     )
     return _judged(problem, after, Status.RUNNING)
 
@@ -239,13 +239,17 @@ def _checked(problem: _Problem, state: _State) -> _State:
         stand_in=fit.gauss_newton(residual),
     )
     x = tree.rounded(verdict.point.x, residual.storage)
+    # If the check has found unknowns of small effect that are not fitted yet, Levenberg-Marquardt takes them on.
+    differs = jax.tree.map(lambda a, b: (a & ~b).astype(jnp.float32), verdict.left_out, state.damping.frozen)
+    is_new = residual.space.max_abs(differs) > 0
     after = state._replace(
+        damping=state.damping.freezing(verdict.left_out, is_new),
         fit=fit._replace(point=verdict.point._replace(x=x)),
         is_stale=state.is_stale | verdict.moved,
         tolerance=fit.unscaled(verdict.tolerance) if problem.gtol is None else state.tolerance,
         iterations=state.iterations + verdict.moved.astype(jnp.int32),
         counts=verdict.counts,
-        phase=verdict.phase,
+        phase=jnp.where(is_new, jnp.int32(Phase.METHOD), verdict.phase),
     )
     is_stuck = verdict.status == Status.LINE_SEARCH_FAILED
     return _judged(problem, after, select_status((is_stuck, Status.STAGNATED), otherwise=verdict.status))

@@ -24,7 +24,7 @@ from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.steihaug_cg import truncated_cg
-from jaxcg.nonlinear._run.box import FaceStep, on_face, step_within, without
+from jaxcg.nonlinear._run.box import FaceStep, either, on_face, step_within, without
 from jaxcg.nonlinear._run.conjugate_axes import (
     ConjugateAxes,
     combination,
@@ -67,6 +67,7 @@ class Damping(NamedTuple):
         acceleration: `‖D a‖ / ‖D v‖` of the last step that was refused; infinite if there is none.
         columns: A fading maximum of the norms of `J`'s columns, bounded so that a wild start freezes nothing.
         sizes: The largest magnitude of each unknown so far; infinite if it began at 0, and so has no size.
+        frozen: For each unknown, whether it stays where it is while those of smaller effect are fitted.
     """
 
     mu: jax.Array
@@ -74,6 +75,7 @@ class Damping(NamedTuple):
     acceleration: jax.Array
     columns: PyTree
     sizes: PyTree
+    frozen: PyTree
 
     @classmethod
     def start(cls, residual: Residual, x0: PyTree) -> "Damping":
@@ -88,7 +90,12 @@ class Damping(NamedTuple):
             acceleration=jnp.asarray(jnp.inf, dtype),
             columns=jax.tree.map(lambda a: jnp.zeros_like(a.real), x0),
             sizes=jax.tree.map(lambda a: jnp.where(a == 0, jnp.inf, abs(a)), x0),
+            frozen=jax.tree.map(lambda a: jnp.zeros_like(a, bool), x0),
         )
+
+    def freezing(self, frozen: PyTree, is_new: jax.Array) -> "Damping":
+        """Return the damping with these unknowns frozen. If the problem that is left `is_new`, start afresh."""
+        return self._replace(mu=jnp.where(is_new, _FIRST_DAMPING, self.mu), frozen=frozen)
 
     def metric(self, fit: Linearisation) -> PyTree:
         """Return `D`.
@@ -107,7 +114,7 @@ class Damping(NamedTuple):
     def after_step_to(self, fit: Linearisation, mu: jax.Array) -> "Damping":
         """Return the damping after a step that was taken."""
         faded = lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new)
-        return Damping(
+        return self._replace(
             mu=jnp.maximum(mu, jnp.finfo(mu.dtype).tiny),
             refusals=jnp.zeros_like(self.refusals),
             acceleration=jnp.full_like(self.acceleration, jnp.inf),
@@ -128,15 +135,13 @@ class Trial(NamedTuple):
     Attributes:
         fit: Where the fit now is.
         taken: Whether that is the new point.
-        relative_length: The step's effect on the residuals, over that of `x` itself.
-        is_stuck: Whether the step was lost in rounding, or too many in a row were refused.
+        is_finished: Whether the step was negligible or lost in rounding, or too many in a row were refused.
     """
 
     fit: Linearisation
     damping: Damping
     taken: jax.Array
-    relative_length: jax.Array
-    is_stuck: jax.Array
+    is_finished: jax.Array
     counts: Counts
 
 
@@ -157,16 +162,19 @@ class LevenbergMarquardt:
         fits_in_memory = known_at_most(tree.size(x) * tree.size(residual.fun.output), _MOST_ENTRIES)
         return has_few_unknowns(residual.space, x) and fits_in_memory and not asks_for_cg
 
-    def attempt(self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array) -> Trial:
-        """Try one step. If it `stays`, the step is zero and only linearises anew at `fit.point.x`."""
+    def attempt(self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array, negligible: float) -> Trial:
+        """Try one step. If it `stays`, the step is zero and only linearises anew at `fit.point.x`.
+
+        A step is `negligible` if its effect on the residuals is at most that share of the effect of `x`.
+        """
         space, dtype, x = residual.space, damping.mu.dtype, fit.point.x
         dot = lambda u, v: space.dot(u, v).astype(dtype)
         (J, adjoint), D = fit.products(residual), damping.metric(fit)
-        r, grad = tree.scale(1 / fit.unit, fit.r), _unless(stays, fit.point.grad)
-        extent = fit.extent / fit.unit
+        r, grad = tree.scale(1 / fit.unit, fit.r), _unless(stays, without(damping.frozen, fit.point.grad))
+        extent = fit.extent(space, damping.frozen)
 
         # The velocity is the step of plain Levenberg-Marquardt.
-        v, products, solve = self._velocity(residual, fit, J, adjoint, tree.scale(damping.mu, D), grad)
+        v, products, solve = self._velocity(residual, fit, J, adjoint, tree.scale(damping.mu, D), damping.frozen, grad)
         v = _unless(stays, v)
         Jv = J(v)
         effect, length = jnp.sqrt(dot(Jv, Jv)), space.norm(tree.multiply(D, v))
@@ -184,7 +192,7 @@ class LevenbergMarquardt:
 
         moved = residual.feasible(tree.rounded(tree.add(x, step), residual.storage))
         new = Linearisation.at(residual, moved, fit.J is not None)
-        rho, is_lost = _gain(residual, fit, new, Jv, predicted)
+        rho, is_lost = _gain(residual, fit, new, Jv, predicted, extent)
         is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(space.max_abs(new.point.grad))
         is_straight = ~is_believed | (acceleration <= _MOST_ACCELERATION)
         taken = stays | (is_finite & (rho > ACCEPTABLE) & is_straight)
@@ -193,36 +201,38 @@ class LevenbergMarquardt:
         after_step = damping.after_step_to(new, jnp.where(stays, damping.mu, lowered))
         seen = jnp.where(is_believed, acceleration, damping.acceleration)
         after = tree.where(taken, after_step, damping.after_refusal(seen, ratio(effect, length)))
-        may_be_overdamped = ~stays & is_lost & (damping.refusals == 0)
+        # A step that is short because of the damping says nothing about the distance to the minimiser.
+        is_overdamped = (damping.refusals == 0) & (damping.mu * length > effect)
         cut = jnp.maximum(damping.mu / _OVERDAMPED_CUT, jnp.finfo(dtype).tiny)
-        is_stuck = is_lost | (after.refusals >= _MOST_REFUSALS)
+        is_short = is_lost | (effect <= negligible * extent)
+        is_finished = ~stays & ((is_short & ~is_overdamped) | (after.refusals >= _MOST_REFUSALS))
         return Trial(
             fit=tree.where(taken, new, fit),
             damping=after._replace(
-                mu=jnp.where(may_be_overdamped, cut, after.mu), refusals=jnp.where(is_stuck, 0, after.refusals)
+                mu=jnp.where(is_lost & is_overdamped, cut, after.mu),
+                refusals=jnp.where(is_lost | is_finished, 0, after.refusals),
             ),
             taken=taken,
-            relative_length=effect / extent,
-            is_stuck=is_stuck,
+            is_finished=is_finished,
             counts=new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products)),
         )
 
     def _velocity(
-        self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, grad: PyTree
+        self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, frozen: PyTree, grad: PyTree
     ) -> tuple[PyTree, Any, Solve]:
         """Return the damped step, the products that it took, and the solve on the variables that it left free."""
         solve_with = lambda fixed: self._solve(residual, fit, J, adjoint, penalty, fixed)
         if residual.box is None:
-            solve = solve_with(None)
+            solve = solve_with(frozen)
             return *solve(grad), solve
 
         def solve_on_face(fixed: PyTree, grad: PyTree) -> FaceStep:
-            step, products = solve_with(fixed)(grad)
+            step, products = solve_with(either(fixed, frozen))(grad)
             return FaceStep(step, None, jnp.int32(products))
 
         H = lambda v: tree.add(adjoint(J(v)), tree.multiply(penalty, tree.multiply(penalty, v)))
         within = step_within(residual.box.steps_from(fit.point.x), residual.space, grad, H, solve_on_face)
-        return within.step, within.products if fit.J is None else 0, solve_with(within.fixed)
+        return within.step, within.products if fit.J is None else 0, solve_with(either(within.fixed, frozen))
 
     def _solve(
         self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, fixed: PyTree
@@ -237,14 +247,14 @@ class LevenbergMarquardt:
             return tree.add(tree.multiply(units, adjoint(J(tree.multiply(units, u)))), tree.multiply(shift, u))
 
         system = System(normal, None if residual.M is None else Scaled(residual.M, scales), residual.space)
-        system = system if fixed is None else on_face(system, fixed)
+        system = on_face(system, fixed)
         # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown up.
         rounding = residual.epsilon * (fit.norm / fit.unit)
         invert = self._by_cg(system, rounding) if fit.J is None else _by_qr(system, fit.point.x, rounding)
 
         def solve(grad: PyTree) -> tuple[PyTree, Any]:
             b = tree.negate(tree.multiply(units, grad))
-            u, products = invert(b if fixed is None else without(fixed, b))
+            u, products = invert(without(fixed, b))
             return tree.multiply(units, u), products
 
         return solve
@@ -275,7 +285,7 @@ def _by_qr(system: System, like: PyTree, rounding: jax.Array) -> Solve:
     return solve
 
 
-def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree, predicted: jax.Array) -> Gain:
+def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree, predicted: jax.Array, extent: jax.Array) -> Gain:
     """Compare the decrease of the value with its prediction.
 
     The decrease is summed from the change in each residual, so it is not lost beside a huge one.
@@ -287,7 +297,7 @@ def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree
     # Only the residuals that did change have brought their rounding errors into it.
     changed = jax.tree.map(lambda a, b: jnp.where(_is_within_rounding(b - a, a, residual.epsilon), 0, a), before, after)
     norm = jnp.sqrt(dot(changed, changed))
-    noise = _NOISE_IN_DECREASE * residual.epsilon * norm * (norm + fit.extent / fit.unit)
+    noise = _NOISE_IN_DECREASE * residual.epsilon * norm * (norm + extent)
     step = tree.sub(new.point.x, fit.point.x)
     slopes = dot(fit.point.grad, step), (new.unit / fit.unit) ** 2 * dot(new.point.grad, step)
     return gain_ratio(decrease, predicted, slopes, jnp.where(norm > 0, noise, jnp.inf))

@@ -20,6 +20,7 @@ from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameter_sizes import change_by_own_size
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import RESOLUTION, Progress, Stopping
 
@@ -183,7 +184,11 @@ def begin(method: Method, objective: Objective, stopping: Stopping, x: PyTree) -
 
 def advance(method: Method, objective: Objective, stopping: Stopping, state: State) -> State:
     """Take one of the method's iterations and judge it. By default, its CONVERGED has yet to be checked."""
-    move, k = method._step(objective, state.point, state.inner), state.iterations + 1
+    return _after(method, objective, stopping, state, method._step(objective, state.point, state.inner))
+
+
+def _after(method: Method, objective: Objective, stopping: Stopping, state: State, move: Move) -> State:
+    k = state.iterations + 1
     old, new = objective.projected(state.point), objective.projected(move.point)
     progress = stopping.with_estimated_tolerance(objective.space, old, new, state.progress)
     progress, status = stopping.judge(objective.space, new, progress, as_status(move.failure), k)
@@ -221,9 +226,25 @@ class PhasedState(NamedTuple):
         return self.state._replace(progress=self.state.progress._replace(idle=idle))
 
 
-def iterate(method: Method, objective: Objective, stopping: Stopping, before: PhasedState) -> PhasedState:
+def _undone_if_blind(objective: Objective, x0: PyTree, old: Point, move: Move) -> Move:
+    """Undo a long step that the value did not confirm, and report a failure so that a check follows.
+
+    Where rounding hides all change in the value, as beside a huge outlier, a line search goes by slopes alone.
+    It would then accept any distant plateau.
+    """
+    is_confirmed = move.point.value < old.value - objective.rounding(old).likely
+    is_long = change_by_own_size(objective.space, tree.sub(move.point.x, old.x), old.x, x0) > 1
+    is_blind = is_long & ~is_confirmed & (move.failure != Status.UNBOUNDED)
+    failure = select_status((is_blind, Status.LINE_SEARCH_FAILED), otherwise=move.failure)
+    return move._replace(point=tree.where(is_blind, old, move.point), failure=failure)
+
+
+def iterate(method: Method, objective: Objective, stopping: Stopping, x0: PyTree, before: PhasedState) -> PhasedState:
     """Like `advance`, but ask for a check in place of any ending that a check may overturn."""
-    old, state = before.state.point, advance(method, objective, stopping, before.state)
+    old, move = before.state.point, method._step(objective, before.state.point, before.state.inner)
+    if stopping.by_default:
+        move = _undone_if_blind(objective, x0, old, move)
+    state = _after(method, objective, stopping, before.state, move)
     if not stopping.uses_check(state.x):
         return PhasedState(state, before.phase)
     seems_converged = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
@@ -273,8 +294,8 @@ def _next_state(method: Method, objective: Objective, state: State) -> State:
     method, objective, state = lax.stop_gradient((method, objective, state))
     stopping = Stopping(None if state.progress.sensitivity is not None else state.progress.tolerance)
     before, is_running = PhasedState.of_stored(state), state.status == Status.RUNNING
-    step = lambda: iterate(method, objective, stopping, before)
     # The start is not stored, so a minimiser at zero is resolved until the gradient underflows.
-    check_it = lambda: checked(method, objective, stopping, tree.zeros_like(state.x), before)
+    fixed = method, objective, stopping, tree.zeros_like(state.x)
+    step, check_it = lambda: iterate(*fixed, before), lambda: checked(*fixed, before)
     after = control_flow.when(is_running & (before.phase == Phase.METHOD), step, before)
     return control_flow.when(is_running & (before.phase != Phase.METHOD), check_it, after).stored()

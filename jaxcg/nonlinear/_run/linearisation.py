@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.modes import Map
-from jaxcg.core.space import power_of_two
+from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
+from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.objective import Point
 from jaxcg.nonlinear._run.residuals import PROBES, Residual
 from jaxcg.operators.jacobian import column_norms, jacobian
@@ -27,12 +28,11 @@ class Linearisation(NamedTuple):
 
     Attributes:
         point: With the value and the gradient of `‖r / unit‖² / 2`.
-        unit: A power of two between `‖r‖` and `extent`. It keeps both the value and the gradient in range,
+        unit: A power of two between `‖r‖` and the effect of `x`. It keeps both the value and the gradient in range,
             even if one outlier makes up all of `‖r‖`.
         r: The residuals.
         norm: `‖r‖`.
         columns: The norm of each column of `J`.
-        extent: The norm of `columns * x`, in proportion to which the model rounds.
         J: The columns of the Jacobian, stacked along each leaf's first axis; or None if it is not formed.
     """
 
@@ -41,7 +41,6 @@ class Linearisation(NamedTuple):
     r: PyTree
     norm: jax.Array
     columns: PyTree
-    extent: jax.Array
     J: PyTree
 
     @classmethod
@@ -55,12 +54,12 @@ class Linearisation(NamedTuple):
             adjoint = _stored_products(residual, J, x)[1]
         else:
             J, columns = None, column_norms(adjoint, r, PROBES)
-        norm, extent = space.norm(r).astype(dtype), space.norm(tree.multiply(columns, x))
+        norm, extent = space.norm(r).astype(dtype), space.max_abs(tree.multiply(columns, x))
         unit = power_of_two(norm * jnp.clip(jnp.sqrt(extent / norm), 1 / UNIT_RANGE, UNIT_RANGE))
         grad = tree.scale(1 / unit, adjoint(tree.scale(1 / unit, r)))
-        # A NaN in `x` need not reach the residuals, and does reach the extent.
-        value = jnp.where(jnp.isnan(extent), jnp.nan, (norm / unit) ** 2 / 2)
-        return cls(Point(x, value, grad, aux), unit, r, norm, columns, extent, J)
+        # A NaN in `x` need not reach the residuals.
+        value = jnp.where(extent == jnp.inf, jnp.nan, (norm / unit) ** 2 / 2)
+        return cls(Point(x, value, grad, aux), unit, r, norm, columns, J)
 
     @classmethod
     def blank(cls, residual: Residual, x: PyTree, is_formed: bool) -> "Linearisation":
@@ -73,6 +72,11 @@ class Linearisation(NamedTuple):
     def cost(self) -> Counts:
         """The evaluations that `at` takes. A product with `J` or with `Jᴴ` is half of one with `Jᴴ J`."""
         return Counts(gradients=1, hvps=(PROBES if self.J is None else basis.count(self.J) + 1) // 2)
+
+    def extent(self, space: Space, frozen: PyTree) -> jax.Array:
+        """Return the effect on `r / unit` of the unknowns that are not `frozen`. The model rounds in proportion."""
+        effects = without(frozen, tree.scale(1 / self.unit, tree.multiply(self.columns, self.point.x)))
+        return jnp.sqrt(space.dot(effects, effects))
 
     def unscaled(self, a: jax.Array) -> jax.Array:
         """Return the value, or an entry of the gradient, in the caller's units."""

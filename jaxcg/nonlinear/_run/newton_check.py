@@ -33,6 +33,7 @@ from jaxcg.line_search._line import SIGNIFICANT, Counts, Sample, armijo
 from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.newton_step import FORCING, Newton, NewtonStep
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameter_sizes import change_by_own_size
 
 # No resolution is finer than this many epsilons.
 _EPSILONS_IN_X = 8
@@ -48,6 +49,9 @@ _LONG_TRIALS = 3
 _NOISE_MARGIN = 4
 # Armijo's constant. The usual 1e-4 would let a wild step land on any plateau that lies lower.
 _SUFFICIENT = 0.2
+# A step that the value cannot judge changes no unknown by more than the first share of its size, so that the
+# slopes at its ends describe it. Over more than the second share, a slope that stays downhill is not noise.
+_LONGEST_UNSEEN, _SHORTEST_UNSEEN = 0.25, 0.01
 
 
 class Phase(enum.IntEnum):
@@ -135,9 +139,9 @@ class Verdict(NamedTuple):
 
     point: Point
     moved: jax.Array
+    left_out: PyTree
     status: jax.Array
     phase: jax.Array
-    grad_norm: jax.Array
     tolerance: jax.Array  # The gradient at which the test would just hold.
     counts: Counts
 
@@ -166,19 +170,28 @@ def check(
     promised = abs(space.dot(without(newton.left_out, point.grad), newton.step)).astype(dtype) / 2
     noise = _least_noise(objective, point, newton)
 
+    change = change_by_own_size(space, newton.step, point.x, x0).astype(dtype)
     step, at_saddle = newton.step, jnp.bool_(False)
     if newton.escape is not None:
-        at_saddle = ~newton.convex & (noise > 0) & (promised <= SIGNIFICANT * noise) & _is_all(space, newton)
+        is_stationary = (promised <= SIGNIFICANT * noise) & (change <= _SHORTEST_UNSEEN)
+        at_saddle = ~newton.convex & is_stationary & (noise > 0) & _is_all(space, newton)
         step = tree.where(at_saddle, newton.escape, step)
     length = newton.sizes.relative_length(space, step) / attainable(resolution, epsilon)
     grad_is_noise = newton.sizes.is_rounding_error(space, grad, epsilon)
-    share = reach(step)
     is_invisible = ~at_saddle & (promised <= noise)
-    shortest = jnp.where(is_invisible & ~grad_is_noise, 1 / length, jnp.inf).astype(dtype)
-    trial = _search(objective, point, newton, tree.scale(share, step), noise, is_invisible, shortest)
+    longest_unseen = jnp.minimum(_LONGEST_UNSEEN / change, 1)
+    by_slopes = ~at_saddle & (longest_unseen * promised <= noise) & ~grad_is_noise
+    line = _Line(
+        step,
+        longest=jnp.minimum(jnp.where(by_slopes & is_invisible, longest_unseen, 1), reach(step)),
+        shortest_downhill=jnp.where(by_slopes, _SHORTEST_UNSEEN / change, jnp.inf),
+        shortest=jnp.where(by_slopes, 1 / length, jnp.inf).astype(dtype),
+        is_invisible=is_invisible,
+    )
+    trial = _search(objective, point, newton, line, noise)
 
     # A whole step that shrinks the gradient by the factor θ leaves an error of about θ times its length.
-    is_whole = trial.accepted & (trial.t == 1) & (share == 1)
+    is_whole = trial.accepted & (trial.t == 1)
     error = length * jnp.where(is_whole, jnp.clip(trial.contraction, FORCING, 1), 1)
     found = Findings(
         moved=trial.accepted,
@@ -195,7 +208,7 @@ def check(
     ended_in_noise = ~found.moved & found.decrease_is_noise & ~found.step_is_negligible
     tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error)
     counts = counts.plus(newton.counts).plus(Counts(gradients=trial.tries))
-    return Verdict(after, found.moved, *decide(found, phase, may_converge), grad_norm, tolerance, counts)
+    return Verdict(after, found.moved, newton.left_out, *decide(found, phase, may_converge), tolerance, counts)
 
 
 def _is_all(space: Any, newton: NewtonStep) -> jax.Array:
@@ -208,6 +221,23 @@ def _least_noise(objective: Objective, point: Point, newton: NewtonStep) -> jax.
     epsilon, x = _EPSILONS_IN_X * objective.epsilon(point.x), tree.widen(point.x)
     effects = jax.tree.map(lambda a, w: jnp.where(w > 0, epsilon * abs(a) / w, 0), x, newton.sizes.weights)
     return objective.rounding(point).likely + objective.space.dot(effects, effects).astype(point.value.dtype)
+
+
+class _Line(NamedTuple):
+    """A step, and the shares of it that may be taken.
+
+    Attributes:
+        longest: The first share to try.
+        shortest_downhill: Down to this share, it is progress if the slope stays downhill.
+        shortest: Down to this one, it is progress if the gradient changes as predicted.
+        is_invisible: Whether the value cannot show even the decrease that the whole step promises.
+    """
+
+    step: PyTree
+    longest: jax.Array
+    shortest_downhill: jax.Array
+    shortest: jax.Array
+    is_invisible: jax.Array
 
 
 class _Trial(NamedTuple):
@@ -225,20 +255,9 @@ class _Trial(NamedTuple):
     done: jax.Array
 
 
-def _search(
-    objective: Objective,
-    point: Point,
-    newton: NewtonStep,
-    step: PyTree,
-    noise: jax.Array,
-    is_invisible: jax.Array,
-    shortest: jax.Array,
-) -> _Trial:
-    """Shorten `step` until it makes progress, or no shorter one could show any.
-
-    If the step `is_invisible` in the value, shares of it down to `shortest` are judged by the gradient alone.
-    """
-    space, dtype = objective.space, point.value.dtype
+def _search(objective: Objective, point: Point, newton: NewtonStep, line: _Line, noise: jax.Array) -> _Trial:
+    """Shorten the step until it makes progress, or no shorter one could show any."""
+    space, dtype, step = objective.space, point.value.dtype, line.step
     step_in_slope = without(newton.left_out, step)
     slope_at = lambda at: space.dot(at.grad, step_in_slope).astype(dtype)
     origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
@@ -251,7 +270,7 @@ def _search(
     def attempt(last: _Trial) -> _Trial:
         # The whole step is tried again if the noise turns out to explain the rise for which it was refused.
         is_retry = (last.tries > _LONG_TRIALS) & (last.refused_rise <= last.noise)
-        t = jnp.where(is_retry | (last.tries == 0), 1, last.t / _SHRINK)
+        t = jnp.where(is_retry | (last.tries == 0), line.longest.astype(dtype), last.t / _SHRINK)
         trial = objective.evaluate(tree.axpy(t, step, point.x))
         rise, slope = trial.value - point.value, slope_at(trial)
         now = weighted(trial.grad)
@@ -267,8 +286,12 @@ def _search(
         slope_change = abs(slope - origin.slope)
         slope_is_as_predicted = abs(slope_change + t * origin.slope) <= -t * origin.slope / 2
         is_smooth = space.dot(change, change).astype(dtype) <= (2 * t) ** 2 * first_square.astype(dtype)
-        is_as_predicted = slope_is_as_predicted & is_smooth & (t < 1) & (t > shortest)
-        accepted = is_finite & (value_fell | (value_stayed & (gradient_shrank | is_as_predicted)))
+        is_as_predicted = slope_is_as_predicted & is_smooth & (t < 1) & (t > line.shortest)
+        # This is Armijo's test on the trapezium rule.
+        stays_downhill = (slope <= (2 * _SUFFICIENT - 1) * origin.slope) & (t >= line.shortest_downhill)
+        stays_downhill &= t <= 2 * _LONGEST_UNSEEN / _SHORTEST_UNSEEN * line.shortest_downhill
+        gradient_shows_progress = gradient_shrank | is_as_predicted | stays_downhill
+        accepted = is_finite & (value_fell | (value_stayed & gradient_shows_progress))
 
         # A slope that changes much over a short step shows a kink, which is not noise.
         is_short = (last.tries >= _LONG_TRIALS) & ~is_retry
@@ -279,9 +302,9 @@ def _search(
         refused_rise = jnp.where(last.tries == 0, first_rise, last.refused_rise)
 
         value_shows_nothing = (-t * origin.slope <= noise) & (abs(rise) <= noise)
-        noise_is_known = is_invisible | (last.tries + 1 >= 2 * _LONG_TRIALS)
-        overshot = (t == 1) & ~(abs(slope) <= -2 * origin.slope)
-        gradient_shows_nothing = (t / _SHRINK <= shortest) | (slope_change == 0)
+        noise_is_known = line.is_invisible | (last.tries + 1 >= 2 * _LONG_TRIALS)
+        overshot = (last.tries == 0) & ~(abs(slope) <= -2 * origin.slope)
+        gradient_shows_nothing = (t / _SHRINK <= line.shortest) | (slope_change == 0)
         gives_up = value_shows_nothing & noise_is_known & ~overshot & gradient_shows_nothing
         return _Trial(
             point=trial,

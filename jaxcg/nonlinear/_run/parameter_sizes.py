@@ -17,6 +17,18 @@ EPSILONS_IN_A_GRADIENT = 256
 _DOMINANCE = 100
 
 
+def change_by_own_size(space: Space, step: PyTree, x: PyTree, x0: PyTree) -> jax.Array:
+    """Return the largest change that `step` makes in any unknown, relative to its size now or at the start.
+
+    An unknown that began at zero has no size of its own, and does not count.
+    """
+
+    def leaf(s: jax.Array, a: jax.Array, start: jax.Array) -> jax.Array:
+        return jnp.where(start == 0, 0, abs(s) / jnp.maximum(abs(a), abs(start)))
+
+    return space.max_abs(jax.tree.map(leaf, *tree.widen((step, x, x0))))
+
+
 class ParameterSizes(NamedTuple):
     """For each unknown, how large it is and how strongly the objective depends on it.
 
@@ -49,7 +61,7 @@ class ParameterSizes(NamedTuple):
         return space.max_abs(distances) <= EPSILONS_IN_A_GRADIENT * epsilon
 
     def dominant(self, space: Space, grad: PyTree, epsilon: float) -> PyTree:
-        """Tell which unknowns have a far larger effect than the one that is farthest from its optimum.
+        """Tell which unknowns have a far larger effect than some unknown that is far from its optimum.
 
         Their rounding errors would hide its progress, as those of one data set hide a second in small units.
         """
@@ -57,11 +69,9 @@ class ParameterSizes(NamedTuple):
         effects = jax.tree.map(
             lambda size, g, w: jnp.where(w > 0, size / w + w * abs(g), 0), self.magnitudes, grad, self.weights
         )
-        farthest = space.max_abs(distances)
-        # Half, since XLA may round a distance differently each time that it computes it.
-        of_farthest = lambda effect, distance: jnp.where(distance >= farthest.astype(effect.dtype) / 2, effect, 0)
-        limit = _DOMINANCE * space.max_abs(jax.tree.map(of_farthest, effects, distances))
-        limit = jnp.where(farthest > EPSILONS_IN_A_GRADIENT * epsilon, limit, jnp.inf)
+        far = jnp.maximum(space.max_abs(distances) / _DOMINANCE, EPSILONS_IN_A_GRADIENT * epsilon)
+        inverse_if_far = lambda effect, distance: jnp.where(distance > far.astype(effect.dtype), 1 / effect, 0)
+        limit = _DOMINANCE / space.max_abs(jax.tree.map(inverse_if_far, effects, distances))
         return jax.tree.map(lambda effect: effect > limit.astype(effect.dtype), effects)
 
     def _distances(self, grad: PyTree) -> PyTree:
