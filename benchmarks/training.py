@@ -1,6 +1,6 @@
 """The optax transforms beside `optax.lbfgs` and Adam, which gets the best of a grid of learning rates.
 
-python -m benchmarks.training [logistic] [physics] [autoencoder]
+python -m benchmarks.training [logistic] [physics] [autoencoder] [minibatches]
 """
 
 import functools
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_digits
 
 import jaxcg
 from benchmarks.harness import race, report, timed
@@ -167,8 +167,68 @@ def autoencoder():
     report("Autoencoder", ["Optimiser", "Steps", "Seconds", "Loss", "Squared error", "Held out"], rows)
 
 
+def perceptron(params, x):
+    return jnp.tanh(x @ params["W1"] + params["b1"]) @ params["W2"] + params["b2"]
+
+
+def minibatch_problems():
+    """Yield a title, the loss, the data, the outputs, the loss due to noise, and pairs of batch and steps."""
+    images, labels = load_digits(return_X_y=True)
+    cross_entropy = lambda out, y: optax.softmax_cross_entropy_with_integer_labels(out, y).mean()
+    yield "Digits", cross_entropy, (images / 16, labels), 10, 0.0, ((8, 4000), (64, 4000), (512, 400))
+    rng = np.random.default_rng(0)
+    x, noise = rng.standard_normal((20_000, 8)), 0.3 * rng.standard_normal((20_000, 1))
+    y = np.sin(2 * x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 2 + noise
+    squared_error = lambda out, y: jnp.mean((out - y) ** 2)
+    yield "Noisy regression", squared_error, (x, y), 1, np.mean(noise**2), ((32, 4000), (512, 400))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def on_minibatches(make, loss_fn, outputs, size, data, rate, steps, seed):
+    """Train a perceptron with 32 hidden units. Return its loss on all the data, and the final state."""
+    (x, y), (first, second, batches) = data, jax.random.split(jax.random.key(seed), 3)
+    weights = lambda key, *shape: jax.random.normal(key, shape, x.dtype) / shape[0] ** 0.5
+    start = dict(W1=weights(first, x.shape[1], 32), W2=weights(second, 32, outputs))
+    start |= dict(b1=jnp.zeros(32, x.dtype), b2=jnp.zeros(outputs, x.dtype))
+    loss = lambda params, x, y: loss_fn(perceptron(params, x), y)
+    opt = make(jnp.float32(rate), jnp.float32(steps))
+    step = stepper(opt, loss)
+
+    def body(k, carry):
+        rows = jax.random.randint(jax.random.fold_in(batches, k), (size,), 0, len(x))
+        return step(*carry, x=x[rows], y=y[rows])[:2]
+
+    params, state = jax.lax.fori_loop(0, steps, body, (start, opt.init(start)))
+    return loss(params, x, y), state
+
+
+def compare_on_minibatches(loss_fn, data, outputs, floor, size, steps):
+    """Return the passes per step of `hessian_free`, its loss above `floor`, and three of Adam's."""
+
+    def median(make, rate, steps):
+        runs = [on_minibatches(make, loss_fn, outputs, size, data, rate, steps, seed) for seed in range(5)]
+        return float(np.median([loss for loss, _ in runs]) - floor), [state for _, state in runs]
+
+    ours, states = median(lambda *_: jaxcg.optax.hessian_free(perceptron, loss_fn), 0.0, steps)
+    passes = steps + int(np.median([state.hvp_evaluations + state.value_evaluations for state in states]))
+    best = lambda make, steps: min(median(make, rate, steps)[0] for rate in (1e-3, *RATES[:4]))
+    constant = best(lambda rate, _: optax.adam(rate), steps)
+    return [passes / steps, ours, constant, best(adam_with_decay, steps), best(adam_with_decay, passes)]
+
+
+def minibatches():
+    rows = []
+    for title, loss_fn, data, outputs, floor, runs in minibatch_problems():
+        data = [jnp.float32(a) if a.dtype == float else jnp.asarray(a) for a in data]
+        for size, steps in runs:
+            figures = compare_on_minibatches(loss_fn, data, outputs, floor, size, steps)
+            rows.append([title, size, f"{steps:,}", *(f"{figure:.2g}" for figure in figures)])
+    losses = ["`hessian_free`", "Adam", "Adam with decay", "The same, in as many passes"]
+    report("Minibatches", ["Data", "Batch", "Steps", "Passes per step", *losses], rows)
+
+
 def main(*names):
-    for task in (logistic, physics, autoencoder):
+    for task in (logistic, physics, autoencoder, minibatches):
         if not names or task.__name__ in names:
             task()
 

@@ -88,11 +88,18 @@ class HessianFree:
 
         # A step that fits its own batch may harm all others. This batch is the first that can tell.
         harmed = objective.value(tree.sub(x, memory.step)) < point.value - objective.rounding(point).likely
-        damping = self._bound_damping(System(B, None, space), grad, memory.damping, harmed, count)
+        undamped, B_previous = System(B, None, space), B(previous)
+        damping = control_flow.when(
+            harmed,
+            lambda: scalar(_damping_after_harm(undamped, previous, B_previous, memory.damping, count)),
+            memory.damping,
+        )
+        damping = self._bound_damping(undamped, grad, damping, count)
         damped = lambda v: tree.axpy(damping, v, B(v))
         M, diagonal = self._precondition(B, x, memory.diagonal, damping, count)
 
-        found, p, predicted = self._solve(System(damped, M, space), grad, previous, damping)
+        pushed = tree.axpy(damping, previous, B_previous)
+        found, p, predicted = self._solve(System(damped, M, space), grad, previous, pushed, damping)
         search = _backtrack(objective, point, p)
         rho = gain_ratio(scalar(point.value - search.first_value), predicted).ratio
         damping = _updated_damping(space, damping, rho, search.trials - 1, found)
@@ -103,29 +110,30 @@ class HessianFree:
         )
         taken = status == Status.RUNNING
         step = tree.where(taken, tree.cast(tree.scale(search.fraction, p), x), tree.zeros_like(x))
-        counts = Counts(values=search.trials + 1, hvps=found.iterations + 2 + int(diagonal is not None))
+        probes = harmed.astype(found.iterations.dtype) + int(diagonal is not None)
+        counts = Counts(values=search.trials + 1, hvps=found.iterations + 2 + probes)
         return Outcome(
             Memory(step, damping, diagonal), jnp.where(taken, search.value, point.value), counts, status
         )
 
-    def _bound_damping(
-        self, B: System, grad: PyTree, damping: jax.Array, harmed: Any, count: Any
-    ) -> jax.Array:
+    def _bound_damping(self, B: System, grad: PyTree, damping: jax.Array, count: Any) -> jax.Array:
         """Return the damping for this batch, within bounds that its curvature along the gradient sets."""
         size = B.space.norm(grad)
         typical = B.space.norm(B.apply(tree.scale(1 / size, grad)))
         typical = jnp.where(typical > 0, typical, size)
         damping = jnp.where(damping > 0, damping, _FIRST_DAMPING * typical)
-        damping = jnp.where(harmed, _FACTOR * _FACTOR_AFTER_HARM * damping, damping)
         damping = jnp.where(count > 0, jnp.minimum(damping, _MOST_DAMPING * typical), damping)
         least = jnp.maximum(jnp.asarray(self.min_damping).astype(damping.dtype), tree.epsilon(grad) * typical)
         return jnp.maximum(damping, least)
 
     def _solve(
-        self, system: System, grad: PyTree, previous: PyTree, damping: jax.Array
+        self, system: System, grad: PyTree, previous: PyTree, pushed: PyTree, damping: jax.Array
     ) -> tuple[Step, PyTree, jax.Array]:
-        """Run CG from the last step. Return its report, the new step, and the model's decrease."""
-        space, size, pushed = system.space, system.space.norm(grad), system.apply(previous)
+        """Run CG from the last step, whose product with the damped curvature is `pushed`.
+
+        Return CG's report, the new step, and the model's decrease.
+        """
+        space, size = system.space, system.space.norm(grad)
         slope, curvature = space.dot(grad, previous), space.dot(previous, pushed)
         # A start that swamps the gradient would spend the whole solve on being undone.
         share = jnp.minimum(jnp.asarray(self.warm_start, size.dtype), ratio(2 * size, space.norm(pushed)))
@@ -155,6 +163,28 @@ class HessianFree:
         diagonal = tree.axpy(weight, tree.sub(sizes, diagonal), diagonal)
         weights = jax.tree.map(lambda d: (1 + d / damping.astype(d.dtype)) ** -_POWER, diagonal)
         return lambda r: tree.multiply(weights, r), diagonal
+
+
+def _damping_after_harm(
+    B: System, previous: PyTree, B_previous: PyTree, damping: jax.Array, count: jax.Array
+) -> jax.Array:
+    """Raise the damping after a step that was bad for this batch, but only as far as the data can justify.
+
+    Where the noise of the gradient exceeds its mean, about every other step harms the next batch, however
+    short it is. A fixed factor for each would shrink the steps geometrically, and stop the descent early.
+
+    The damping stands for the curvature of the data outside the batch. Recursive least squares, which is
+    optimal for a linear model, adds up that of all `count` earlier batches, and the multiple of the identity
+    nearest to this sum is `count` times the mean eigenvalue. The limit is that, plus this batch's curvature
+    along the harmful step, which matters where a few eigenvalues are far above the mean. So the steps shrink
+    no faster than `1 / count`, as Robbins and Monro's condition for convergence requires.
+    """
+    curvature = lambda v, Bv: jnp.abs(ratio(B.space.dot(v, Bv), B.space.dot(v, v)))
+    noise = probe(previous, count % _SEEDS)
+    mean_eigenvalue = curvature(noise, B.apply(noise))  # Hutchinson's estimate
+    limit = count.astype(mean_eigenvalue.dtype) * mean_eigenvalue + curvature(previous, B_previous)
+    # `fmin` ignores a limit that is NaN after an overflow.
+    return jnp.maximum(damping, jnp.fmin(_FACTOR * _FACTOR_AFTER_HARM * damping, limit.astype(damping.dtype)))
 
 
 def _follow_negative_curvature(space: Space, found: Step, damping: jax.Array) -> Step:

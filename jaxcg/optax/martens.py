@@ -77,8 +77,8 @@ def hessian_free(
 
     `B` is the Hessian of `value_fn`, or the Gauss-Newton operator of `model_fn` and `loss_fn`, which is
     cheaper and never indefinite. The damping `λ` falls while the model predicts well. It rises when it does
-    not, and when a step turns out to harm the next batch. A step is halved until it lowers the loss of its
-    own batch.
+    not. It also rises when a step turns out to harm the next batch, up to about the mean curvature times the
+    number of updates so far. A step is halved until it lowers the loss of its own batch.
 
     It is called as `optax.lbfgs` is. Each function gets those keyword arguments of `update` that it takes.
     The incoming updates take the place of the gradient, so clipping, weight decay or accumulation may come

@@ -99,14 +99,25 @@ def test_the_warm_start_and_the_diagonal_each_help():
     assert scaled < warm / 10 and warm < cold / 10
 
 
+@jax.jit
+def regress(X, y):
+    """Fit 20 weights to a stream of batches."""
+    loss = lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2)
+    return run(hessian_free(), loss, jnp.zeros(20), (X, y))
+
+
+def test_hessian_free_goes_on_learning_when_every_step_harms_the_next_batch():
+    """The batches' minima lie on alternate sides of 1, so their running mean is within `10 / k` of it."""
+    X = np.broadcast_to(np.eye(20), (300, 20, 20))
+    w, _ = regress(X, 1 + 10 * (-1.0) ** np.arange(300)[:, None] * np.ones(20))
+    assert_allclose(w, 1, atol=2 * 10 / 300)
+
+
 def test_hessian_free_does_not_chase_the_noise_of_small_batches():
     """Each batch can be fitted exactly, and to do so would leave an error far above the noise."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((300, 20, 20))
-    y = X.sum(2) + rng.standard_normal((300, 20))
-    w, states = run(
-        hessian_free(), lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2), jnp.zeros(20), (X, y)
-    )
+    w, states = regress(X, X.sum(2) + rng.standard_normal((300, 20)))
     assert np.sum((w - 1) ** 2) < 0.1
     # So that `optax.value_and_grad_from_state` never serves another batch's value.
     assert np.all(states.value == np.inf)
