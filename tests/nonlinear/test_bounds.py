@@ -1,6 +1,7 @@
 """Bounds, against SciPy's exact active-set solver and closed forms."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -131,6 +132,7 @@ def test_traced_bounds_that_cross_are_a_status(method):
         ({"bounds": (np.nan, 0)}, "NaN"),
         ({"bounds": [(0, 1)] * 3}, "the pair"),
         ({"bounds": (np.zeros(2), None)}, "broadcast"),
+        ({"bounds": ("low", None)}, "must be numbers"),
         ({"bounds": (1j, None)}, "real"),
         ({"bounds": (0, 1), "x0": jnp.zeros(3, complex)}, "complex"),
         ({"bounds": (0, 1), "method": "bfgs"}, "Use method 'cg'"),
@@ -140,3 +142,38 @@ def test_traced_bounds_that_cross_are_a_status(method):
 def test_bad_bounds_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcg.minimize(**{"fun": lambda x: jnp.sum(abs(x) ** 2), "x0": jnp.zeros(3)} | options)
+
+
+PAIRS = [(2, None), (0, 0.5), (None, 2), (None, None)]
+
+
+def nearest_to_one(x0, bounds):
+    distance = lambda x: sum(jnp.sum(abs(a - 1) ** 2) for a in jax.tree.leaves(x))
+    return np.concatenate(
+        [a.ravel() for a in jax.tree.leaves(jaxcg.minimize(distance, x0, bounds=bounds)[0])]
+    )
+
+
+@pytest.mark.parametrize(
+    ("x0", "pairs"),
+    [
+        (np.zeros(4), PAIRS),
+        (np.zeros((2, 2)), PAIRS),
+        (
+            {"a": np.zeros(2), "b": np.zeros(2)},
+            {"a": (np.array([2, None]), np.array([None, 0.5])), "b": PAIRS[2]},
+        ),
+    ],
+)
+def test_the_advice_for_pairs_works_as_printed(x0, pairs):
+    with pytest.raises(TypeError, match="the pair") as error:
+        nearest_to_one(x0, pairs)
+    advice = re.search(r"pass `(.*)`", str(error.value))[1]
+    bounds = eval(advice, {"np": np, "jax": jax, "x0": x0, "pairs": pairs})
+    assert_allclose(nearest_to_one(x0, bounds), [2, 0.5, 1, 1], rtol=1e-5)
+
+
+def test_none_is_no_bound_in_a_list_and_on_a_complex_leaf():
+    assert_allclose(nearest_to_one(np.zeros(4), tuple(zip(*PAIRS, strict=True))), [2, 0.5, 1, 1], rtol=1e-5)
+    found = nearest_to_one({"a": 0.0, "z": 1j}, ({"a": 2, "z": None}, None))
+    assert_allclose(found, [2, 1], rtol=1e-5)

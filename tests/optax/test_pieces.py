@@ -107,10 +107,11 @@ def regress(X, y):
 
 
 def test_hessian_free_goes_on_learning_when_every_step_harms_the_next_batch():
-    """The batches' minima lie on alternate sides of 1, so their running mean is within `10 / k` of it."""
-    X = np.broadcast_to(np.eye(20), (300, 20, 20))
-    w, _ = regress(X, 1 + 10 * (-1.0) ** np.arange(300)[:, None] * np.ones(20))
-    assert_allclose(w, 1, atol=2 * 10 / 300)
+    """The batches' minima jump to and fro about a centre that moves halfway. All of them must count alike."""
+    k = np.arange(300)[:, None] * np.ones(20)
+    y = 10 * (-1) ** k + (k >= 150)
+    w, _ = regress(np.broadcast_to(np.eye(20), (300, 20, 20)), y)
+    assert_allclose(w, y.mean(0), atol=0.05)
 
 
 def test_hessian_free_does_not_chase_the_noise_of_small_batches():
