@@ -57,8 +57,7 @@ def _none_as_infinity(side: Any, infinity: float, x0: PyTree) -> Any:
 
     if isinstance(side, list | tuple) and hasattr(x0, "shape"):
         side = jax.tree.map(lambda a: infinity if a is None else a, side, is_leaf=lambda a: a is None)
-    leaves, structure = jax.tree.flatten(replace_classes(side))
-    return structure.unflatten(map(entry, leaves))
+    return jax.tree.map(entry, replace_classes(side))
 
 
 def _leaf(like: jax.Array, at: str, lower: Any, upper: Any, mask: Any) -> tuple[jax.Array, jax.Array]:

@@ -60,7 +60,7 @@ def _singular_values_and_vectors(J: jax.Array) -> tuple[jax.Array, jax.Array]:
     # Rows of zeros make room for the null vectors of a wide `J`.
     padded = jnp.pad(J, ((0, jax.core.max_dim(n - m, 0)), (0, 0)))
 
-    def rotate(V: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def rotate(V: jax.Array, unused: None) -> tuple[jax.Array, jax.Array]:
         _, values, Vt = jnp.linalg.svd(jnp.linalg.qr(matmul(padded, V), mode="r"))
         return matmul(V, Vt.T), values
 
