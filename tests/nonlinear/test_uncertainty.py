@@ -120,11 +120,11 @@ def test_a_finite_error_is_right_as_two_columns_become_dependent(either_method):
 @pytest.mark.float32
 def test_the_rounding_of_a_long_computation_is_not_taken_for_information():
     def residual(p):
-        step = lambda y, _: (y + 5e-5 * (p[0] * p[1] * y + p[2]), None)
-        return jax.lax.scan(step, jnp.float32(T), length=20_000)[0]
+        step = lambda y, _: (y + (p[0] * p[1] * y + p[2]) / 400_000, None)
+        return jax.lax.scan(step, jnp.float32(T), length=400_000)[0]
 
     errors = jaxcg.standard_errors(residual, jnp.array([0.7, 1.3, 1]), absolute_sigma=True)
-    assert np.isinf(errors[:2]).all()
+    assert_array_equal(np.isinf(errors), [True, True, False])
 
 
 def test_redundant_parameters_take_no_degree_of_freedom(either_method):
