@@ -343,7 +343,9 @@ def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
         yield from run({name: families[name] for name in families if name in names}, solvers, count, dtypes)
     if any(name in ROBUST for name in solvers):
         plain = {name: family for name, family in OBJECTIVES.items() if not isinstance(family, SoftL1)}
-        fits = {name: SoftL1.of(family) for name, family in plain.items() if name in names and family.residual}
+        fits = {
+            name: SoftL1.of(family) for name, family in plain.items() if name in names and family.residual
+        }
         yield from minimisations(fits, [name for name in solvers if name in ROBUST], count, dtypes)
 
 

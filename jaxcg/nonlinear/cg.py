@@ -20,6 +20,7 @@ from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, Probing
 from jaxcg.nonlinear import cg_memory
 from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._steps.betas import BETAS, Products
 from jaxcg.nonlinear._steps.descent import SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.method import Method, Move
@@ -120,6 +121,12 @@ class NonlinearCG(SearchingMethod):
 
     def _takes_bounds(self) -> bool:
         return bool(self.memory)
+
+    def _bind(self, args: tuple[Any, ...], parameters: Parameters | None = None) -> Method:
+        if not callable(self.beta) or parameters is None or parameters.packing is None:
+            return self
+        beta = on_stand_ins(self.beta, vectors=3)
+        return dataclasses.replace(self, beta=lambda *vectors: beta(*map(parameters.unpack, vectors)))
 
     def _prepare(self, objective: Objective, x: PyTree) -> Method:
         super()._prepare(objective, x)

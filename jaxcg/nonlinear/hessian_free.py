@@ -16,9 +16,8 @@ from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search._line import Counts, Sample, armijo, too_short_to_tell
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear.steihaug_cg import Step, truncated_cg
-from jaxcg.nonlinear._run.objective import Objective, Point
+from jaxcg.nonlinear._run.objective import Objective, Point, narrowed
 from jaxcg.nonlinear._steps.acceptance import GOOD, POOR, gain_ratio
-from jaxcg.nonlinear._steps.truncated_newton import narrowed
 from jaxcg.operators.curvature import gauss_newton_product
 from jaxcg.operators.jacobian import probe
 

@@ -112,9 +112,9 @@ def least_squares(
     """
     if callable(x0) and not callable(residual):
         raise TypeError("`residual` and `x0` are swapped. Call `least_squares(residual, x0)`.")
-    parameters = Parameters.of_start(x0, mask, residual, args)
+    parameters = Parameters.of_start(x0, mask, residual, args).packed()
     x0, M = parameters.part(), parameters.block(M)
-    box = box_of(bounds, parameters, x0)
+    box = box_of(bounds, parameters)
     function = UserFunction.of(
         parameters.taken_by(residual), x0, args, has_aux, "residual", axis_name, robust(loss, f_scale)
     )
@@ -155,7 +155,9 @@ class _Problem(Run):
         unit = power_of_two(jnp.maximum(space.norm(tree.multiply(columns, at)), norm / UNIT_RANGE))
 
         def hessian(x: PyTree) -> System:
-            return System(residual.fun.second_derivative(residual.objective(unit).gradient, x), fixed.M, space)
+            return System(
+                residual.fun.second_derivative(residual.objective(unit).gradient, x), fixed.M, space
+            )
 
         return Stationarity(
             gradient=lambda residual: residual.objective(unit).gradient(x),

@@ -162,7 +162,9 @@ class LevenbergMarquardt:
         fits_in_memory = known_at_most(tree.size(x) * tree.size(residual.fun.output), _MOST_ENTRIES)
         return has_few_unknowns(residual.space, x) and fits_in_memory and not asks_for_cg
 
-    def attempt(self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array, negligible: float) -> Trial:
+    def attempt(
+        self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array, negligible: float
+    ) -> Trial:
         """Try one step. If it `stays`, the step is zero and only linearises anew at `fit.point.x`.
 
         A step is `negligible` if its effect on the residuals is at most that share of the effect of `x`.
@@ -174,7 +176,9 @@ class LevenbergMarquardt:
         extent = fit.extent(space, damping.frozen)
 
         # The velocity is the step of plain Levenberg-Marquardt.
-        v, products, solve = self._velocity(residual, fit, J, adjoint, tree.scale(damping.mu, D), damping.frozen, grad)
+        v, products, solve = self._velocity(
+            residual, fit, J, adjoint, tree.scale(damping.mu, D), damping.frozen, grad
+        )
         v = _unless(stays, v)
         Jv = J(v)
         effect, length = jnp.sqrt(dot(Jv, Jv)), space.norm(tree.multiply(D, v))
@@ -201,15 +205,19 @@ class LevenbergMarquardt:
         after_step = damping.after_step_to(new, jnp.where(stays, damping.mu, lowered))
         seen = jnp.where(is_believed, acceleration, damping.acceleration)
         after = tree.where(taken, after_step, damping.after_refusal(seen, ratio(effect, length)))
-        # A step that is short because of the damping says nothing about the distance to the minimiser.
-        is_overdamped = (damping.refusals == 0) & (damping.mu * length > effect)
-        cut = jnp.maximum(damping.mu / _OVERDAMPED_CUT, jnp.finfo(dtype).tiny)
+        # A step that is short because of the damping says nothing about the distance to the minimiser. Damping
+        # that shortens only the weak directions matters too if CG is to check the fit, since it may miss them.
         is_short = is_lost | (effect <= negligible * extent)
-        is_finished = ~stays & ((is_short & ~is_overdamped) | (after.refusals >= _MOST_REFUSALS))
+        is_overdamped = damping.mu * length > effect
+        hides_weak_directions = fit.J is None and (damping.mu > residual.epsilon) & ~is_overdamped
+        needs_cut = (damping.refusals == 0) & ((is_lost & is_overdamped) | (is_short & hides_weak_directions))
+        goes_on = needs_cut | (is_overdamped & ~is_lost) | ~is_short
+        is_finished = ~stays & (~goes_on | (after.refusals >= _MOST_REFUSALS))
+        cut = jnp.maximum(damping.mu / _OVERDAMPED_CUT, jnp.finfo(dtype).tiny)
         return Trial(
             fit=tree.where(taken, new, fit),
             damping=after._replace(
-                mu=jnp.where(is_lost & is_overdamped, cut, after.mu),
+                mu=jnp.where(needs_cut & ~stays, cut, after.mu),
                 refusals=jnp.where(is_lost | is_finished, 0, after.refusals),
             ),
             taken=taken,
@@ -218,7 +226,14 @@ class LevenbergMarquardt:
         )
 
     def _velocity(
-        self, residual: Residual, fit: Linearisation, J: Map, adjoint: Map, penalty: PyTree, frozen: PyTree, grad: PyTree
+        self,
+        residual: Residual,
+        fit: Linearisation,
+        J: Map,
+        adjoint: Map,
+        penalty: PyTree,
+        frozen: PyTree,
+        grad: PyTree,
     ) -> tuple[PyTree, Any, Solve]:
         """Return the damped step, the products that it took, and the solve on the variables that it left free."""
         solve_with = lambda fixed: self._solve(residual, fit, J, adjoint, penalty, fixed)
@@ -244,7 +259,9 @@ class LevenbergMarquardt:
         shift = jax.tree.map(lambda a, b: (a * b) ** 2, penalty, units)
 
         def normal(u: PyTree) -> PyTree:
-            return tree.add(tree.multiply(units, adjoint(J(tree.multiply(units, u)))), tree.multiply(shift, u))
+            return tree.add(
+                tree.multiply(units, adjoint(J(tree.multiply(units, u)))), tree.multiply(shift, u)
+            )
 
         system = System(normal, None if residual.M is None else Scaled(residual.M, scales), residual.space)
         system = on_face(system, fixed)
@@ -280,12 +297,21 @@ def _by_qr(system: System, like: PyTree, rounding: jax.Array) -> Solve:
     def solve(b: PyTree) -> tuple[PyTree, int]:
         slopes = times(P, b := flatten(b))
         is_real = abs(slopes) > lengths * jnp.minimum(rounding, _LOOSE_RTOL * jnp.max(abs(b)))
-        return unflatten(combination(P, jnp.where(is_real & (curvatures > 0), slopes / curvatures, 0)), like), 0
+        return unflatten(
+            combination(P, jnp.where(is_real & (curvatures > 0), slopes / curvatures, 0)), like
+        ), 0
 
     return solve
 
 
-def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree, predicted: jax.Array, extent: jax.Array) -> Gain:
+def _gain(
+    residual: Residual,
+    fit: Linearisation,
+    new: Linearisation,
+    Jv: PyTree,
+    predicted: jax.Array,
+    extent: jax.Array,
+) -> Gain:
     """Compare the decrease of the value with its prediction.
 
     The decrease is summed from the change in each residual, so it is not lost beside a huge one.
@@ -295,7 +321,9 @@ def _gain(residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree
     change = tree.add(Jv, _excess_over(Jv, before, after, residual.epsilon))
     decrease = -dot(change, tree.add(before, after)) / 2
     # Only the residuals that did change have brought their rounding errors into it.
-    changed = jax.tree.map(lambda a, b: jnp.where(_is_within_rounding(b - a, a, residual.epsilon), 0, a), before, after)
+    changed = jax.tree.map(
+        lambda a, b: jnp.where(_is_within_rounding(b - a, a, residual.epsilon), 0, a), before, after
+    )
     norm = jnp.sqrt(dot(changed, changed))
     noise = _NOISE_IN_DECREASE * residual.epsilon * norm * (norm + extent)
     step = tree.sub(new.point.x, fit.point.x)

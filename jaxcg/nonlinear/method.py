@@ -239,7 +239,9 @@ def _undone_if_blind(objective: Objective, x0: PyTree, old: Point, move: Move) -
     return move._replace(point=tree.where(is_blind, old, move.point), failure=failure)
 
 
-def iterate(method: Method, objective: Objective, stopping: Stopping, x0: PyTree, before: PhasedState) -> PhasedState:
+def iterate(
+    method: Method, objective: Objective, stopping: Stopping, x0: PyTree, before: PhasedState
+) -> PhasedState:
     """Like `advance`, but ask for a check in place of any ending that a check may overturn."""
     old, move = before.state.point, method._step(objective, before.state.point, before.state.inner)
     if stopping.by_default:
@@ -247,7 +249,9 @@ def iterate(method: Method, objective: Objective, stopping: Stopping, x0: PyTree
     state = _after(method, objective, stopping, before.state, move)
     if not stopping.uses_check(state.x):
         return PhasedState(state, before.phase)
-    seems_converged = (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
+    seems_converged = (
+        (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
+    )
     is_stuck = (state.status == Status.STAGNATED) | (state.status == Status.LINE_SEARCH_FAILED)
     still_falls = state.value < old.value - objective.rounding(old).worst
     phase = select_phase(
@@ -276,7 +280,9 @@ def checked(
     )
     k = state.iterations + verdict.moved.astype(jnp.int32)
     # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the check.
-    progress = progress._replace(idle=jnp.int32(0), tolerance=0 if stopping.by_default else progress.tolerance)
+    progress = progress._replace(
+        idle=jnp.int32(0), tolerance=0 if stopping.by_default else progress.tolerance
+    )
     point = objective.projected(verdict.point)
     progress, status = stopping.judge(objective.space, point, progress, verdict.status, k)
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance

@@ -117,9 +117,9 @@ def minimize(
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`method` must be an object, not its class. Write `{method.__name__}()`.")
     method = method if isinstance(method, Method) else choose(method, METHODS, "method")
-    parameters = Parameters.of_start(x0, mask, fun, args)
+    parameters = Parameters.of_start(x0, mask, fun, args).packed()
     x0 = parameters.part()
-    box, M = box_of(bounds, parameters, x0), parameters.block(M)
+    box, M = box_of(bounds, parameters), parameters.block(M)
     objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, M, box=box)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(

@@ -15,8 +15,8 @@ from jaxcg.nonlinear._run.box import Box
 from jaxcg.nonlinear._run.parameters import Parameters
 
 
-def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
-    """Check `bounds`, as far as can be seen before running. `x0` is the moving part of `parameters`."""
+def box_of(bounds: Any, parameters: Parameters) -> Box | None:
+    """Check `bounds`, as far as can be seen before running."""
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -26,14 +26,14 @@ def box_of(bounds: Any, parameters: Parameters, x0: PyTree) -> Box | None:
     pairs = isinstance(bounds, list) and all(isinstance(side, tuple) and len(side) == 2 for side in bounds)
     if pairs or not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(f"`bounds` must be the pair `(lower, upper)`. {_advice(whole)}")
-    paths, structure = jax.tree.flatten_with_path(x0)
+    paths, structure = jax.tree.flatten_with_path(parameters.unpacked_part())
     bounds = _none_as_infinity(bounds[0], -np.inf, whole), _none_as_infinity(bounds[1], np.inf, whole)
     given = zip(*(spread(side, whole, "bounds", "x0") for side in bounds), parameters.masks, strict=True)
     moving = [entry for entry in given if entry[2] is not False]
     limits = [
         _leaf(a, jax.tree_util.keystr(path), *entry) for entry, (path, a) in zip(moving, paths, strict=True)
     ]
-    return Box(*(jax.tree.unflatten(structure, side) for side in zip(*limits, strict=True)))
+    return Box(*(parameters.pack(structure.unflatten(side)) for side in zip(*limits, strict=True)))
 
 
 def _advice(x0: PyTree) -> str:

@@ -68,7 +68,9 @@ def to_the_end(
     is_feasible = True if box is None else ~box.is_empty(space)
     is_unfinished = lambda state: running(state) & (state.iterations < maxiter) & is_feasible
     needs_step = lambda state: is_unfinished(state) & (state.phase == Phase.METHOD)
-    needs_check = in_parts_on_cpu(lambda state: is_unfinished(state) & (state.phase != Phase.METHOD), in_parts)
+    needs_check = in_parts_on_cpu(
+        lambda state: is_unfinished(state) & (state.phase != Phase.METHOD), in_parts
+    )
 
     def steps_then_checks(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, history = carry

@@ -1,7 +1,9 @@
 """The inverse of a small Hessian, as accurate as the Jacobian of a fit allows.
 
-A small residual says nothing about the weak directions of an ill-conditioned Hessian, and a derivative depends
-on them most. So here each direction's curvature is measured twice, and is used only if the two agree.
+A small residual says nothing about the weak directions of an ill-conditioned Hessian, and a derivative
+depends on them most. So the Hessian is factorised, and the error of each curvature is estimated. A direction
+whose curvature is not known is left out. That is right for a flat one, such as a rigid motion, along which
+the right-hand side has no share. If it has a share, the result is NaN.
 """
 
 from typing import Any
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import tree
+from jaxcg.core.devices import matmul
 from jaxcg.core.flat import flatten, unflatten
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.modes import Map, matrix_of
@@ -19,15 +22,19 @@ from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.inverse import Inverse
 from jaxcg.linear._solve.problem import Outcome, Problem
-from jaxcg.nonlinear._run.conjugate_axes import ConjugateAxes, combination, on_flat_vectors, times
+from jaxcg.nonlinear._run.conjugate_axes import ConjugateAxes, FlatMap, combination, on_flat_vectors, times
 
-# The largest relative error in a curvature that a derivative may rest on; in half precision, in epsilons.
-_MOST_ERROR, _MOST_EPSILONS = 0.03, 32
-# The second measurement is along this multiple of the direction, so that every product rounds differently.
+# The largest relative error in a curvature that a derivative may rest on. In half precision the second limit,
+# in epsilons, is the larger.
+_MOST_ERROR, _MOST_ERROR_IN_EPSILONS = 0.03, 32
+# A curvature is measured again along this multiple of its direction, so that every product rounds differently.
 _OTHER_LENGTH = 0.7
-# A flat direction has a share of the right-hand side in proportion to the error of the minimiser. Up to this
-# multiple of that error, the share is ignored.
-_SHARE_MARGIN = 30
+# A share of the right-hand side is rounding error within this many epsilons.
+_EPSILONS_IN_A_SHARE = 8
+# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side. Both are
+# in proportion to the error of the minimiser, and within this factor of it. A share of more than the second
+# number is never ignored.
+_INEXACTNESS_MARGIN, _LARGEST_IGNORED_SHARE = 100, 1e-3
 
 
 @pytree
@@ -38,57 +45,70 @@ class Factors:
         P: Conjugate directions. They have unit length in units of `weights`.
         inverses: The reciprocal of each curvature, or zero for a direction that is left out.
         weights: `1 / √diag(H)`, or zero for a row of zeros.
-        negligible_shares: The share of a right-hand side that may lie along each direction that is left out.
+        ignored_shares: The share of a right-hand side that may lie along each direction that is left out.
     """
 
     P: jax.Array
     inverses: jax.Array
     weights: jax.Array
-    negligible_shares: jax.Array
+    ignored_shares: jax.Array
 
     @classmethod
-    def of(cls, H: Map, H_nearby: Map, epsilon: float, grad: PyTree, change: PyTree) -> "Factors":
-        """Factorise `H`. `H_nearby` is the Hessian a few epsilons away.
+    def of(cls, H: Map, H_nearby: Map, grad: PyTree, typical_grad: PyTree, epsilon: float) -> "Factors":
+        """Factorise `H`, at a point with the gradient `grad`.
 
-        `grad` is the gradient, and `change` is what a random change of the size of `x` would add to it.
+        `H_nearby` is the Hessian a few epsilons away. `typical_grad` is what a random change of the size of
+        `x` would add to the gradient.
         """
-        like = grad
-        stored = matrix_of(H, like)
+        stored = matrix_of(H, grad)
         diagonal, is_empty = abs(jnp.diagonal(stored)), jnp.all(stored == 0, axis=1)
         weights = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
 
-        def scaled(H: Map) -> Any:
-            return lambda v: jnp.where(is_empty, v, weights * on_flat_vectors(H, like)(weights * v))
+        def scaled(H: Map) -> FlatMap:
+            return lambda v: jnp.where(is_empty, v, weights * on_flat_vectors(H, grad)(weights * v))
 
-        # With the strongest directions first, no direction is made conjugate to a flat one, whose curvature is
-        # noise. The flat ones also end up orthogonal to the rest, so that a solution is the shortest one.
+        # With the strongest directions first, none is made conjugate to a flat one, whose curvature is noise.
+        # The flat ones also end up orthogonal to the rest, so that a solution is the shortest one.
         stored = weights[:, None] * stored * weights[None, :] + jnp.diag(is_empty.astype(stored.dtype))
-        P, _, curvatures = ConjugateAxes.of(scaled(H), jnp.linalg.eigh(stored)[1].T[::-1])
-        again = lax.map(lambda p: jnp.sum(p * scaled(H_nearby)(_OTHER_LENGTH * p)) / _OTHER_LENGTH, P)
-        squares = jnp.sum(P * P, axis=1)
-        curvatures, disagreement = curvatures / squares, abs(again - curvatures) / squares
+        P, HP, _ = ConjugateAxes.of(scaled(H), jnp.linalg.eigh(stored)[1].T[::-1])
+        P, HP = (rows / jnp.linalg.norm(P, axis=1, keepdims=True) for rows in (P, HP))
+        curvatures, errors = jnp.sum(P * HP, axis=1), _errors(P, HP, scaled(H_nearby), epsilon)
+        is_known = errors < max(_MOST_ERROR, _MOST_ERROR_IN_EPSILONS * epsilon) * curvatures
 
-        # The two may agree by chance. But an error of ε in `J` is one of ε / √curvature along any direction.
-        errors = jnp.maximum(disagreement / curvatures, epsilon / jnp.sqrt(curvatures))
-        is_known = (curvatures > 0) & (errors <= max(_MOST_ERROR, _MOST_EPSILONS * epsilon))
         weights = jnp.where(is_empty, 0, weights)
-        P = weights[None, :] * P / jnp.sqrt(squares)[:, None]
         size = lambda v: jnp.max(abs(weights * flatten(v)))
-        error = jnp.fmin(ratio(size(grad), size(change)) + epsilon, 1e-3 / _SHARE_MARGIN)
-        # A direction that is far flatter than `error` makes any direction does not owe its share to that error.
-        inexactness = jnp.minimum(error, _SHARE_MARGIN * (abs(curvatures) + disagreement))
-        shares = _SHARE_MARGIN * inexactness + _MOST_EPSILONS / 4 * epsilon
-        return cls(P, jnp.where(is_known, 1 / curvatures, 0), weights, shares)
+        inexactness = ratio(size(grad), size(typical_grad)) + epsilon
+        # A direction that is far flatter than the inexactness makes it does not owe its share to that.
+        inexactness = jnp.minimum(inexactness, _INEXACTNESS_MARGIN * (abs(curvatures) + errors))
+        ignored = jnp.fmin(_INEXACTNESS_MARGIN * inexactness, _LARGEST_IGNORED_SHARE)
+        ignored += _EPSILONS_IN_A_SHARE * epsilon
+        return cls(weights[None, :] * P, jnp.where(is_known, 1 / curvatures, 0), weights, ignored)
 
     def apply(self, b: jax.Array) -> jax.Array:
         """Return `H⁻¹ b`, on the directions that are kept."""
         return combination(self.P, self.inverses * times(self.P, b))
 
-    def share_left_out(self, b: jax.Array) -> jax.Array:
-        """Return the largest share of `b` along a direction that is left out, over what is negligible."""
-        shares = abs(times(self.P, b)) / (self.negligible_shares * jnp.max(abs(self.weights * b)))
+    def excess(self, b: jax.Array, residual: jax.Array) -> jax.Array:
+        """Return the largest share of `b` along a direction that is left out, over what may be ignored.
+
+        In `b` a share is blurred by the error of the direction, and in the residual by that of the product.
+        """
+        shares = jnp.minimum(abs(times(self.P, b)), abs(times(self.P, residual)))
+        excess = shares / (self.ignored_shares * jnp.linalg.norm(self.weights * b))
         on_empty_rows = jnp.where((self.weights == 0) & (b != 0), jnp.inf, 0)
-        return jnp.max(jnp.where(self.inverses == 0, shares, 0) + on_empty_rows)
+        return jnp.max(jnp.where(self.inverses == 0, excess, 0) + on_empty_rows)
+
+
+def _errors(P: jax.Array, HP: jax.Array, H_nearby: FlatMap, epsilon: float) -> jax.Array:
+    """Estimate the error of the curvature along each of the directions `P`, of unit length."""
+    products = matmul(HP, P.T)
+    curvatures = jnp.diagonal(products)
+    again = lax.map(lambda p: jnp.sum(p * H_nearby(_OTHER_LENGTH * p)) / _OTHER_LENGTH, P)
+    # The two measurements may agree by chance. But rounding `J` by ε changes a curvature `c` by `ε √c` at least.
+    by_rounding = jnp.maximum(abs(again - curvatures), epsilon * jnp.sqrt(abs(curvatures)))
+    # What is left in a direction of the earlier ones brings their curvature with it.
+    borrowed = jnp.where(curvatures[None, :] == 0, 0, products * (products / abs(curvatures)[None, :]))
+    return by_rounding + jnp.sum(jnp.tril(borrowed, -1), axis=1)
 
 
 @pytree
@@ -100,9 +120,10 @@ class FactoredInverse(Inverse):
     def _refine(self, problem: Problem) -> tuple[PyTree, Outcome]:
         b, H = flatten(problem.b), on_flat_vectors(problem.system.apply, problem.b)
         x = self.factors.apply(b)
+        residual = b - H(x)
         # Eigenvectors mix all unknowns at the level of rounding. A correction restores those of small effect.
-        x += self.factors.apply(b - H(x))
-        excess = self.factors.share_left_out(b)
+        x += self.factors.apply(residual)
+        excess = self.factors.excess(b, residual)
         status = select_status(
             (~jnp.all(jnp.isfinite(x)), Status.NON_FINITE),
             (excess <= 1, Status.CONVERGED),

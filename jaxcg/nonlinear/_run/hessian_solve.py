@@ -36,7 +36,12 @@ _EPSILONS_NEARBY = 4
 
 
 def hessian_solve(
-    problem: Controlled, hessian: Callable[[PyTree], System], x: PyTree, grad: PyTree, units: PyTree, c: PyTree
+    problem: Controlled,
+    hessian: Callable[[PyTree], System],
+    x: PyTree,
+    grad: PyTree,
+    units: PyTree,
+    c: PyTree,
 ) -> PyTree:
     """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it.
 
@@ -66,7 +71,7 @@ def hessian_solve(
     if is_factored:
         nearby = tree.axpy(_EPSILONS_NEARBY * epsilon, tree.multiply(tree.noise(point), point), point)
         H_nearby = lax.stop_gradient(in_units(hessian(nearby), units)).apply
-        factors = Factors.of(frozen.apply, H_nearby, epsilon, grad, change_in_grad)
+        factors = Factors.of(frozen.apply, H_nearby, grad, change_in_grad, epsilon)
         inverse = FactoredInverse(cg_for(frozen), budget, problem.check, factors=factors)
     else:
         error = ratio(space.max_abs(grad), space.max_abs(change_in_grad)) + epsilon

@@ -208,7 +208,9 @@ def check(
     ended_in_noise = ~found.moved & found.decrease_is_noise & ~found.step_is_negligible
     tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error)
     counts = counts.plus(newton.counts).plus(Counts(gradients=trial.tries))
-    return Verdict(after, found.moved, newton.left_out, *decide(found, phase, may_converge), tolerance, counts)
+    return Verdict(
+        after, found.moved, newton.left_out, *decide(found, phase, may_converge), tolerance, counts
+    )
 
 
 def _is_all(space: Any, newton: NewtonStep) -> jax.Array:

@@ -137,7 +137,9 @@ class Newton:
         # It is taken only if a move of the size of `x` would gain more than the noise in the value.
         gains = abs(slopes) * jnp.where(is_flat, jnp.fmin(lengths, extent / jnp.sqrt(terms)), lengths)
         # The second term is for a sum of squares: each residual is rounded in proportion to the `extent`.
-        noise = self.objective.rounding(self.point).likely.astype(x.dtype) + epsilon * jnp.sqrt(value) * extent
+        noise = (
+            self.objective.rounding(self.point).likely.astype(x.dtype) + epsilon * jnp.sqrt(value) * extent
+        )
         is_useless = is_flat & (gains <= noise + FORCING * jnp.sum(jnp.where(is_flat, 0, gains)))
         downhill = jnp.where(slopes > 0, -1, 1).astype(x.dtype)
         step = units * combination(P, jnp.where(is_useless | (slopes == 0), 0, downhill * lengths))

@@ -70,7 +70,9 @@ class ParameterSizes(NamedTuple):
             lambda size, g, w: jnp.where(w > 0, size / w + w * abs(g), 0), self.magnitudes, grad, self.weights
         )
         far = jnp.maximum(space.max_abs(distances) / _DOMINANCE, EPSILONS_IN_A_GRADIENT * epsilon)
-        inverse_if_far = lambda effect, distance: jnp.where(distance > far.astype(effect.dtype), 1 / effect, 0)
+        inverse_if_far = lambda effect, distance: jnp.where(
+            distance > far.astype(effect.dtype), 1 / effect, 0
+        )
         limit = _DOMINANCE / space.max_abs(jax.tree.map(inverse_if_far, effects, distances))
         return jax.tree.map(lambda effect: effect > limit.astype(effect.dtype), effects)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, same_shape
 from jaxcg.core.derivatives import perturbed
+from jaxcg.core.leaf_packing import Packing
 from jaxcg.core.loop import Watch
 from jaxcg.core.modes import failure
 from jaxcg.core.prefixes import spread
@@ -26,14 +27,15 @@ from jaxcg.preconditioners._resolve import fitted
 class Parameters:
     """A pytree, and for each leaf True, False or an array that tells which entries may move.
 
-    In the moving part a leaf that is frozen as a whole is None, and any other frozen entry is zero.
-    The pytrees that the methods return have stand-ins for the caller's classes.
+    In the moving part a leaf that is frozen as a whole is None, and any other frozen entry is zero. With a
+    `packing`, the moving part is packed as well. The pytrees that the methods return have stand-ins for the caller's classes.
     """
 
     structure: Any
     leaves: list[Any]
     masks: list[Any]
     name: str
+    packing: Packing | None = None
 
     @classmethod
     def of(cls, params: PyTree, mask: Any, name: str = "params") -> "Parameters":
@@ -67,20 +69,36 @@ class Parameters:
         masks = [is_float or _is_unknown(fun, args, parameters, i) for i, is_float in enumerate(floats)]
         return dataclasses.replace(parameters, masks=masks)
 
+    def packed(self) -> "Parameters":
+        """Return the parameters with the small leaves of their moving part packed, if they have many."""
+        return dataclasses.replace(self, packing=Packing.of(self.unpacked_part()))
+
     @property
     def whole(self) -> bool:
-        """Whether everything may move."""
-        return all(m is True for m in self.masks)
+        """Whether the moving part is the parameters as they are."""
+        return self.packing is None and all(m is True for m in self.masks)
+
+    def pack(self, v: PyTree) -> PyTree:
+        """Return a vector such as `unpacked_part` gives, in the form that `part` gives."""
+        return v if self.packing is None else self.packing.pack(v)
+
+    def unpack(self, v: PyTree) -> PyTree:
+        """Undo `pack`."""
+        return v if self.packing is None else self.packing.unpack(v)
 
     def part(self, v: PyTree = None, name: str | None = None) -> PyTree:
         """Return the moving part of the parameters, or of a pytree `v` that is shaped like them."""
+        return self.pack(self.unpacked_part(v, name))
+
+    def unpacked_part(self, v: PyTree = None, name: str | None = None) -> PyTree:
+        """Like `part`, without the packing."""
         leaves = self.leaves if v is None else self._leaves_of(v, name)
         kept = [
             None if m is False else as_vector(a, name or self.name)
             for a, m in zip(leaves, self.masks, strict=True)
         ]
         if v is not None:
-            same_shape(self.structure.unflatten(kept), name or self.name, self.part(), self.name)
+            same_shape(self.structure.unflatten(kept), name or self.name, self.unpacked_part(), self.name)
         return self.structure.unflatten(
             a if a is None else _select(m, a, 0) for a, m in zip(kept, self.masks, strict=True)
         )
@@ -146,7 +164,7 @@ class Parameters:
             ) from None
 
     def _merged(self, part: PyTree, frozen: list[Any]) -> PyTree:
-        moving, pairs = iter(jax.tree.leaves(part)), zip(self.masks, frozen, strict=True)
+        moving, pairs = iter(jax.tree.leaves(self.unpack(part))), zip(self.masks, frozen, strict=True)
         return self.structure.unflatten(a if m is False else _select(m, next(moving), a) for m, a in pairs)
 
 
