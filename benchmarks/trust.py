@@ -342,10 +342,9 @@ def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
     for run, families in (linear_solves, SYSTEMS), (minimisations, OBJECTIVES):
         yield from run({name: families[name] for name in families if name in names}, solvers, count, dtypes)
     if any(name in ROBUST for name in solvers):
-        plain = {name: family for name, family in OBJECTIVES.items() if not isinstance(family, SoftL1)}
-        fits = {
-            name: SoftL1.of(family) for name, family in plain.items() if name in names and family.residual
-        }
+        # Under a robust loss, milder data would have another minimiser.
+        plain = {name: family for name, family in OBJECTIVES.items() if family.residual and not family.milder}
+        fits = {name: SoftL1.of(family) for name, family in plain.items() if name in names}
         yield from minimisations(fits, [name for name in solvers if name in ROBUST], count, dtypes)
 
 

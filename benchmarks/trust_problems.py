@@ -54,9 +54,7 @@ class SoftL1(Objective):
             data, near, start = family.draw(rng)
             return (np.array(np.std(family.residual(near, *data))), *data), near, start
 
-        milder = family.milder and (lambda scale, *data: (scale, *family.milder(*data)))
-        residual = lambda p, scale, *data: family.residual(p, *data)
-        return cls(draw, residual=residual, held_out=family.held_out, milder=milder)
+        return cls(draw, residual=lambda p, scale, *data: family.residual(p, *data), held_out=family.held_out)
 
     def value(self, p, scale, *data):
         return scale**2 * jnp.sum(jnp.hypot(1, self.residual(p, scale, *data) / scale) - 1)
@@ -237,7 +235,7 @@ OBJECTIVES = {
     ),
     "Morse cluster": Objective(_structure(7), _morse, invariants=_distances, held_out=True),
     "2 decays in unlike units": _unlike_sets(_decay, 2),
-    "12 parabolas in unlike units": _unlike_sets(_parabola, 12),
+    "44 parabolas in unlike units": _unlike_sets(_parabola, 44),
     "wild outlier": SoftL1(
         _wild_outlier, residual=lambda p, scale, t, y: _decay_model(p, t, jnp) - y, milder=_with_tame_outlier
     ),

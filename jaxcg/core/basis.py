@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.devices import tensordot
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.space import Space, over_power_of_two
 from jaxcg.core.struct import PyTree
 
 # What is left of a dependent vector is rounding noise of about this many epsilons.
@@ -109,7 +109,7 @@ def orthonormalise(
     def add(done: list[PyTree], k: jax.Array) -> tuple[list[PyTree], None]:
         Q, AQ = done[0], done[-1]
         v = pick(basis, k)
-        v = tree.scale(1 / power_of_two(space.max_abs(v)), v)
+        v = tree.scale(over_power_of_two(space.max_abs(v)), v)
         for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
             v = tree.sub(v, combine(Q, dots(space, AQ, v)))
         Av = apply(v)

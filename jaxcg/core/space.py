@@ -13,16 +13,18 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.control_flow import varying_axes
+from jaxcg.core.control_flow import inside_shard_map, varying_axes
 from jaxcg.core.devices import by_platform, single_cpu
 from jaxcg.core.struct import PyTree, pytree, static
 
 # See `_folded`. Below these sizes a reduction is quick anyway, and above them its threads pay.
-_FOLDED_SIZES = range(64, 2**15)
+_FOLDED_SIZES = range(33, 2**15)
 # From this size on, a plain sum on the CPU is a call to a library, with nothing to compile.
 _LIBRARY_SUM = 2**12
 # Up to this size any reduction on the CPU is one loop, which fuses with its neighbours.
 _ONE_LOOP = 32
+# Up to this size a sum that adds its terms in order is as quick, and nearly as accurate, as any other.
+_SHORT = 256
 
 
 @pytree
@@ -52,7 +54,7 @@ class Space:
         return self.sum(*parts) if parts else jnp.zeros((), dtype)
 
     def dots(self, *pairs: tuple[PyTree, PyTree]) -> list[jax.Array]:
-        """Return `dot` of each pair. A GPU adds them up together, since each sum alone takes two launches."""
+        """Return `dot` of each pair. Short vectors share one kernel, and on a GPU all vectors do."""
         if self.inner is not None or not jax.tree.leaves(pairs):
             return [self.dot(*pair) for pair in pairs]
 
@@ -62,9 +64,13 @@ class Space:
             )
             add = lambda a, b: tuple(map(lax.add, a, b))
             sums = (lax.reduce(t, (np.zeros((), t[0].dtype),) * len(t), add, range(t[0].ndim)) for t in terms)
+            if self.axis_name is None and _are_short(pairs):
+                return [total.astype(tree.scalar_dtype(pairs)) for total in next(sums)]
             return list(self.sum(*(jnp.stack(part).astype(tree.scalar_dtype(pairs)) for part in sums)))
 
         apart = lambda pairs: [self.dot(*pair) for pair in pairs]
+        if self.axis_name is None and _are_short(pairs):
+            return together(pairs)
         return by_platform(pairs, cuda=together, rocm=together, default=apart)
 
     # Here so that a space of NumPy arrays can run the same recurrence.
@@ -78,15 +84,22 @@ class Space:
         """Return the largest magnitude, infinite if any entry is not finite. It has no derivative."""
         dtype = tree.scalar_dtype(v)
         largest = jnp.zeros((), dtype)
-        # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
-        magnitude = lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf).astype(dtype))
-        for terms in jax.tree.leaves(jax.tree.map(magnitude, lax.stop_gradient(v))):
+        for terms in (_magnitudes(leaf, dtype) for leaf in jax.tree.leaves(lax.stop_gradient(v))):
             largest = jnp.maximum(
                 largest,
                 _largest(terms) if _is_whole(terms) and terms.size > _ONE_LOOP else jnp.max(terms, initial=0),
             )
         axes = self._axes_to_reduce(largest)
         return lax.pmax(largest, axes) if axes else largest
+
+    def maxima(self, *vectors: PyTree) -> list[jax.Array]:
+        """Return `max_abs` of each vector. Short ones share one kernel."""
+        if self.axis_name is not None or not _are_short([(v,) for v in vectors]):
+            return list(map(self.max_abs, vectors))
+        dtype = tree.scalar_dtype(vectors)
+        terms = tuple(_magnitudes(a, dtype) for a in jax.tree.leaves(lax.stop_gradient(vectors)))
+        larger = lambda a, b: tuple(map(lax.max, a, b))
+        return list(lax.reduce(terms, (np.zeros((), dtype),) * len(terms), larger, range(terms[0].ndim)))
 
     def norm(self, v: PyTree) -> jax.Array:
         """Return `‖v‖` without overflow or underflow, at the price of a second pass."""
@@ -95,7 +108,7 @@ class Space:
     def norm_and_max_abs(self, v: PyTree) -> tuple[jax.Array, jax.Array]:
         """Return `norm(v)`, and `max_abs(v)`, which that needs anyway."""
         unit = power_of_two(largest := self.max_abs(v))
-        scaled = tree.scale(1 / unit, tree.widen(v))
+        scaled = tree.scale(over_power_of_two(largest), tree.widen(v))
         return unit * jnp.sqrt(self.quick_to_compile().dot(scaled, scaled)), largest
 
     def sum(self, *parts: jax.Array) -> jax.Array:
@@ -135,6 +148,15 @@ def power_of_two(magnitude: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(bits >> limits.nmant << limits.nmant, magnitude.dtype)
 
 
+def over_power_of_two(magnitude: jax.Array) -> jax.Array:
+    """Return `1 / power_of_two(magnitude)`. Unlike a division, this needs no kernel of its own."""
+    limits = jnp.finfo(magnitude.dtype)
+    bits = lax.bitcast_convert_type(power_of_two(magnitude), f"uint{limits.bits}")
+    one = np.ones((), magnitude.dtype).view(bits.dtype)
+    # The exponents of a number and of its reciprocal add up to twice that of 1.
+    return lax.bitcast_convert_type(one + one - bits, magnitude.dtype)
+
+
 def ratio(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return `a / b`, or `a` where `b` is zero: an exact solution must not turn into NaN."""
     return a / jnp.where(b == 0, 1, b)
@@ -144,6 +166,18 @@ def _real_products(a: jax.Array, b: jax.Array) -> jax.Array:
     dtype = tree.promote(a.dtype, b.dtype, np.float32)
     a, b = a.astype(dtype), b.astype(dtype)
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def _magnitudes(a: jax.Array, dtype: np.dtype) -> jax.Array:
+    # Vectorised maxima and `pmax` may drop a NaN, so it travels as infinity.
+    return jnp.where(jnp.isnan(a), jnp.inf, jnp.abs(a).astype(dtype))
+
+
+def _are_short(groups: Any) -> bool:
+    """Tell whether every vector in these groups is one array, of one shape, that a single loop reduces well."""
+    leaves = jax.tree.leaves(groups)
+    is_uniform = len(leaves) == sum(map(len, groups)) and len({(a.shape, a.dtype) for a in leaves}) == 1
+    return is_uniform and all(map(_is_whole, leaves)) and leaves[0].size <= _SHORT and not inside_shard_map()
 
 
 def _is_whole(a: jax.Array) -> bool:
@@ -185,6 +219,9 @@ def _folded(terms: jax.Array) -> jax.Array:
     """
 
     def by_eighths(terms: jax.Array) -> jax.Array:
+        if terms.size <= _SHORT:
+            # With zeros in place of a remainder, the whole sum is one kernel.
+            terms = jnp.pad(terms.ravel(), (0, -terms.size % 8))
         length, left_over = divmod(terms.size, 8)
         *eighths, rest = lax.split(terms.ravel(), [length] * 8 + [left_over])
         most = jnp.sum(functools.reduce(lax.add, eighths))

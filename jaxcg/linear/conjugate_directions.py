@@ -16,7 +16,7 @@ from jaxcg.core.arguments import public_solver, takes_host_values
 from jaxcg.core.controls import controls, launch
 from jaxcg.core.info import Status, as_status, enforce, select_status
 from jaxcg.core.loop import Callback, HistoryOption, Observer, Watch
-from jaxcg.core.space import power_of_two, ratio
+from jaxcg.core.space import over_power_of_two, ratio
 from jaxcg.core.staging import compiled
 from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
@@ -56,7 +56,7 @@ def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, Lin
     def step(state: _State) -> _State:
         x, r, d = state.x, state.r, basis.pick(directions, state.iterations)
         size = space.max_abs(d)
-        d = tree.scale(1 / power_of_two(size), d)
+        d = tree.scale(over_power_of_two(size), d)
         for p in (d, basis.times_i(d)) if basis.is_complex(d) else (d,):
             Ap = system.apply(p)
             pAp = space.dot(p, Ap)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxcg.core import basis, tree
 from jaxcg.core.arguments import positive_count
 from jaxcg.core.info import Status
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.space import Space, over_power_of_two, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.box import either, without
@@ -81,7 +81,7 @@ class Pairs(NamedTuple):
         that a gradient step would take to its bound takes that step.
         """
         grad, box = objective.projected(point).grad, objective.box
-        gamma = 1 / power_of_two(objective.space.max_abs(grad))
+        gamma = over_power_of_two(objective.space.max_abs(grad))
         if box is None:
             return tree.negate(self.apply(objective, grad, gamma, diagonal))
         plain = tree.scale(-self.gamma, grad if diagonal is None else tree.multiply(diagonal, grad))
@@ -103,7 +103,7 @@ class Pairs(NamedTuple):
 
         The misfit is `Σ ‖D^(-1/2) s - D^(1/2) y‖² / (2 ⟨s, y⟩)`, which `D = √(Σ s² / Σ y²)` minimises.
         """
-        used = jnp.diagonal(self.inverse) != 0
+        used = jnp.any(self.inverse != 0, axis=1)
         ratios = self.s_unit / self.y_unit / jnp.where(self.blank, 1, self.gamma)
 
         def root(stack: PyTree, weights: jax.Array) -> PyTree:
@@ -116,7 +116,8 @@ class Pairs(NamedTuple):
 
         s, y, count = root(self.S, ratios), root(self.Y, 1 / ratios), jnp.sum(used, dtype=ratios.dtype)
         D = jax.tree.map(lambda a, b: jnp.where((a / b > 0) & (a / b < jnp.inf), a / b, 1), s, y)
-        misfit, plain = space.dot(s, y) - count, jnp.sqrt(space.dot(s, s)) * jnp.sqrt(space.dot(y, y)) - count
+        sy, ss, yy = space.dots((s, y), (s, s), (y, y))
+        misfit, plain = sy - count, jnp.sqrt(ss) * jnp.sqrt(yy) - count
         # γ was chosen for the newest `y`, and should suit it still.
         newest = tree.widen(self._newest_vector(self.Y))
         factor = space.dot(newest, newest) / space.dot(newest, tree.multiply(D, newest))
@@ -128,8 +129,12 @@ class Pairs(NamedTuple):
     ) -> "Pairs":
         """Replace the oldest step by `step * d`. One without positive curvature leaves its slot empty."""
         space, slot = objective.space, jnp.where(self.last + 1 < self.size, self.last + 1, 0)
-        d_unit, y_unit = power_of_two(space.max_abs(d)), power_of_two(space.max_abs(y))
-        s, y, s_unit = tree.scale(1 / d_unit, d), tree.scale(1 / y_unit, y), step * d_unit
+        d_unit, y_unit = map(power_of_two, space.maxima(d, y))
+        s, y, s_unit = (
+            tree.scale(over_power_of_two(d_unit), d),
+            tree.scale(over_power_of_two(y_unit), y),
+            step * d_unit,
+        )
         if conjugate:
             s, y = self._conjugated(objective, s, y, s_unit / y_unit)
         S, Y = basis.put((self.S, self.Y), slot, (s, y))

@@ -264,7 +264,7 @@ def _judged(problem: _Problem, state: _State, otherwise: Any) -> _State:
     grad_norm = fit.unscaled(largest)
     is_finite = jnp.isfinite(fit.point.value) & jnp.isfinite(largest)
     # A gradient may underflow when it is unscaled.
-    meets_gtol = problem.gtol is not None and largest <= state.tolerance / fit.unit * (1 / fit.unit)
+    meets_gtol = problem.gtol is not None and largest <= fit.scaled(fit.scaled(state.tolerance))
     status = select_status(
         (~is_finite, Status.NON_FINITE), ((largest == 0) | meets_gtol, Status.CONVERGED), otherwise=otherwise
     )

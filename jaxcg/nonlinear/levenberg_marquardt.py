@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import known_at_most
 from jaxcg.core.controls import default_maxiter
-from jaxcg.core.flat import flatten, unflatten
+from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.modes import Map
 from jaxcg.core.space import ratio
 from jaxcg.core.struct import PyTree, pytree
@@ -34,7 +36,7 @@ from jaxcg.nonlinear._run.conjugate_axes import (
 )
 from jaxcg.nonlinear._run.linearisation import Linearisation
 from jaxcg.nonlinear._run.residuals import Residual, reciprocal
-from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, Gain, gain_ratio
+from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, gain_ratio
 
 # The most entries of a Jacobian that is formed: 128 MB in float64, of which a step holds two copies.
 _MOST_ENTRIES = 2**24
@@ -105,17 +107,17 @@ class Damping(NamedTuple):
         """
 
         def leaf(column: jax.Array, size: jax.Array) -> jax.Array:
-            unit, norm = fit.unit.astype(size.dtype), fit.norm.astype(size.dtype)
-            by_size = jnp.minimum(_WEIGHT_OF_SIZE * (norm * (1 / unit)) / size, jnp.finfo(size.dtype).max / 8)
-            return jnp.maximum(column * (1 / unit), by_size)
+            by_size = _WEIGHT_OF_SIZE * fit.norm.astype(size.dtype) / size
+            return jnp.maximum(column, jnp.minimum(by_size, jnp.finfo(size.dtype).max / 8))
 
-        return jax.tree.map(leaf, self.columns, self.sizes)
+        return jax.tree.map(leaf, fit.scaled(self.columns), self.sizes)
 
-    def after_step_to(self, fit: Linearisation, mu: jax.Array) -> "Damping":
-        """Return the damping after a step that was taken."""
+    def after_step(self, fit: Linearisation, rho: jax.Array, tells_nothing: jax.Array) -> "Damping":
+        """Apply Nielsen's rule (1999) to a step to `fit` with the gain ratio `rho`, unless it `tells_nothing`."""
+        factor = jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
         faded = lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new)
         return self._replace(
-            mu=jnp.maximum(mu, jnp.finfo(mu.dtype).tiny),
+            mu=jnp.where(tells_nothing, self.mu, factor * self.mu),
             refusals=jnp.zeros_like(self.refusals),
             acceleration=jnp.full_like(self.acceleration, jnp.inf),
             columns=jax.tree.map(faded, self.columns, fit.columns),
@@ -123,7 +125,7 @@ class Damping(NamedTuple):
         )
 
     def after_refusal(self, acceleration: jax.Array, stiffness: jax.Array) -> "Damping":
-        """Raise `μ` by Nielsen's rule (1999), and at least to half the `stiffness`, where it starts to matter."""
+        """Raise `μ`, at least to half the step's `stiffness` `‖J v‖ / ‖D v‖`, where it starts to matter."""
         rise = jnp.minimum(2 ** ((self.refusals + 1).astype(self.mu.dtype) / 2), _MOST_RISE)
         mu = jnp.fmax(self.mu * rise, stiffness / 2)
         return self._replace(mu=mu, refusals=self.refusals + 1, acceleration=acceleration)
@@ -169,61 +171,57 @@ class LevenbergMarquardt:
 
         A step is `negligible` if its effect on the residuals is at most that share of the effect of `x`.
         """
-        space, dtype, x = residual.space, damping.mu.dtype, fit.point.x
-        dot = lambda u, v: space.dot(u, v).astype(dtype)
+        x, grad = fit.point.x, _unless(stays, without(damping.frozen, fit.point.grad))
         (J, adjoint), D = fit.products(residual), damping.metric(fit)
-        r, grad = tree.scale(1 / fit.unit, fit.r), _unless(stays, without(damping.frozen, fit.point.grad))
-        extent = fit.extent(space, damping.frozen)
+        extent = fit.extent(residual.space, damping.frozen)
 
         # The velocity is the step of plain Levenberg-Marquardt.
-        v, products, solve = self._velocity(
-            residual, fit, J, adjoint, tree.scale(damping.mu, D), damping.frozen, grad
-        )
+        penalty = tree.scale(damping.mu, D)
+        v, products, solve = self._velocity(residual, fit, J, adjoint, penalty, damping.frozen, grad)
         v = _unless(stays, v)
         Jv = J(v)
-        effect, length = jnp.sqrt(dot(Jv, Jv)), space.norm(tree.multiply(D, v))
-        predicted = -dot(grad, v) - effect**2 / 2
+        effect = jnp.sqrt(residual.space.dot(Jv, Jv).astype(extent.dtype))
 
-        # The acceleration follows from a second difference of the residuals along it.
-        ahead = tree.scale(1 / fit.unit, residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
-        second = tree.scale(2 / _SAMPLE**2, _excess_over(tree.scale(_SAMPLE, Jv), r, ahead, residual.epsilon))
+        # The acceleration follows from a second difference of the residuals along the velocity.
+        ahead = fit.scaled(residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
+        excess = _excess_over(tree.scale(_SAMPLE, Jv), fit.scaled(fit.r), ahead, residual.epsilon)
         is_noise = ~(effect > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
-        a, more_products = solve(_unless(is_noise, adjoint(second)))
-        acceleration = ratio(space.norm(tree.multiply(D, a)), length)
+        a, more_products = solve(_unless(is_noise, adjoint(tree.scale(2 / _SAMPLE**2, excess))))
+        Dv, Da = tree.multiply(D, v), tree.multiply(D, a)
+        slope, Dv_squared, Da_squared = residual.space.dots((grad, v), (Dv, Dv), (Da, Da))
+        acceleration, stiffness = jnp.sqrt(ratio(Da_squared, Dv_squared)), effect * lax.rsqrt(Dv_squared)
         # Curvature bends a shorter step less. If a shorter step is bent more, the residuals are noisy.
         is_believed = (acceleration <= 2 * damping.acceleration) | (acceleration <= _MOST_ACCELERATION)
         step = _unless(stays, tree.axpy(0.5, _unless(~is_believed, a), v))
 
+        # Take the step if it gains enough, or if both its gain and its promise are lost in rounding.
         moved = residual.feasible(tree.rounded(tree.add(x, step), residual.storage))
         new = Linearisation.at(residual, moved, fit.J is not None)
-        rho, is_lost = _gain(residual, fit, new, Jv, predicted, extent)
-        is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(space.max_abs(new.point.grad))
-        is_straight = ~is_believed | (acceleration <= _MOST_ACCELERATION)
-        taken = stays | (is_finite & (rho > ACCEPTABLE) & is_straight)
-
-        lowered = damping.mu * jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
-        after_step = damping.after_step_to(new, jnp.where(stays, damping.mu, lowered))
+        decrease, noise = _decrease_and_noise(residual, fit, new, Jv, extent)
+        rho, is_lost = gain_ratio(decrease, -slope - effect**2 / 2, noise=noise)
+        is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(residual.space.max_abs(new.point.grad))
+        is_too_bent = is_believed & (acceleration > _MOST_ACCELERATION)
+        taken = stays | (is_finite & ((rho > ACCEPTABLE) | is_lost) & ~is_too_bent)
         seen = jnp.where(is_believed, acceleration, damping.acceleration)
-        after = tree.where(taken, after_step, damping.after_refusal(seen, ratio(effect, length)))
-        # A step that is short because of the damping says nothing about the distance to the minimiser. Damping
-        # that shortens only the weak directions matters too if CG is to check the fit, since it may miss them.
-        is_short = is_lost | (effect <= negligible * extent)
-        is_overdamped = damping.mu * length > effect
-        hides_weak_directions = fit.J is None and (damping.mu > residual.epsilon) & ~is_overdamped
-        needs_cut = (damping.refusals == 0) & ((is_lost & is_overdamped) | (is_short & hides_weak_directions))
-        goes_on = needs_cut | (is_overdamped & ~is_lost) | ~is_short
-        is_finished = ~stays & (~goes_on | (after.refusals >= _MOST_REFUSALS))
-        cut = jnp.maximum(damping.mu / _OVERDAMPED_CUT, jnp.finfo(dtype).tiny)
-        return Trial(
-            fit=tree.where(taken, new, fit),
-            damping=after._replace(
-                mu=jnp.where(needs_cut & ~stays, cut, after.mu),
-                refusals=jnp.where(is_lost | is_finished, 0, after.refusals),
-            ),
-            taken=taken,
-            is_finished=is_finished,
-            counts=new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products)),
+        after = tree.where(
+            taken, damping.after_step(new, rho, stays | is_lost), damping.after_refusal(seen, stiffness)
         )
+
+        # A step that is short because of the damping says nothing about the distance to the minimiser. If CG
+        # is to check the fit, it may miss the weak directions, so then no damping at all may be left.
+        is_short, is_overdamped = is_lost | (effect <= negligible * extent), damping.mu > stiffness
+        hides_weak_directions = fit.J is None and is_short & ~is_overdamped & (damping.mu > residual.epsilon)
+        needs_cut = ~stays & (damping.refusals == 0) & ((is_lost & is_overdamped) | hides_weak_directions)
+        goes_on = stays | needs_cut | ~is_short | (is_overdamped & ~is_lost)
+        is_finished = ~goes_on | (after.refusals >= _MOST_REFUSALS)
+        after = after._replace(
+            mu=jnp.maximum(
+                jnp.where(needs_cut, damping.mu / _OVERDAMPED_CUT, after.mu), jnp.finfo(rho.dtype).tiny
+            ),
+            refusals=jnp.where(is_finished, 0, after.refusals),
+        )
+        counts = new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products))
+        return Trial(tree.where(taken, new, fit), after, taken, is_finished, counts)
 
     def _velocity(
         self,
@@ -254,7 +252,7 @@ class LevenbergMarquardt:
     ) -> Solve:
         """Return the solve with `Jᴴ J + penalty²`, for the variables that are not `fixed`."""
         # In these units the diagonal is 1.
-        scales = jax.tree.map(jnp.hypot, tree.scale(1 / fit.unit, fit.columns), penalty)
+        scales = jax.tree.map(jnp.hypot, fit.scaled(fit.columns), penalty)
         units = reciprocal(scales)
         shift = jax.tree.map(lambda a, b: (a * b) ** 2, penalty, units)
 
@@ -266,7 +264,7 @@ class LevenbergMarquardt:
         system = System(normal, None if residual.M is None else Scaled(residual.M, scales), residual.space)
         system = on_face(system, fixed)
         # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown up.
-        rounding = residual.epsilon * (fit.norm / fit.unit)
+        rounding = residual.epsilon * fit.norm
         invert = self._by_cg(system, rounding) if fit.J is None else _by_qr(system, fit.point.x, rounding)
 
         def solve(grad: PyTree) -> tuple[PyTree, Any]:
@@ -290,45 +288,35 @@ class LevenbergMarquardt:
 
 
 def _by_qr(system: System, like: PyTree, rounding: jax.Array) -> Solve:
-    axes = jnp.eye(len(flatten(like)), dtype=rounding.dtype)
+    axes = np.eye(dimension(like), dtype=rounding.dtype)
     P, _, curvatures = ConjugateAxes.of(on_flat_vectors(system.apply, like), axes)
-    lengths = jnp.sqrt(jnp.sum(P * P, axis=1))
+    inverses = jnp.where(curvatures > 0, 1 / curvatures, 0)
 
     def solve(b: PyTree) -> tuple[PyTree, int]:
-        slopes = times(P, b := flatten(b))
-        is_real = abs(slopes) > lengths * jnp.minimum(rounding, _LOOSE_RTOL * jnp.max(abs(b)))
-        return unflatten(
-            combination(P, jnp.where(is_real & (curvatures > 0), slopes / curvatures, 0)), like
-        ), 0
+        b = flatten(b)
+        slopes, errors = times(P, b), times(abs(P), jnp.minimum(rounding, _LOOSE_RTOL * abs(b)))
+        return unflatten(combination(P, jnp.where(abs(slopes) > errors, inverses * slopes, 0)), like), 0
 
     return solve
 
 
-def _gain(
-    residual: Residual,
-    fit: Linearisation,
-    new: Linearisation,
-    Jv: PyTree,
-    predicted: jax.Array,
-    extent: jax.Array,
-) -> Gain:
-    """Compare the decrease of the value with its prediction.
+def _decrease_and_noise(
+    residual: Residual, fit: Linearisation, new: Linearisation, Jv: PyTree, extent: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the decrease of the value from `fit` to `new`, and its rounding error.
 
-    The decrease is summed from the change in each residual, so it is not lost beside a huge one.
+    It is summed from the change in each residual, so that it is not lost beside a huge one.
     """
-    dot = lambda u, v: residual.space.dot(u, v).astype(predicted.dtype)
-    before, after = tree.scale(1 / fit.unit, (fit.r, new.r))
-    change = tree.add(Jv, _excess_over(Jv, before, after, residual.epsilon))
-    decrease = -dot(change, tree.add(before, after)) / 2
-    # Only the residuals that did change have brought their rounding errors into it.
+    before, after, epsilon = fit.scaled(fit.r), fit.scaled(new.r), residual.epsilon
+    change = tree.add(Jv, _excess_over(Jv, before, after, epsilon))
+    # Only the residuals that did change bring their rounding errors into the sum.
     changed = jax.tree.map(
-        lambda a, b: jnp.where(_is_within_rounding(b - a, a, residual.epsilon), 0, a), before, after
+        lambda a, b: jnp.where(_is_within_rounding(b - a, a, epsilon), 0, a), before, after
     )
-    norm = jnp.sqrt(dot(changed, changed))
-    noise = _NOISE_IN_DECREASE * residual.epsilon * norm * (norm + extent)
-    step = tree.sub(new.point.x, fit.point.x)
-    slopes = dot(fit.point.grad, step), (new.unit / fit.unit) ** 2 * dot(new.point.grad, step)
-    return gain_ratio(decrease, predicted, slopes, jnp.where(norm > 0, noise, jnp.inf))
+    pairs = (change, tree.add(before, after)), (changed, changed)
+    twice_the_rise, square = (product.astype(extent.dtype) for product in residual.space.dots(*pairs))
+    noise = _NOISE_IN_DECREASE * epsilon * (square + jnp.sqrt(square) * extent)
+    return -twice_the_rise / 2, jnp.where(square > 0, noise, jnp.inf)
 
 
 def _excess_over(Jv: PyTree, before: PyTree, after: PyTree, epsilon: float) -> PyTree:

@@ -20,7 +20,7 @@ from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._run.parameter_sizes import change_by_own_size
+from jaxcg.nonlinear._run.parameter_sizes import changes_by_own_size
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.stopping import RESOLUTION, Progress, Stopping
 
@@ -233,7 +233,7 @@ def _undone_if_blind(objective: Objective, x0: PyTree, old: Point, move: Move) -
     It would then accept any distant plateau.
     """
     is_confirmed = move.point.value < old.value - objective.rounding(old).likely
-    is_long = change_by_own_size(objective.space, tree.sub(move.point.x, old.x), old.x, x0) > 1
+    is_long = objective.space.max_abs(changes_by_own_size(tree.sub(move.point.x, old.x), old.x, x0)) > 1
     is_blind = is_long & ~is_confirmed & (move.failure != Status.UNBOUNDED)
     failure = select_status((is_blind, Status.LINE_SEARCH_FAILED), otherwise=move.failure)
     return move._replace(point=tree.where(is_blind, old, move.point), failure=failure)

@@ -9,7 +9,7 @@ import optax
 from jaxcg.core import tree
 from jaxcg.core.arguments import choose
 from jaxcg.core.info import Status, as_status, select_status
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.space import Space, over_power_of_two
 from jaxcg.core.struct import PyTree, exportable
 from jaxcg.nonlinear._steps.betas import BETAS, Products
 from jaxcg.optax._update import Trained, require_state_of, transformation
@@ -78,7 +78,7 @@ def scale_by_conjugate_direction(
         require_state_of(state.direction, grad)
         largest, dot = space.max_abs(grad), space.dot
         g, old, d = tree.scale(
-            1 / power_of_two(largest), (grad, state.last_grad, tree.negate(state.direction))
+            over_power_of_two(largest), (grad, state.last_grad, tree.negate(state.direction))
         )
         y = tree.sub(g, old)
         p = Products(dot(g, g), dot(g, y), dot(y, y), dot(g, d), dot(d, y), dot(d, d), dot(old, old))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import known_at_most
@@ -24,9 +26,9 @@ _FEW = 32
 FlatMap = Callable[[jax.Array], jax.Array]
 
 
-def has_few_unknowns(space: Space, x: PyTree) -> bool:
+def has_few_unknowns(space: Space, x: PyTree, most: int = _FEW) -> bool:
     """Tell whether `x` is small enough for a factorisation, and is not one shard of a vector."""
-    return known_at_most(space.dimension(x), _FEW) and space.size(x) == tree.size(x)
+    return known_at_most(space.dimension(x), most) and space.size(x) == tree.size(x)
 
 
 def on_flat_vectors(H: Map, like: PyTree) -> FlatMap:
@@ -60,12 +62,12 @@ class ConjugateAxes(NamedTuple):
     curvatures: jax.Array
 
     @classmethod
-    def of(cls, H: FlatMap, axes: jax.Array) -> "ConjugateAxes":
+    def of(cls, H: FlatMap, axes: jax.Array | np.ndarray) -> "ConjugateAxes":
         """Make each row of `axes` conjugate to those before it."""
 
         def add_direction(k: jax.Array, done: ConjugateAxes) -> ConjugateAxes:
-            is_new = jnp.arange(len(axes), dtype=jnp.int32) == k
-            p = combination(axes, is_new.astype(axes.dtype))
+            is_new = np.arange(len(axes), dtype=np.int32) == k
+            p = lax.dynamic_index_in_dim(done.P, k, keepdims=False, allow_negative_indices=False)
             for _ in range(2):  # One pass leaves errors in proportion to what it cancelled.
                 shares = jnp.where(done.curvatures == 0, 0, times(done.HP, p) / done.curvatures)
                 p = p - combination(done.P, shares)
@@ -76,5 +78,6 @@ class ConjugateAxes(NamedTuple):
                 curvatures=jnp.where(is_new, jnp.sum(p * Hp), done.curvatures),
             )
 
-        zeros = jnp.zeros_like(axes)
-        return control_flow.repeat(len(axes), add_direction, cls(zeros, zeros, zeros[0]))
+        # A row that is still to come has no curvature, and so no share in any direction.
+        start = cls(P=jnp.asarray(axes), HP=jnp.asarray(axes), curvatures=jnp.zeros(len(axes), axes.dtype))
+        return control_flow.repeat(len(axes), add_direction, start)

@@ -1,4 +1,4 @@
-"""The solve with the Hessian that the derivative of a minimiser needs."""
+"""The solve with the Hessian that the derivative of a minimiser needs: by a factorisation, or else by CG."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax import lax
 from jaxcg.core import control_flow, tree
 from jaxcg.core.controls import SMALL_SIZE, Controlled
 from jaxcg.core.info import Status, as_status
-from jaxcg.core.space import ratio
+from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.convergence import EPSILONS_OF_START
 from jaxcg.linear._solve.info import LinearInfo
@@ -21,65 +21,66 @@ from jaxcg.linear._solve.refinement import refine
 from jaxcg.linear._solve.row_scaling import equilibrate, scaled
 from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
+from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.conjugate_axes import has_few_unknowns, safe_units
 from jaxcg.nonlinear._run.factored_inverse import FactoredInverse, Factors
 from jaxcg.nonlinear._run.objective import narrowed
 
-# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
-# proportion to the error. A solve that fails on that may stop at this multiple of it, but must keep three
-# digits.
-_INEXACTNESS_MARGIN, _LOOSEST_RTOL = 1e3, 1e-3
-# From the rounding of float64 to 1e-3, a tolerance that loosens by this factor takes eight more solves at most.
-_LOOSENING = 30
-# A curvature that a relative change in `x` of this many epsilons alters is not known.
+# A factorisation takes three products for each unknown. Up to this size that is worth its certain answer.
+_MOST_FACTORED = 128
+# A curvature is not known if a relative change in `x` of this many epsilons alters it.
 _EPSILONS_NEARBY = 4
+# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
+# proportion to the error. If CG fails on that, it may stop at this multiple of the error.
+_INEXACTNESS_MARGIN = 1e3
+# But every unknown must keep three digits.
+_LOOSEST_RTOL = 1e-3
+# From the rounding of float64 to 1e-3, a tolerance that loosens by this factor takes eight more solves.
+_LOOSENING = 30
+
+Hessian = Callable[[PyTree], System]
 
 
 def hessian_solve(
-    problem: Controlled,
-    hessian: Callable[[PyTree], System],
-    x: PyTree,
-    grad: PyTree,
-    units: PyTree,
-    c: PyTree,
+    problem: Controlled, hessian: Hessian, x: PyTree, grad: PyTree, units: PyTree, c: PyTree
 ) -> PyTree:
-    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. Units play no part in it.
+    """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. The caller's units play no part.
 
     `hessian(x)` gives the system. `units` are the scales of the unknowns, or None.
     """
     system, epsilon = hessian(x), tree.epsilon(x)
     space, budget = system.space, lax.stop_gradient(problem.derivative).plain()
-    point, (x, grad) = lax.stop_gradient(x), lax.stop_gradient(tree.widen((x, grad)))
-    # A caller's `M` or cap on iterations is meant for CG.
-    is_factored = has_few_unknowns(space, x) and system.M is None and budget.maxiter is None
-    if units is None and is_factored:
-        units = jax.tree.map(safe_units, x)
+    stored_x, (x, grad) = lax.stop_gradient(x), lax.stop_gradient(tree.widen((x, grad)))
 
     def in_units(system: System, units: PyTree) -> System:
-        system = dataclasses.replace(system, A=narrowed(system.A, point))
+        system = dataclasses.replace(system, A=narrowed(system.A, stored_x))
         return system if units is None else scaled(system, units)
 
-    if not is_factored:
-        rows = equilibrate(lax.stop_gradient(in_units(system, units)).apply, x, space)
-        units = rows.weights if units is None else tree.multiply(units, rows.weights)
+    # A caller's `M` or cap on iterations is meant for CG.
+    is_factored = has_few_unknowns(space, x, _MOST_FACTORED) and system.M is None and budget.maxiter is None
+    if is_factored:
+        units = jax.tree.map(safe_units, x) if units is None else units
+    else:
+        weights = equilibrate(lax.stop_gradient(in_units(system, units)).apply, x, space).weights
+        units = weights if units is None else tree.multiply(units, weights)
     system = in_units(system, units)
-    frozen = lax.stop_gradient(system)
-    changed = tree.multiply(jax.tree.map(jnp.reciprocal, units), tree.multiply(tree.noise(x), x))
-    grad, change_in_grad = tree.multiply(units, grad), frozen.apply(changed)
+    frozen, grad = lax.stop_gradient(system), tree.multiply(units, grad)
+    x_in_units = tree.multiply(jax.tree.map(jnp.reciprocal, units), x)
+    typical_grad = frozen.apply(tree.multiply(tree.noise(x), x_in_units))
 
     inverse: Inverse
     if is_factored:
-        nearby = tree.axpy(_EPSILONS_NEARBY * epsilon, tree.multiply(tree.noise(point), point), point)
+        nearby = tree.axpy(_EPSILONS_NEARBY * epsilon, tree.multiply(tree.noise(x), stored_x), stored_x)
         H_nearby = lax.stop_gradient(in_units(hessian(nearby), units)).apply
-        factors = Factors.of(frozen.apply, H_nearby, grad, change_in_grad, epsilon)
+        factors = Factors.of(frozen.apply, H_nearby, grad, typical_grad, epsilon)
         inverse = FactoredInverse(cg_for(frozen), budget, problem.check, factors=factors)
     else:
-        error = ratio(space.max_abs(grad), space.max_abs(change_in_grad)) + epsilon
+        error = ratio(space.max_abs(grad), space.max_abs(typical_grad)) + epsilon
         loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_RTOL)
-        if budget.rtol is None:
-            # The weak directions of a fit have only a tiny share of the residual, so CG goes on to rounding.
-            budget = dataclasses.replace(budget, rtol=EPSILONS_OF_START * tree.epsilon(x))
-        inverse = _LooseningInverse(cg_for(frozen), budget, problem.check, loosest_rtol=loosest)
+        effects = jax.tree.map(lambda a, g: abs(a) + abs(g), x_in_units, typical_grad)
+        inverse = _IterativeInverse(
+            cg_for(frozen), budget, problem.check, loosest_rtol=loosest, effects=effects
+        )
     return tree.multiply(units, inverse(system, tree.multiply(units, tree.widen(c))))
 
 
@@ -89,19 +90,54 @@ class _Attempt(NamedTuple):
     outcome: Outcome
 
 
+class _Parts(NamedTuple):
+    unsolved: PyTree  # what is left of the right-hand side
+    x: PyTree
+    outcome: Outcome
+
+
 @pytree
-class _LooseningInverse(Inverse):
-    """An inverse that repeats a failed solve with looser tolerances, up to `loosest_rtol`."""
+class _IterativeInverse(Inverse):
+    """An inverse by CG, for a Hessian that may be singular, and for unknowns of very different effects.
+
+    Attributes:
+        loosest_rtol: A failed solve is repeated with looser tolerances, up to this one.
+        effects: How much each unknown contributes to the gradient, in the units of the system.
+    """
 
     loosest_rtol: Any = None
+    effects: PyTree = None
 
     def _refine(self, problem: Problem) -> tuple[PyTree, Outcome]:
-        first = self.budget.requested(jnp.ones_like(self.loosest_rtol))
+        if self.budget.rtol is not None:
+            return self._loosening(problem, self.budget.requested(jnp.ones_like(self.loosest_rtol)))
+
+        # The weak directions of a fit have only a tiny share of the residual, so CG goes on to rounding.
+        rtol = EPSILONS_OF_START * tree.epsilon(problem.b)
+        space = problem.system.space
+
+        def solve_for_largest(now: _Parts) -> _Parts:
+            """One residual norm shows only the unknowns of large effect, so the others get a solve of their own."""
+            waits = _has_smaller_effect(space, self.effects, now.unsolved, rtol / _LOOSEST_RTOL)
+            part = without(waits, now.unsolved)
+            x, outcome = self._loosening(
+                dataclasses.replace(problem, b=part), jnp.full_like(self.loosest_rtol, rtol)
+            )
+            return _Parts(tree.sub(now.unsolved, part), tree.add(now.x, x), outcome)
+
+        def goes_on(now: _Parts) -> jax.Array:
+            is_first = now.outcome.info.status == Status.RUNNING
+            return is_first | (now.outcome.accurate & (space.max_abs(now.unsolved) > 0))
+
+        start = _Parts(problem.b, tree.zeros_like(problem.b), self._untried())
+        return control_flow.while_loop(goes_on, solve_for_largest, start)[1:]
+
+    def _loosening(self, problem: Problem, first_rtol: jax.Array) -> tuple[PyTree, Outcome]:
         maxiter = self.budget.limit(jax.core.max_dim(problem.system.space.size(problem.b), SMALL_SIZE))
 
         def attempt(last: _Attempt) -> _Attempt:
-            looser = jnp.minimum(jnp.maximum(_LOOSENING * last.rtol, tree.epsilon(first)), self.loosest_rtol)
-            rtol = jnp.where(last.rtol < 0, first, looser)
+            looser = jnp.maximum(_LOOSENING * last.rtol, tree.epsilon(first_rtol))
+            rtol = jnp.where(last.rtol < 0, first_rtol, jnp.minimum(looser, self.loosest_rtol))
             budget = dataclasses.replace(self.budget, rtol=rtol, maxiter=maxiter)
             return _Attempt(rtol, *refine(dataclasses.replace(problem, budget=budget)))
 
@@ -109,9 +145,22 @@ class _LooseningInverse(Inverse):
             ran_out = last.outcome.info.status == Status.MAX_ITERATIONS
             return ~last.outcome.accurate & ~ran_out & (last.rtol < self.loosest_rtol)
 
-        untried = LinearInfo._of(
-            as_status(Status.RUNNING), iterations=jnp.int32(0), tolerance=first, residual_norm=first
+        start = _Attempt(-jnp.ones_like(first_rtol), problem.b, self._untried())
+        return control_flow.while_loop(has_failed, attempt, start)[1:]
+
+    def _untried(self) -> Outcome:
+        zero = jnp.zeros_like(self.loosest_rtol)
+        info = LinearInfo._of(
+            as_status(Status.RUNNING), iterations=jnp.int32(0), tolerance=zero, residual_norm=zero
         )
-        start = _Attempt(-jnp.ones_like(first), problem.b, Outcome(untried, jnp.bool_(False), {}))
-        end = control_flow.while_loop(has_failed, attempt, start)
-        return end.x, end.outcome
+        return Outcome(info, jnp.bool_(False), {})
+
+
+def _has_smaller_effect(space: Space, effects: PyTree, b: PyTree, share: float) -> PyTree:
+    """Tell which effects are below this `share` of the largest on the rows where `b` is not zero.
+
+    An effect of zero gives no scale, and does not count as small.
+    """
+    largest = space.max_abs(jax.tree.map(lambda effect, a: jnp.where(a != 0, effect, 0), effects, b))
+    limit = jnp.where(largest < jnp.inf, share * largest, 0)
+    return jax.tree.map(lambda effect: (effect > 0) & (effect < limit.astype(effect.dtype)), effects)

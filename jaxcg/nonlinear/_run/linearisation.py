@@ -1,15 +1,16 @@
 """A least-squares problem at one point: its residuals, their Jacobian `J`, and the sizes of its columns."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.modes import Map
-from jaxcg.core.space import Space, power_of_two
+from jaxcg.core.space import Space, over_power_of_two, power_of_two
 from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
@@ -31,7 +32,6 @@ class Linearisation(NamedTuple):
         unit: A power of two between `‖r‖` and the effect of `x`. It keeps both the value and the gradient in range,
             even if one outlier makes up all of `‖r‖`.
         r: The residuals.
-        norm: `‖r‖`.
         columns: The norm of each column of `J`.
         J: The columns of the Jacobian, stacked along each leaf's first axis; or None if it is not formed.
     """
@@ -39,7 +39,6 @@ class Linearisation(NamedTuple):
     point: Point
     unit: jax.Array
     r: PyTree
-    norm: jax.Array
     columns: PyTree
     J: PyTree
 
@@ -50,16 +49,18 @@ class Linearisation(NamedTuple):
         (r, aux), product, adjoint = jacobian(residual.outputs, x, residual.fun.whole, has_aux=True)
         if is_formed:
             J = _columns_of(product, x)
-            columns = jax.tree.map(abs, unflatten(jax.vmap(space.norm)(J).astype(dtype), x))
+            norms = jax.vmap(space.norm)(basis.join(J, basis.stack([r]))).astype(dtype)
+            columns, norm = jax.tree.map(abs, unflatten(norms[:-1], x)), norms[-1]
             adjoint = _stored_products(residual, J, x)[1]
         else:
-            J, columns = None, column_norms(adjoint, r, PROBES)
-        norm, extent = space.norm(r).astype(dtype), space.max_abs(tree.multiply(columns, x))
-        unit = power_of_two(norm * jnp.clip(jnp.sqrt(extent / norm), 1 / UNIT_RANGE, UNIT_RANGE))
-        grad = tree.scale(1 / unit, adjoint(tree.scale(1 / unit, r)))
+            J, columns, norm = None, column_norms(adjoint, r, PROBES), space.norm(r).astype(dtype)
+        effect = space.max_abs(tree.multiply(columns, x))
+        unit = power_of_two(norm * jnp.clip(jnp.sqrt(effect / norm), 1 / UNIT_RANGE, UNIT_RANGE))
+        scale = over_power_of_two(unit)
+        grad = tree.scale(scale, adjoint(tree.scale(scale, r)))
         # A NaN in `x` need not reach the residuals.
-        value = jnp.where(extent == jnp.inf, jnp.nan, (norm / unit) ** 2 / 2)
-        return cls(Point(x, value, grad, aux), unit, r, norm, columns, J)
+        value = jnp.where(effect == jnp.inf, jnp.nan, (scale * norm) ** 2 / 2)
+        return cls(Point(x, value, grad, aux), unit, r, columns, J)
 
     @classmethod
     def blank(cls, residual: Residual, x: PyTree, is_formed: bool) -> "Linearisation":
@@ -75,8 +76,17 @@ class Linearisation(NamedTuple):
 
     def extent(self, space: Space, frozen: PyTree) -> jax.Array:
         """Return the effect on `r / unit` of the unknowns that are not `frozen`. The model rounds in proportion."""
-        effects = without(frozen, tree.scale(1 / self.unit, tree.multiply(self.columns, self.point.x)))
+        effects = without(frozen, self.scaled(tree.multiply(self.columns, self.point.x)))
         return jnp.sqrt(space.dot(effects, effects))
+
+    @property
+    def norm(self) -> jax.Array:
+        """`‖r / unit‖`."""
+        return jnp.sqrt(2 * self.point.value)
+
+    def scaled(self, v: PyTree) -> PyTree:
+        """Return `v / unit`."""
+        return tree.scale(over_power_of_two(self.unit), v)
 
     def unscaled(self, a: jax.Array) -> jax.Array:
         """Return the value, or an entry of the gradient, in the caller's units."""
@@ -88,8 +98,7 @@ class Linearisation(NamedTuple):
             _, product, adjoint = jacobian(residual, self.point.x, residual.fun.whole)
         else:
             product, adjoint = _stored_products(residual, self.J, self.point.x)
-        scaled = lambda v: tree.scale(1 / self.unit, v)
-        return lambda v: scaled(product(v)), lambda w: scaled(adjoint(w))
+        return lambda v: self.scaled(product(v)), lambda w: self.scaled(adjoint(w))
 
     def gauss_newton(self, residual: Residual) -> Map:
         """Return the product with `Jᴴ J / unit²`."""
@@ -98,7 +107,7 @@ class Linearisation(NamedTuple):
 
 
 def _columns_of(product: Map, x: PyTree) -> PyTree:
-    axes = jnp.eye(dimension(x), dtype=tree.scalar_dtype(x))
+    axes = np.eye(dimension(x), dtype=tree.scalar_dtype(x))
     column = lambda axis: product(control_flow.vary_like(unflatten(axis, x), x))
     with contextlib.suppress(NotImplementedError):  # A callback may refuse `vmap`.
         return jax.vmap(column)(axes)
@@ -112,7 +121,7 @@ def _stored_products(residual: Residual, J: PyTree, like: PyTree) -> tuple[Map, 
         leaf = lambda a: jnp.sum(a * jnp.expand_dims(weights.astype(a.dtype), range(1, a.ndim)), axis=0)
         return jax.tree.map(leaf, J)
 
-    def adjoint(w: Any) -> PyTree:
+    def adjoint(w: PyTree) -> PyTree:
         return unflatten(basis.dots(residual.space, J, w), like)
 
     return product, adjoint

@@ -4,14 +4,11 @@ A method's own steps show nothing about the directions that it has not tried. So
 finished, or fails, its result is checked with a Newton step `s`:
 
     s = the Newton step                             (newton_step.py)
-    shorten s until it is seen to make progress     (_search)
+    shorten s until it is seen to make progress     (newton_search.py)
     if s changed no unknown by more than the resolution:            CONVERGED
     elif it made progress:                                          go on
     elif the decrease that it promised is below the value's noise:  CONVERGED
     else:                                                           a failure
-
-Progress is a fall in the value or, if rounding hides that, a gradient that changes as predicted. The failed
-trials measure the noise in the value (Moré and Wild, "Estimating computational noise", 2011).
 
 Unknowns of small effect get a step of their own first, from which the dominant ones are left out. So large
 residuals in one part of a problem do not loosen the test for another part.
@@ -24,34 +21,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import control_flow, tree
+from jaxcg.core import tree
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.modes import Map
-from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree
-from jaxcg.line_search._line import SIGNIFICANT, Counts, Sample, armijo
+from jaxcg.line_search._line import SIGNIFICANT, Counts
 from jaxcg.nonlinear._run.box import without
+from jaxcg.nonlinear._run.newton_search import MODERATE_CHANGE, SMALL_CHANGE, NewtonLine, search
 from jaxcg.nonlinear._run.newton_step import FORCING, Newton, NewtonStep
 from jaxcg.nonlinear._run.objective import Objective, Point
-from jaxcg.nonlinear._run.parameter_sizes import change_by_own_size
+from jaxcg.nonlinear._run.parameter_sizes import EPSILONS_IN_A_GRADIENT, changes_by_own_size
 
 # No resolution is finer than this many epsilons.
 _EPSILONS_IN_X = 8
 # A method asks for a check at this many resolutions from the minimiser. One Newton step covers that distance,
 # with a digit to spare.
 _RESOLUTIONS_AT_CHECK = 0.1 / FORCING
-# Each trial is a quarter of the last, so that all of them span 18 decades.
-_SHRINK, _MOST_TRIALS = 4, 30
-# After this many trials, a smooth function differs from its trapezium rule by only 1/64³ of its nonlinearity.
-# What differs more is noise. As many trials again are given to measuring it.
-_LONG_TRIALS = 3
-# The largest of a few samples of the noise, times this, bounds the next ones.
-_NOISE_MARGIN = 4
-# Armijo's constant. The usual 1e-4 would let a wild step land on any plateau that lies lower.
-_SUFFICIENT = 0.2
-# A step that the value cannot judge changes no unknown by more than the first share of its size, so that the
-# slopes at its ends describe it. Over more than the second share, a slope that stays downhill is not noise.
-_LONGEST_UNSEEN, _SHORTEST_UNSEEN = 0.25, 0.01
 
 
 class Phase(enum.IntEnum):
@@ -166,170 +151,71 @@ def check(
     space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
     work, may_leave_out = counts.gradients + counts.hvps, phase != Phase.CHECK_ALL
     newton = Newton(objective, point, x0, work, may_leave_out, stand_in).step()
-    grad = objective.projected(point).grad
-    promised = abs(space.dot(without(newton.left_out, point.grad), newton.step)).astype(dtype) / 2
-    noise = _least_noise(objective, point, newton)
 
-    change = change_by_own_size(space, newton.step, point.x, x0).astype(dtype)
+    # Measure the step, and the noise that could hide it.
+    promised, noise = _decrease_and_noise(objective, point, newton)
+    length, change, distance, left_out = space.maxima(
+        newton.sizes.changes(newton.step),
+        changes_by_own_size(newton.step, point.x, x0),
+        newton.sizes.distances(objective.projected(point).grad),
+        tree.cast(newton.left_out, newton.sizes.weights),
+    )
+    resolutions, change = length.astype(dtype) * (1 / attainable(resolution, epsilon)), change.astype(dtype)
+    grad_is_noise, left_some_out = distance <= EPSILONS_IN_A_GRADIENT * epsilon, left_out > 0
+
+    # At a saddle, go along the negative curvature instead.
     step, at_saddle = newton.step, jnp.bool_(False)
     if newton.escape is not None:
-        is_stationary = (promised <= SIGNIFICANT * noise) & (change <= _SHORTEST_UNSEEN)
-        at_saddle = ~newton.convex & is_stationary & (noise > 0) & _is_all(space, newton)
+        is_stationary = (promised <= SIGNIFICANT * noise) & (change <= SMALL_CHANGE) & ~left_some_out
+        at_saddle = ~newton.convex & is_stationary & (noise > 0)
         step = tree.where(at_saddle, newton.escape, step)
-    length = newton.sizes.relative_length(space, step) / attainable(resolution, epsilon)
-    grad_is_noise = newton.sizes.is_rounding_error(space, grad, epsilon)
-    is_invisible = ~at_saddle & (promised <= noise)
-    longest_unseen = jnp.minimum(_LONGEST_UNSEEN / change, 1)
-    by_slopes = ~at_saddle & (longest_unseen * promised <= noise) & ~grad_is_noise
-    line = _Line(
+
+    # Search along it. If only slopes can judge it, it must begin moderate.
+    is_invisible, moderate_share = ~at_saddle & (promised <= noise), jnp.minimum(MODERATE_CHANGE / change, 1)
+    goes_by_slopes = ~at_saddle & (moderate_share * promised <= noise) & ~grad_is_noise
+    longest = jnp.where(goes_by_slopes & is_invisible, moderate_share, 1)
+    line = NewtonLine(
         step,
-        longest=jnp.minimum(jnp.where(by_slopes & is_invisible, longest_unseen, 1), reach(step)),
-        shortest_downhill=jnp.where(by_slopes, _SHORTEST_UNSEEN / change, jnp.inf),
-        shortest=jnp.where(by_slopes, 1 / length, jnp.inf).astype(dtype),
+        newton.left_out,
+        newton.sizes.weights,
+        longest=jnp.minimum(longest, jnp.asarray(reach(step)).astype(dtype)),
+        change=change,
+        resolutions=resolutions,
+        noise=noise,
         is_invisible=is_invisible,
+        goes_by_slopes=goes_by_slopes,
     )
-    trial = _search(objective, point, newton, line, noise)
+    trial = search(objective, point, line)
 
     # A whole step that shrinks the gradient by the factor θ leaves an error of about θ times its length.
     is_whole = trial.accepted & (trial.t == 1)
-    error = length * jnp.where(is_whole, jnp.clip(trial.contraction, FORCING, 1), 1)
+    error = resolutions * jnp.where(is_whole, jnp.clip(trial.contraction, FORCING, 1), 1)
     found = Findings(
         moved=trial.accepted,
         was_newton_like=is_whole & newton.convex,
-        step_is_negligible=(error <= 1) & newton.complete,
+        step_is_negligible=(error <= 1) & newton.complete & ~at_saddle,
         step_exists=(promised > 0) | newton.complete,
         decrease_is_noise=(promised <= trial.noise) | grad_is_noise,
         at_saddle=at_saddle,
-        left_some_out=~_is_all(space, newton),
+        left_some_out=left_some_out,
         met_non_finite=trial.met_non_finite,
     )
+    status, next_phase = decide(found, phase, may_converge)
     after = tree.where(trial.accepted, trial.point, point)
     grad_norm = space.max_abs(objective.projected(after).grad)
     ended_in_noise = ~found.moved & found.decrease_is_noise & ~found.step_is_negligible
-    tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error)
+    tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error).astype(grad_norm.dtype)
     counts = counts.plus(newton.counts).plus(Counts(gradients=trial.tries))
-    return Verdict(
-        after, found.moved, newton.left_out, *decide(found, phase, may_converge), tolerance, counts
-    )
+    return Verdict(after, found.moved, newton.left_out, status, next_phase, tolerance, counts)
 
 
-def _is_all(space: Any, newton: NewtonStep) -> jax.Array:
-    """Tell whether the step left no unknown out."""
-    return space.max_abs(jax.tree.map(lambda a: a.astype(jnp.float32), newton.left_out)) == 0
-
-
-def _least_noise(objective: Objective, point: Point, newton: NewtonStep) -> jax.Array:
-    """Return the rounding error of the value. Even at a minimum of zero, rounding `x` changes the value."""
+def _decrease_and_noise(
+    objective: Objective, point: Point, newton: NewtonStep
+) -> tuple[jax.Array, jax.Array]:
+    """Return the decrease that the step promises, and the least rounding error that the value has."""
+    # Even at a minimum of zero, rounding `x` changes the value.
     epsilon, x = _EPSILONS_IN_X * objective.epsilon(point.x), tree.widen(point.x)
     effects = jax.tree.map(lambda a, w: jnp.where(w > 0, epsilon * abs(a) / w, 0), x, newton.sizes.weights)
-    return objective.rounding(point).likely + objective.space.dot(effects, effects).astype(point.value.dtype)
-
-
-class _Line(NamedTuple):
-    """A step, and the shares of it that may be taken.
-
-    Attributes:
-        longest: The first share to try.
-        shortest_downhill: Down to this share, it is progress if the slope stays downhill.
-        shortest: Down to this one, it is progress if the gradient changes as predicted.
-        is_invisible: Whether the value cannot show even the decrease that the whole step promises.
-    """
-
-    step: PyTree
-    longest: jax.Array
-    shortest_downhill: jax.Array
-    shortest: jax.Array
-    is_invisible: jax.Array
-
-
-class _Trial(NamedTuple):
-    """The last point tried, at the share `t` of the step, and what the search has learnt."""
-
-    point: Point
-    t: jax.Array
-    tries: jax.Array
-    contraction: jax.Array  # The factor by which the weighted gradient shrank.
-    noise: jax.Array
-    # If the whole step shrank the gradient and was refused for a rise in the value, that rise; else infinite.
-    refused_rise: jax.Array
-    met_non_finite: jax.Array
-    accepted: jax.Array
-    done: jax.Array
-
-
-def _search(objective: Objective, point: Point, newton: NewtonStep, line: _Line, noise: jax.Array) -> _Trial:
-    """Shorten the step until it makes progress, or no shorter one could show any."""
-    space, dtype, step = objective.space, point.value.dtype, line.step
-    step_in_slope = without(newton.left_out, step)
-    slope_at = lambda at: space.dot(at.grad, step_in_slope).astype(dtype)
-    origin = Sample(jnp.zeros((), dtype), point.value, slope_at(point))
-    weights = without(newton.left_out, newton.sizes.weights)
-    unit = power_of_two(space.max_abs(tree.multiply(weights, tree.widen(point.grad))))
-    weighted = lambda grad: tree.scale(1 / unit, tree.multiply(weights, tree.widen(grad)))
-    first = weighted(point.grad)
-    first_square = space.dot(first, first)
-
-    def attempt(last: _Trial) -> _Trial:
-        # The whole step is tried again if the noise turns out to explain the rise for which it was refused.
-        is_retry = (last.tries > _LONG_TRIALS) & (last.refused_rise <= last.noise)
-        t = jnp.where(is_retry | (last.tries == 0), line.longest.astype(dtype), last.t / _SHRINK)
-        trial = objective.evaluate(tree.axpy(t, step, point.x))
-        rise, slope = trial.value - point.value, slope_at(trial)
-        now = weighted(trial.grad)
-        change = tree.sub(now, first)
-        contraction = jnp.sqrt(ratio(space.dot(now, now), first_square))
-        is_finite = jnp.isfinite(rise) & jnp.isfinite(slope)
-
-        value_fell = armijo(origin, t, trial.value, _SUFFICIENT) & (-rise > last.noise)
-        value_stayed = rise <= jnp.maximum(objective.rounding(point).worst, last.noise)
-        # Noise alone often shrinks a gradient a little, so this counts only for the two longest trials.
-        gradient_shrank = (contraction.astype(dtype) <= 1 - t / 2) & (t >= 1 / _SHRINK)
-        # Along a Newton step the slope, and the gradient as a whole, change by about the share `t`.
-        slope_change = abs(slope - origin.slope)
-        slope_is_as_predicted = abs(slope_change + t * origin.slope) <= -t * origin.slope / 2
-        is_smooth = space.dot(change, change).astype(dtype) <= (2 * t) ** 2 * first_square.astype(dtype)
-        is_as_predicted = slope_is_as_predicted & is_smooth & (t < 1) & (t > line.shortest)
-        # This is Armijo's test on the trapezium rule.
-        stays_downhill = (slope <= (2 * _SUFFICIENT - 1) * origin.slope) & (t >= line.shortest_downhill)
-        stays_downhill &= t <= 2 * _LONGEST_UNSEEN / _SHORTEST_UNSEEN * line.shortest_downhill
-        gradient_shows_progress = gradient_shrank | is_as_predicted | stays_downhill
-        accepted = is_finite & (value_fell | (value_stayed & gradient_shows_progress))
-
-        # A slope that changes much over a short step shows a kink, which is not noise.
-        is_short = (last.tries >= _LONG_TRIALS) & ~is_retry
-        shows_noise = is_short & is_finite & (slope_change <= -origin.slope / 2)
-        defect = abs(rise - t * (origin.slope + slope) / 2)
-        noise = jnp.maximum(last.noise, jnp.where(shows_noise, _NOISE_MARGIN * defect, 0))
-        first_rise = jnp.where(is_finite & gradient_shrank, rise, jnp.inf)
-        refused_rise = jnp.where(last.tries == 0, first_rise, last.refused_rise)
-
-        value_shows_nothing = (-t * origin.slope <= noise) & (abs(rise) <= noise)
-        noise_is_known = line.is_invisible | (last.tries + 1 >= 2 * _LONG_TRIALS)
-        overshot = (last.tries == 0) & ~(abs(slope) <= -2 * origin.slope)
-        gradient_shows_nothing = (t / _SHRINK <= line.shortest) | (slope_change == 0)
-        gives_up = value_shows_nothing & noise_is_known & ~overshot & gradient_shows_nothing
-        return _Trial(
-            point=trial,
-            t=t,
-            tries=last.tries + 1,
-            contraction=contraction,
-            noise=noise,
-            refused_rise=refused_rise,
-            met_non_finite=last.met_non_finite | (is_short & ~is_finite),
-            accepted=accepted,
-            done=accepted | is_retry | (gives_up & (refused_rise > noise)) | (last.tries + 1 >= _MOST_TRIALS),
-        )
-
-    no = jnp.bool_(False)
-    start = _Trial(
-        point=point,
-        t=origin.step,
-        tries=jnp.int32(0),
-        contraction=jnp.zeros_like(first_square),
-        noise=noise,
-        refused_rise=jnp.full_like(noise, jnp.inf),
-        met_non_finite=no,
-        accepted=no,
-        done=no,
-    )
-    return control_flow.while_loop(lambda trial: ~trial.done, attempt, start)
+    pairs = (without(newton.left_out, point.grad), newton.step), (effects, effects)
+    slope, by_rounding_x = (product.astype(point.value.dtype) for product in objective.space.dots(*pairs))
+    return abs(slope) / 2, objective.rounding(point).likely + by_rounding_x

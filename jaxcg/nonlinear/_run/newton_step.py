@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.controls import SMALL_SIZE, default_maxiter
 from jaxcg.core.flat import flatten, unflatten
 from jaxcg.core.info import Status
 from jaxcg.core.modes import Map, has_reverse_mode
-from jaxcg.core.space import Space, ratio
+from jaxcg.core.space import Space, over_power_of_two, ratio
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import SIGNIFICANT, Counts
 from jaxcg.linear._solve.row_scaling import equilibrate, scaled
@@ -112,41 +114,39 @@ class Newton:
         like, epsilon = tree.widen(self.point.x), self._epsilon
         x, flat_H = flatten(like), on_flat_vectors(H, like)
         units, n = safe_units(x), len(x)
-        P, HP, curvatures = ConjugateAxes.of(lambda v: units * flat_H(units * v), jnp.eye(n, dtype=x.dtype))
-
-        # |H| = Rᵀ R, and R is triangular but for rounding.
-        R = jnp.where(curvatures[:, None] == 0, 0, jnp.triu(abs(HP)) / jnp.sqrt(abs(curvatures))[:, None])
-        diagonal, scaled_x = jnp.sum(R * R, axis=0), abs(x) / units
-        inverse = jnp.where(diagonal > 0, 1 / diagonal, 0)
-        coupling = units * inverse * combination(R, times(R, scaled_x))
+        P, HP, curvatures = ConjugateAxes.of(lambda v: units * flat_H(units * v), np.eye(n, dtype=x.dtype))
+        # With its curvatures made positive, `H` is `Uᵀ diag(inverses) U`. `U` is triangular but for rounding.
+        inverses = jnp.where(curvatures == 0, 0, 1 / abs(curvatures))
+        U, scaled_x = jnp.where(np.tri(n, dtype=bool).T, abs(HP), 0), abs(x) * over_power_of_two(units)
+        diagonal = jnp.sum(U * inverses[:, None] * U, axis=0)
+        weights = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
+        coupling = units * weights * (weights * combination(U, inverses * times(U, scaled_x)))
         as_unknowns = lambda v: jax.tree.map(abs, unflatten(v, like))
-        sizes = ParameterSizes.of(
-            like, self.x0, as_unknowns(units * jnp.sqrt(inverse)), as_unknowns(coupling), epsilon
-        )
+        sizes = ParameterSizes.of(like, self.x0, as_unknowns(units * weights), as_unknowns(coupling), epsilon)
         left_out = self._left_out(Space(), sizes, grad)
         slopes = times(P, units * flatten(without(left_out, grad)))
 
         # Without curvature, go as far as would bring the value to zero.
         value = abs(self.point.value).astype(x.dtype)
         linear = ratio(jnp.where(value > 0, value, 1), abs(slopes))
-        lengths = jnp.where(curvatures == 0, linear, abs(slopes / curvatures))
+        lengths = jnp.where(curvatures == 0, linear, abs(slopes) * inverses)
         # `terms` is the curvature along each direction if nothing in it cancelled.
-        terms, extent = times(P * P, diagonal), jnp.sqrt(jnp.sum(diagonal * scaled_x**2))
+        terms, squared_extent = times(P * P, diagonal), jnp.sum(diagonal * scaled_x * scaled_x)
         is_flat = abs(curvatures) <= _EPSILONS_IN_A_SUM * epsilon * terms
         # Along a flat direction, such as a rigid motion, the step is one rounding error divided by another.
         # It is taken only if a move of the size of `x` would gain more than the noise in the value.
-        gains = abs(slopes) * jnp.where(is_flat, jnp.fmin(lengths, extent / jnp.sqrt(terms)), lengths)
-        # The second term is for a sum of squares: each residual is rounded in proportion to the `extent`.
-        noise = (
-            self.objective.rounding(self.point).likely.astype(x.dtype) + epsilon * jnp.sqrt(value) * extent
-        )
+        gains = abs(slopes) * jnp.where(is_flat, jnp.fmin(lengths, jnp.sqrt(squared_extent / terms)), lengths)
+        # The second term is for a sum of squares: each residual is rounded in proportion to the extent.
+        noise = self.objective.rounding(self.point).likely.astype(x.dtype)
+        noise += epsilon * jnp.sqrt(value) * jnp.sqrt(squared_extent)
         is_useless = is_flat & (gains <= noise + FORCING * jnp.sum(jnp.where(is_flat, 0, gains)))
         downhill = jnp.where(slopes > 0, -1, 1).astype(x.dtype)
         step = units * combination(P, jnp.where(is_useless | (slopes == 0), 0, downhill * lengths))
 
-        first_negative = jnp.min(jnp.where(_is_negative(curvatures, terms, epsilon), jnp.arange(n), n))
-        visible = downhill * jnp.sqrt(SIGNIFICANT * noise) / jnp.sqrt(abs(curvatures))
-        escape = units * combination(P, jnp.where(jnp.arange(n) == first_negative, visible, 0))
+        numbers = np.arange(n, dtype=np.int32)
+        first_negative = jnp.min(jnp.where(_is_negative(curvatures, terms, epsilon), numbers, n))
+        visible = downhill * jnp.sqrt(SIGNIFICANT * noise * inverses)
+        escape = units * combination(P, jnp.where(numbers == first_negative, visible, 0))
         step, escape = unflatten(step, like), unflatten(escape, like)
         return NewtonStep(step, sizes, left_out, True, first_negative == n, escape), n
 

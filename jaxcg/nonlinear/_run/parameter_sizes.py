@@ -17,16 +17,16 @@ EPSILONS_IN_A_GRADIENT = 256
 _DOMINANCE = 100
 
 
-def change_by_own_size(space: Space, step: PyTree, x: PyTree, x0: PyTree) -> jax.Array:
-    """Return the largest change that `step` makes in any unknown, relative to its size now or at the start.
+def changes_by_own_size(step: PyTree, x: PyTree, x0: PyTree) -> PyTree:
+    """Return the change that `step` makes in each unknown, relative to its size now or at the start.
 
-    An unknown that began at zero has no size of its own, and does not count.
+    An unknown that began at zero has no size of its own, and gets zero.
     """
 
     def leaf(s: jax.Array, a: jax.Array, start: jax.Array) -> jax.Array:
         return jnp.where(start == 0, 0, abs(s) / jnp.maximum(abs(a), abs(start)))
 
-    return space.max_abs(jax.tree.map(leaf, *tree.widen((step, x, x0))))
+    return jax.tree.map(leaf, *tree.widen((step, x, x0)))
 
 
 class ParameterSizes(NamedTuple):
@@ -50,37 +50,37 @@ class ParameterSizes(NamedTuple):
         leaf = lambda a, start, coupled: abs(a) + coupled + epsilon**0.5 * abs(start).astype(coupled.dtype)
         return cls(jax.tree.map(leaf, x, x0, coupling), weights)
 
-    def relative_length(self, space: Space, step: PyTree) -> jax.Array:
-        """Return the largest change that `step` makes in any unknown, relative to its magnitude."""
-        return space.max_abs(jax.tree.map(lambda s, size: ratio(abs(s), size), step, self.magnitudes))
+    def changes(self, step: PyTree) -> PyTree:
+        """Return the change that `step` makes in each unknown, relative to its magnitude."""
+        return jax.tree.map(lambda s, size: ratio(abs(s), size), step, self.magnitudes)
 
-    def is_rounding_error(self, space: Space, grad: PyTree, epsilon: float) -> jax.Array:
-        """Tell whether the rounding of `x` explains every entry of `grad`."""
-        leaf = lambda g, w, distance: jnp.where((w == 0) & (g != 0), 1, distance)
-        distances = jax.tree.map(leaf, grad, self.weights, self._distances(grad))
-        return space.max_abs(distances) <= EPSILONS_IN_A_GRADIENT * epsilon
+    def distances(self, grad: PyTree) -> PyTree:
+        """Return the relative change, at most 1, that each unknown would make if the others stood still."""
+
+        def leaf(g: jax.Array, w: jax.Array, size: jax.Array) -> jax.Array:
+            change = w * abs(g) * w
+            return jnp.where((w == 0) & (g != 0), 1, ratio(change, size + change))
+
+        return jax.tree.map(leaf, tree.widen(grad), self.weights, self.magnitudes)
 
     def dominant(self, space: Space, grad: PyTree, epsilon: float) -> PyTree:
         """Tell which unknowns have a far larger effect than some unknown that is far from its optimum.
 
         Their rounding errors would hide its progress, as those of one data set hide a second in small units.
         """
-        distances = self._distances(grad)
-        effects = jax.tree.map(
-            lambda size, g, w: jnp.where(w > 0, size / w + w * abs(g), 0), self.magnitudes, grad, self.weights
+
+        def effect_of(size: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:
+            return jnp.where(w > 0, size / w + w * abs(g), 0)
+
+        def inverse_if_far(effect: jax.Array, distance: jax.Array) -> jax.Array:
+            return jnp.where((distance > far.astype(effect.dtype)) & (effect > 0), 1 / effect, 0)
+
+        distances, effects = (
+            self.distances(grad),
+            jax.tree.map(effect_of, self.magnitudes, grad, self.weights),
         )
-        far = jnp.maximum(space.max_abs(distances) / _DOMINANCE, EPSILONS_IN_A_GRADIENT * epsilon)
-        inverse_if_far = lambda effect, distance: jnp.where(
-            distance > far.astype(effect.dtype), 1 / effect, 0
+        far = jnp.maximum(space.max_abs(distances) * (1 / _DOMINANCE), EPSILONS_IN_A_GRADIENT * epsilon)
+        inverse_of_least = space.max_abs(jax.tree.map(inverse_if_far, effects, distances))
+        return jax.tree.map(
+            lambda effect: effect * inverse_of_least.astype(effect.dtype) > _DOMINANCE, effects
         )
-        limit = _DOMINANCE / space.max_abs(jax.tree.map(inverse_if_far, effects, distances))
-        return jax.tree.map(lambda effect: effect > limit.astype(effect.dtype), effects)
-
-    def _distances(self, grad: PyTree) -> PyTree:
-        """Return the relative change, at most 1, that each unknown would make if the others stood still."""
-
-        def leaf(g: jax.Array, w: jax.Array, size: jax.Array) -> jax.Array:
-            change = w * abs(g) * w
-            return ratio(change, size + change)
-
-        return jax.tree.map(leaf, tree.widen(grad), self.weights, self.magnitudes)

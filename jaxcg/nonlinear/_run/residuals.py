@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.modes import reverse_product
-from jaxcg.core.space import Space
+from jaxcg.core.space import Space, over_power_of_two
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map
 from jaxcg.nonlinear._run.box import Box
@@ -52,7 +52,7 @@ class Residual:
         return self.space.dot(r, r).astype(tree.scalar_dtype(x)) / 2
 
     def objective(self, unit: jax.Array) -> Objective:
-        """Return `‖r / unit‖² / 2`. With a suitable `unit` that stays in range where `‖r‖²` would not."""
+        """Return `‖r / unit‖² / 2`. `unit` is a power of two that keeps this in range."""
         return Objective(_HalfSquare(self, unit), self.space, self.M, self.box)  # type: ignore[arg-type]
 
     def feasible(self, x: PyTree) -> PyTree:
@@ -74,7 +74,7 @@ class _HalfSquare:
 
     def __call__(self, x: PyTree) -> tuple[jax.Array, PyTree]:
         r, aux = self.residual.outputs(x)
-        r = tree.scale(1 / self.unit, r)
+        r = tree.scale(over_power_of_two(self.unit), r)
         return self.residual.space.dot(r, r).astype(self.unit.dtype) / 2, aux
 
     @property

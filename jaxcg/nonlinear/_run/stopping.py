@@ -73,7 +73,7 @@ class Stopping:
 
     def start(self, space: Space, point: Point) -> tuple[Progress, jax.Array]:
         """Judge the starting point."""
-        norm, size = space.max_abs(point.grad), space.max_abs(point.x)
+        norm, size = space.maxima(point.grad, point.x)
         tolerance = jnp.asarray(0 if self.gtol is None else self.gtol).astype(norm.dtype)
         start = jnp.full(2, size) if self.by_default else None
         progress = Progress(norm, tolerance, start, largest_size(size), point.value, norm, jnp.int32(0))
@@ -84,7 +84,7 @@ class Stopping:
         self, space: Space, point: Point, progress: Progress, failure: jax.Array, k: jax.Array
     ) -> tuple[Progress, jax.Array]:
         """Judge iteration `k`, which ended at `point`, and met `failure` unless that is RUNNING."""
-        norm, size = space.max_abs(point.grad), space.max_abs(point.x)
+        norm, size = space.maxima(point.grad, point.x)
         improved = (point.value < progress.lowest_value) | (norm < progress.lowest_norm)
         progress = progress._replace(
             grad_norm=norm,
@@ -107,8 +107,9 @@ class Stopping:
         if not self.by_default:
             return progress
         epsilon, (s, y) = tree.epsilon(new.x), tree.sub((new.x, new.grad), (old.x, old.grad))
-        size = space.max_abs(new.x) + epsilon**0.5 * progress.sensitivity[0]
-        tolerance = space.max_abs(y) * ratio(worth_checking(RESOLUTION, epsilon) * size, space.max_abs(s))
+        size, step, change = space.maxima(new.x, s, y)
+        size += epsilon**0.5 * progress.sensitivity[0]
+        tolerance = change * ratio(worth_checking(RESOLUTION, epsilon) * size, step)
         return progress._replace(tolerance=jnp.where(jnp.isfinite(tolerance), tolerance, 0))
 
     def _successes(self, space: Space, point: Point, progress: Progress) -> list[Any]:

@@ -111,7 +111,7 @@ def descend(
     if (box := objective.box) is not None:
         direction = without(box.blocked(point.x, direction), direction)
     slope = (space.dot(point.grad, direction) if slope is None else slope).astype(dtype)
-    size, length = space.max_abs(point.x), space.max_abs(direction)
+    size, length = space.maxima(point.x, direction)
     along = lambda t: tree.where(t > 0, tree.axpy(t, direction, point.x), point.x)
 
     def evaluate(t: jax.Array) -> tuple[Sample, Point]:
