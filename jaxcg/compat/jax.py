@@ -15,7 +15,7 @@ from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
 from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear._solve.implicit import solution
+from jaxcg.linear._solve.many_leaves import packed_solution
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Start
 from jaxcg.linear._solve.system import Inputs, System
@@ -161,7 +161,7 @@ class _Problem(Problem):
 @compiled
 def _cg(problem: _Problem) -> PyTree:
     typed, like = problem.typed()
-    x, _ = solution(typed)
+    x, _ = packed_solution(typed)
     leaves, structure = jax.tree.flatten(tree.cast(x, like))
     return jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
 

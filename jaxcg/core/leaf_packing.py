@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg.core.arguments import known_at_most
 from jaxcg.core.control_flow import inside_shard_map
 from jaxcg.core.struct import PyTree
 
-# A leaf of more entries is not packed. Up to here, a copy costs about as much as a few launches of a kernel.
-_LARGEST_PACKED = 2**16
+# Packing costs a copy in each iteration, and saves compilation in proportion to the number of leaves. So the
+# largest leaf that is packed has this many entries for each leaf of the pytree.
+_ENTRIES_PER_LEAF = 256
 # With fewer leaves of a dtype, packing saves less than it costs to compile.
 _FEWEST_PACKED = 4
 
@@ -45,7 +47,10 @@ class Packing:
             return None
         by_dtype = collections.defaultdict(list)
         for number, leaf in enumerate(leaves):
-            if _is_packable(leaf):
+            if (
+                known_at_most(leaf.size, _ENTRIES_PER_LEAF * len(leaves))
+                and jax.typeof(leaf).sharding.mesh.empty
+            ):
                 by_dtype[leaf.dtype].append(number)
         shared = [tuple(group) for group in by_dtype.values() if len(group) >= _FEWEST_PACKED]
         alone = sorted(set(range(len(leaves))).difference(*shared))
@@ -71,11 +76,6 @@ class Packing:
 
     def _shapes(self, group: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
         return tuple(self.shapes[number] for number in group)
-
-
-def _is_packable(leaf: jax.Array) -> bool:
-    is_small = not jax.export.is_symbolic_dim(leaf.size) and leaf.size <= _LARGEST_PACKED
-    return is_small and jax.typeof(leaf).sharding.mesh.empty
 
 
 @functools.partial(jax.jit, static_argnums=1)

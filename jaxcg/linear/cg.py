@@ -23,6 +23,7 @@ from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.many_leaves import packed_solution
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.spectrum import Coefficients
@@ -388,7 +389,8 @@ def _cg(
         system = deflated(plain, deflate, b)
     if lanczos_steps:
         monitors["spectrum"] = Coefficients.empty(lanczos_steps, tree.scalar_dtype(b))
-    x, outcome = solution(dataclasses.replace(problem, system=system, monitors=monitors))
+    solve = packed_solution if deflate is None else solution
+    x, outcome = solve(dataclasses.replace(problem, system=system, monitors=monitors))
     info = outcome.info
     if isinstance(deflate, Recycler):
         recycler = outcome.monitors["recycler"].recycled(

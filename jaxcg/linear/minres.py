@@ -18,8 +18,8 @@ from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.many_leaves import packed_solution
 from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.system import Inputs, System
@@ -231,5 +231,5 @@ def minres(
 
 def _minres(problem: Problem) -> tuple[PyTree, Any]:
     problem, like = problem.typed()
-    x, outcome = solution(problem)
+    x, outcome = packed_solution(problem)
     return tree.cast(x, like), outcome.info

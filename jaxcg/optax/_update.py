@@ -34,32 +34,37 @@ _ROUNDINGS = 256
 
 
 class Trained:
-    """The trained part `x` of the parameters, and the caller's functions as functions of it."""
+    """The trained part `x` of the parameters, and the caller's functions as functions of it.
 
-    def __init__(self, params: PyTree, mask: Any) -> None:
+    If `x` is `packed`, a stored vector goes through `parameters.pack` and `parameters.unpack`.
+    """
+
+    def __init__(self, params: PyTree, mask: Any, packed: bool = False) -> None:
         if params is None:
             raise TypeError(f"`update` needs `params`. {_USAGE}")
-        self._parameters = Parameters.of(jax.tree.map(_as_array, replace_classes(params)), mask)
-        self.x, self.params = self._parameters.part(), self._parameters.merge
+        parameters = Parameters.of(jax.tree.map(_as_array, replace_classes(params)), mask)
+        self.parameters = parameters.packed() if packed else parameters
+        self.x, self.params = self.parameters.part(), self.parameters.merge
 
     def restrict(self, v: PyTree, name: str) -> PyTree:
         """Return the trained part of a vector shaped like the parameters."""
-        return tree.cast(self._parameters.part(v, name), self.x)
+        part = self.parameters.unpacked_part
+        return self.parameters.pack(tree.cast(part(v, name), part()))
 
     def embed(self, v: PyTree) -> PyTree:
         """Undo `restrict`, with zeros for what is frozen."""
-        return self._parameters.embed(v, integers=True)
+        return self.parameters.embed(v, integers=True)
 
     def function(self, fun: Callable[..., Any], extra: dict[str, Any], name: str) -> Callable[[PyTree], Any]:
         """Return `fun(params, **extra)` as a function of the trained part."""
-        return self._parameters.taken_by(with_keywords(fun, extra, name))
+        return self.parameters.taken_by(with_keywords(fun, extra, name))
 
     def operator(
         self, build: Callable[..., Any], extra: dict[str, Any], name: str
     ) -> Callable[[PyTree], Any]:
         """Like `function`, for one that returns an operator, of which the trained block is kept."""
         whole = self.function(build, extra, name)
-        return lambda x: self._parameters.block(whole(x), f"{name}(params)", integers=True)
+        return lambda x: self.parameters.block(whole(x), f"{name}(params)", integers=True)
 
 
 class Call(NamedTuple):
@@ -79,7 +84,7 @@ class Call(NamedTuple):
         cls, updates: PyTree, params: PyTree, value: Any, grad: PyTree, value_fn: Any, extra: Any, mask: Any
     ) -> "Call":
         """Check the arguments, and trace `value_fn`."""
-        trained = Trained(params, mask)
+        trained = Trained(params, mask, packed=True)
         if value_fn is None:
             raise TypeError(
                 f"`update` needs the loss as `value_fn`, to evaluate it at other parameters. {_USAGE}"

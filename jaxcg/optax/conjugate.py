@@ -130,12 +130,17 @@ def nonlinear_cg(
         call = Call.of(updates, params, value, grad, value_fn, extra, mask)
         call.warn_if_transformed("nonlinear_cg")
         require_state_of(state.grad, call.trained.params(call.trained.x))
-        objective, x = call.objective, call.trained.x
-        inner = _restored(method._init(objective, x), state)
-        result = step_of(prepare(method, objective, x), objective, x, call.value, call.grad, inner)
-        return finish(call, state._replace(**_stored(result.inner)), result)
+        objective, x, parameters = call.objective, call.trained.x, call.trained.parameters
+        inner = _with_vectors(_restored(method._init(objective, x), state), parameters.pack)
+        ready = prepare(method._bind((), parameters), objective, x)
+        result = step_of(ready, objective, x, call.value, call.grad, inner)
+        return finish(call, state._replace(**_stored(_with_vectors(result.inner, parameters.unpack))), result)
 
     return transformation(init, update)
+
+
+def _with_vectors(inner: Any, convert: Callable[[PyTree], PyTree]) -> Any:
+    return inner._replace(d=convert(inner.d), y=convert(inner.y))
 
 
 def _stored(inner: Any) -> dict[str, Any]:

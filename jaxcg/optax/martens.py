@@ -170,14 +170,20 @@ def hessian_free(
             build = stage_preconditioner(trained.operator(preconditioner, extra, "preconditioner"), x)
         method, memory = (
             HessianFree(*options, model, loss, build),
-            Memory(state.step, state.damping, state.diagonal),
+            _with_vectors(Memory(state.step, state.damping, state.diagonal), trained.parameters.pack),
         )
         result = _step(method, call.objective, x, call.value, call.grad, call.updates, memory, state.count)
         # A batch that was passed over leaves the last step as it is, for the next to start from.
-        state = state._replace(batch_value=result.value.astype(state.value.dtype), **result.inner._asdict())
+        memory = _with_vectors(result.inner, trained.parameters.unpack)
+        state = state._replace(batch_value=result.value.astype(state.value.dtype), **memory._asdict())
         return finish(call, state, result._replace(value=state.value))
 
     return transformation(init, update)
+
+
+def _with_vectors(memory: Memory, convert: Callable[[PyTree], PyTree]) -> Memory:
+    diagonal = None if memory.diagonal is None else convert(memory.diagonal)
+    return memory._replace(step=convert(memory.step), diagonal=diagonal)
 
 
 @compiled

@@ -50,6 +50,8 @@ class Phase(enum.IntEnum):
     """A check after a step that still lowered the value. If the check fails, the method may go on."""
     CHECK_ALL = 3
     """A check that leaves no unknown out."""
+    CHECK_ALL_WHILE_FALLING = 4
+    """Both of the last two."""
 
 
 def select_phase(*cases: tuple[Any, Phase]) -> jax.Array:
@@ -101,6 +103,7 @@ def decide(found: Findings, phase: Any, may_converge: bool) -> tuple[jax.Array, 
     """
     found = Findings(*map(jnp.asarray, found))
     is_stationary = found.step_is_negligible | (~found.moved & found.decrease_is_noise)
+    was_falling = (phase == Phase.CHECK_WHILE_FALLING) | (phase == Phase.CHECK_ALL_WHILE_FALLING)
     is_minimum = is_stationary & found.step_exists & ~found.at_saddle
     status = select_status(
         (found.left_some_out, Status.RUNNING),
@@ -108,11 +111,12 @@ def decide(found: Findings, phase: Any, may_converge: bool) -> tuple[jax.Array, 
         (found.moved, Status.RUNNING),
         (is_stationary | found.at_saddle, Status.STAGNATED),
         # Far from a minimum, as on the flat side of an exponential, a method may go on where Newton cannot.
-        (phase == Phase.CHECK_WHILE_FALLING, Status.RUNNING),
+        (was_falling, Status.RUNNING),
         (found.met_non_finite, Status.NON_FINITE),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
     next_phase = select_phase(
+        (found.left_some_out & ~found.moved & was_falling, Phase.CHECK_ALL_WHILE_FALLING),
         (found.left_some_out & ~found.moved, Phase.CHECK_ALL),
         (found.left_some_out | found.was_newton_like, Phase.CHECK),
     )
@@ -149,7 +153,7 @@ def check(
     `stand_in`, see `Newton`.
     """
     space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
-    work, may_leave_out = counts.gradients + counts.hvps, phase != Phase.CHECK_ALL
+    work, may_leave_out = counts.gradients + counts.hvps, phase < Phase.CHECK_ALL
     newton = Newton(objective, point, x0, work, may_leave_out, stand_in).step()
 
     # Measure the step, and the noise that could hide it.
@@ -160,7 +164,7 @@ def check(
         newton.sizes.distances(objective.projected(point).grad),
         tree.cast(newton.left_out, newton.sizes.weights),
     )
-    resolutions, change = length.astype(dtype) * (1 / attainable(resolution, epsilon)), change.astype(dtype)
+    length, change, resolution = length.astype(dtype), change.astype(dtype), attainable(resolution, epsilon)
     grad_is_noise, left_some_out = distance <= EPSILONS_IN_A_GRADIENT * epsilon, left_out > 0
 
     # At a saddle, go along the negative curvature instead.
@@ -180,7 +184,8 @@ def check(
         newton.sizes.weights,
         longest=jnp.minimum(longest, jnp.asarray(reach(step)).astype(dtype)),
         change=change,
-        resolutions=resolutions,
+        length=length,
+        resolution=resolution,
         noise=noise,
         is_invisible=is_invisible,
         goes_by_slopes=goes_by_slopes,
@@ -189,7 +194,7 @@ def check(
 
     # A whole step that shrinks the gradient by the factor θ leaves an error of about θ times its length.
     is_whole = trial.accepted & (trial.t == 1)
-    error = resolutions * jnp.where(is_whole, jnp.clip(trial.contraction, FORCING, 1), 1)
+    error = length * (1 / resolution) * jnp.where(is_whole, jnp.clip(trial.contraction, FORCING, 1), 1)
     found = Findings(
         moved=trial.accepted,
         was_newton_like=is_whole & newton.convex,

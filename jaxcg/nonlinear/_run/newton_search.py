@@ -19,6 +19,8 @@ from jaxcg.nonlinear._run.objective import Objective, Point
 
 # Each trial is a quarter of the last, so that all of them span 18 decades.
 _SHRINK, _MOST_TRIALS = 4, 30
+# A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was.
+_AFTER_OVERFLOW = 16
 # After this many trials, a smooth function differs from its trapezium rule by only 1/64³ of its nonlinearity.
 # What differs more is noise. As many trials again are given to measuring it.
 _LONG_TRIALS = 3
@@ -40,7 +42,8 @@ class NewtonLine(NamedTuple):
         weights: `1 / √diag(H)`, which takes the units out of a gradient.
         longest: The share of the step to try first.
         change: The largest change in an unknown, over its own size.
-        resolutions: The largest change in an unknown, over what is negligible for it.
+        length: The largest change in an unknown, over its magnitude with what is coupled to it.
+        resolution: The length that is negligible.
         noise: The least noise that the value has.
         is_invisible: Whether the decrease that the whole step promises is below that.
         goes_by_slopes: Whether a moderate step is invisible, although the gradient is more than rounding.
@@ -51,7 +54,8 @@ class NewtonLine(NamedTuple):
     weights: PyTree
     longest: jax.Array
     change: jax.Array
-    resolutions: jax.Array
+    length: jax.Array
+    resolution: float
     noise: jax.Array
     is_invisible: jax.Array
     goes_by_slopes: jax.Array
@@ -92,7 +96,8 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
     def attempt(last: Trial) -> Trial:
         # The first trial is repeated if the noise turns out to explain the rise for which it was refused.
         is_first, is_retry = last.tries == 0, (last.tries > _LONG_TRIALS) & (last.refused_rise <= last.noise)
-        t = jnp.where(is_first | is_retry, line.longest, last.t / _SHRINK)
+        longest = jnp.where(jnp.isfinite(last.point.value), 1, _AFTER_OVERFLOW / line.length)
+        t = jnp.where(is_first | is_retry, line.longest, jnp.fmin(last.t / _SHRINK, longest))
         trial = objective.evaluate(tree.axpy(t, line.step, point.x))
         now = weighted(trial.grad)
         difference = tree.sub(now, first)
@@ -119,7 +124,9 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
         value_shows_nothing = (-t * first_slope <= noise) & (abs(rise) <= noise)
         noise_is_known = line.is_invisible | (last.tries + 1 >= 2 * _LONG_TRIALS)
         overshot = is_first & ~(abs(slope) <= -2 * first_slope)
-        slopes_may_show = line.goes_by_slopes & (t * line.resolutions > _SHRINK) & (slope != first_slope)
+        slopes_may_show = (
+            line.goes_by_slopes & (t * line.length > _SHRINK * line.resolution) & (slope != first_slope)
+        )
         gives_up = value_shows_nothing & noise_is_known & ~overshot & ~slopes_may_show
         return Trial(
             point=trial,
@@ -128,7 +135,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
             contraction=contraction,
             noise=noise,
             refused_rise=refused_rise,
-            met_non_finite=last.met_non_finite | (is_short & ~is_finite),
+            met_non_finite=last.met_non_finite | (is_short & (t * line.length <= 1) & ~is_finite),
             accepted=accepted,
             done=accepted | is_retry | (gives_up & (refused_rise > noise)) | (last.tries + 1 >= _MOST_TRIALS),
         )
@@ -157,4 +164,4 @@ def _slopes_show_progress(
     stays_downhill = is_moderate & ((first + slope) / 2 <= _SUFFICIENT * first)
     # Over any part of a Newton step, the slope should change by that same share. Noise seldom does.
     is_as_predicted = is_smooth & (abs(abs(slope - first) + t * first) <= -t * first / 2)
-    return stays_downhill | (is_as_predicted & (t < 1) & (t * line.resolutions > 1))
+    return stays_downhill | (is_as_predicted & (t < 1) & (t * line.length > line.resolution))
