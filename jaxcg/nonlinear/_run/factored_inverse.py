@@ -95,8 +95,8 @@ class Factors:
         """
         shares = jnp.minimum(abs(times(self.P, b)), abs(times(self.P, residual)))
         excess = shares / (self.ignored_shares * jnp.linalg.norm(self.weights * b))
-        on_empty_rows = jnp.where((self.weights == 0) & (b != 0), jnp.inf, 0)
-        return jnp.max(jnp.where(self.inverses == 0, excess, 0) + on_empty_rows)
+        is_on_empty_row = (self.weights == 0) & (b != 0)
+        return jnp.max(jnp.where(is_on_empty_row, jnp.inf, jnp.where(self.inverses == 0, excess, 0)))
 
 
 def _errors(P: jax.Array, HP: jax.Array, H_nearby: FlatMap, epsilon: float) -> jax.Array:

@@ -34,6 +34,8 @@ from jaxcg.operators.jacobian import column_norms
 
 # The relative residual at which CG stops.
 FORCING = 1e-3
+# The same for a gradient that is mostly rounding error. A weak direction's share may be a thousandth of that.
+_FORCING_IN_NOISE = 1e-6
 # A sum is only rounding error if it is within this many epsilons of its terms: see `Rounding.likely`.
 _EPSILONS_IN_A_SUM = 32
 # The random products that estimate the coupling. Two leave one row in ten thousand a hundred times too small.
@@ -164,7 +166,8 @@ class Newton:
         # is little else, a weak direction can only be found below it. CG then goes on, and the search along
         # the step shows whether it is real.
         size, rounding = space.norm(b), epsilon * space.norm(without(left_out, coupled))
-        tolerance = jnp.maximum(FORCING * size, jnp.where(size > _EPSILONS_IN_A_SUM * rounding, rounding, 0))
+        is_rounding = size <= _EPSILONS_IN_A_SUM * rounding
+        tolerance = jnp.where(is_rounding, _FORCING_IN_NOISE * size, jnp.maximum(FORCING * size, rounding))
         maxiter = jnp.minimum(2 * self.work, default_maxiter(space.size(x)))
         maxiter = jnp.maximum(maxiter, default_maxiter(SMALL_SIZE))
         found = truncated_cg(scaled(System(H, M, space), weights), b, tolerance, maxiter)
