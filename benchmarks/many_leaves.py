@@ -76,7 +76,9 @@ def main():
         (seconds, memory), (flat_seconds, _) = (
             in_a_new_process("many_leaves", f"measure({name!r}, {leaves}, {flat})") for flat in (False, True)
         )
-        rows.append([f"`{name}`", leaves, f"{seconds:.1f} / {flat_seconds:.1f}", seconds / flat_seconds, memory])
+        rows.append(
+            [f"`{name}`", leaves, f"{seconds:.1f} / {flat_seconds:.1f}", seconds / flat_seconds, memory]
+        )
     report("Many leaves", ["Call", "Leaves", "Seconds, leaves / flat", "Ratio", "GB"], rows)
 
 

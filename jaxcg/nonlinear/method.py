@@ -198,10 +198,11 @@ def _after(method: Method, objective: Objective, stopping: Stopping, state: Stat
 
 
 class PhasedState(NamedTuple):
-    """A state, and what its next iteration is to be."""
+    """A state, and what its next iteration is to be. `may_go_back` is for `check`, and is None without a start."""
 
     state: State
     phase: jax.Array
+    may_go_back: Any = None
 
     @property
     def status(self) -> jax.Array:
@@ -248,7 +249,7 @@ def iterate(
         move = _undone_if_blind(objective, x0, old, move)
     state = _after(method, objective, stopping, before.state, move)
     if not stopping.uses_check(state.x):
-        return PhasedState(state, before.phase)
+        return before._replace(state=state)
     seems_converged = (
         (state.status == Status.CONVERGED) & (state.progress.grad_norm > 0) & stopping.by_default
     )
@@ -258,7 +259,7 @@ def iterate(
         (seems_converged & still_falls, Phase.CHECK_WHILE_FALLING), (seems_converged | is_stuck, Phase.CHECK)
     )
     status = select_status((seems_converged | is_stuck, Status.RUNNING), otherwise=state.status)
-    return PhasedState(state._replace(status=status), phase)
+    return before._replace(state=state._replace(status=status), phase=phase)
 
 
 def checked(
@@ -277,6 +278,7 @@ def checked(
         resolution=RESOLUTION,
         may_converge=stopping.by_default,
         reach=functools.partial(method._reach, objective),
+        may_go_back=before.may_go_back,
     )
     k = state.iterations + verdict.moved.astype(jnp.int32)
     # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the check.
@@ -287,7 +289,9 @@ def checked(
     progress, status = stopping.judge(objective.space, point, progress, verdict.status, k)
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance
     progress = progress._replace(idle=jnp.int32(0), tolerance=tolerance)
-    return PhasedState(State(*verdict.point, status, k, verdict.counts, progress, state.inner), verdict.phase)
+    may_go_back = None if before.may_go_back is None else before.may_go_back & ~verdict.went_back
+    state = State(*verdict.point, status, k, verdict.counts, progress, state.inner)
+    return PhasedState(state, verdict.phase, may_go_back)
 
 
 @compiled

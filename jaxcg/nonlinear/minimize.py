@@ -171,7 +171,7 @@ def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
     objective, x0 = problem.objective, problem.objective.feasible(problem.x0)
     fixed, report = (problem.method, objective, problem.stopping), functools.partial(_report, objective)
     step, check = functools.partial(iterate, *fixed, x0), functools.partial(checked, *fixed, x0)
-    start = PhasedState(begin(*fixed, x0), jnp.int32(Phase.METHOD))
+    start = PhasedState(begin(*fixed, x0), jnp.int32(Phase.METHOD), may_go_back=jnp.bool_(True))
     return to_the_end(problem, step, check, start, report)
 
 

@@ -11,7 +11,8 @@ finished, or fails, its result is checked with a Newton step `s`:
     else:                                                           a failure
 
 Unknowns of small effect get a step of their own first, from which the dominant ones are left out. So large
-residuals in one part of a problem do not loosen the test for another part.
+residuals in one part of a problem do not loosen the test for another part. A line search that could not see
+those unknowns may have moved them anywhere, so once in a run they may be put back at their start.
 """
 
 import enum
@@ -128,6 +129,7 @@ class Verdict(NamedTuple):
 
     point: Point
     moved: jax.Array
+    went_back: jax.Array
     left_out: PyTree
     status: jax.Array
     phase: jax.Array
@@ -146,11 +148,12 @@ def check(
     may_converge: bool,
     reach: Callable[[PyTree], Any] = lambda step: 1,
     stand_in: Map | None = None,
+    may_go_back: Any = None,
 ) -> Verdict:
     """Take a Newton step from `point`, and tell whether the run has converged, has failed, or goes on.
 
-    `counts` are the run's so far, and `reach(step)` is the share of a step that may be taken. For `x0` and
-    `stand_in`, see `Newton`.
+    `counts` are the run's so far, and `reach(step)` is the share of a step that may be taken. `may_go_back` tells
+    whether unknowns of small effect may be put back at `x0`. For `x0` and `stand_in`, see also `Newton`.
     """
     space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
     work, may_leave_out = counts.gradients + counts.hvps, phase < Phase.CHECK_ALL
@@ -158,11 +161,13 @@ def check(
 
     # Measure the step, and the noise that could hide it.
     promised, noise = _decrease_and_noise(objective, point, newton)
-    length, change, distance, left_out = space.maxima(
+    way_back = without(newton.left_out, tree.sub(tree.widen(x0), tree.widen(point.x)))
+    length, change, distance, left_out, strayed = space.maxima(
         newton.sizes.changes(newton.step),
         changes_by_own_size(newton.step, point.x, x0),
         newton.sizes.distances(objective.projected(point).grad),
         tree.cast(newton.left_out, newton.sizes.weights),
+        changes_by_own_size(way_back, x0, x0),
     )
     length, change, resolution = length.astype(dtype), change.astype(dtype), attainable(resolution, epsilon)
     grad_is_noise, left_some_out = distance <= EPSILONS_IN_A_GRADIENT * epsilon, left_out > 0
@@ -178,6 +183,10 @@ def check(
     is_invisible, moderate_share = ~at_saddle & (promised <= noise), jnp.minimum(MODERATE_CHANGE / change, 1)
     goes_by_slopes = ~at_saddle & (moderate_share * promised <= noise) & ~grad_is_noise
     longest = jnp.where(goes_by_slopes & is_invisible, moderate_share, 1)
+    goes_back = jnp.bool_(False)
+    if may_go_back is not None:
+        goes_back = may_go_back & left_some_out & goes_by_slopes & (strayed > 1)
+        step, longest = tree.where(goes_back, (way_back, jnp.ones_like(longest)), (step, longest))
     line = NewtonLine(
         step,
         newton.left_out,
@@ -189,6 +198,7 @@ def check(
         noise=noise,
         is_invisible=is_invisible,
         goes_by_slopes=goes_by_slopes,
+        is_way_back=goes_back,
     )
     trial = search(objective, point, line)
 
@@ -206,12 +216,13 @@ def check(
         met_non_finite=trial.met_non_finite,
     )
     status, next_phase = decide(found, phase, may_converge)
+    next_phase = jnp.where(goes_back, phase, next_phase)
     after = tree.where(trial.accepted, trial.point, point)
     grad_norm = space.max_abs(objective.projected(after).grad)
     ended_in_noise = ~found.moved & found.decrease_is_noise & ~found.step_is_negligible
     tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error).astype(grad_norm.dtype)
     counts = counts.plus(newton.counts).plus(Counts(gradients=trial.tries))
-    return Verdict(after, found.moved, newton.left_out, status, next_phase, tolerance, counts)
+    return Verdict(after, found.moved, goes_back, newton.left_out, status, next_phase, tolerance, counts)
 
 
 def _decrease_and_noise(

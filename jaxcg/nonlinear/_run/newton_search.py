@@ -47,6 +47,8 @@ class NewtonLine(NamedTuple):
         noise: The least noise that the value has.
         is_invisible: Whether the decrease that the whole step promises is below that.
         goes_by_slopes: Whether a moderate step is invisible, although the gradient is more than rounding.
+        is_way_back: Whether the step leads back to the start. It is then tried once, and taken unless the
+            value rises.
     """
 
     step: PyTree
@@ -59,6 +61,7 @@ class NewtonLine(NamedTuple):
     noise: jax.Array
     is_invisible: jax.Array
     goes_by_slopes: jax.Array
+    is_way_back: jax.Array
 
 
 class Trial(NamedTuple):
@@ -111,7 +114,8 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
         gradient_shrank = (contraction <= 1 - t / 2) & (t >= 1 / _SHRINK)
         is_smooth = moved <= (2 * t) ** 2 * first_square
         slopes_fell = line.goes_by_slopes & _slopes_show_progress(line, t, first_slope, slope, is_smooth)
-        accepted = is_finite & (value_fell | (value_stayed & (gradient_shrank | slopes_fell)))
+        made_progress = value_fell | (value_stayed & (gradient_shrank | slopes_fell))
+        accepted = is_finite & jnp.where(line.is_way_back, rise <= last.noise, made_progress)
 
         # A slope that changes much over a short step shows a kink, which is not noise.
         is_short = (last.tries >= _LONG_TRIALS) & ~is_retry
@@ -128,6 +132,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
             line.goes_by_slopes & (t * line.length > _SHRINK * line.resolution) & (slope != first_slope)
         )
         gives_up = value_shows_nothing & noise_is_known & ~overshot & ~slopes_may_show
+        is_last = line.is_way_back | is_retry | (last.tries + 1 >= _MOST_TRIALS)
         return Trial(
             point=trial,
             t=t,
@@ -137,7 +142,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
             refused_rise=refused_rise,
             met_non_finite=last.met_non_finite | (is_short & (t * line.length <= 1) & ~is_finite),
             accepted=accepted,
-            done=accepted | is_retry | (gives_up & (refused_rise > noise)) | (last.tries + 1 >= _MOST_TRIALS),
+            done=accepted | is_last | (gives_up & (refused_rise > noise)),
         )
 
     zero, no = origin.step, jnp.bool_(False)
