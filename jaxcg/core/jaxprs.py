@@ -46,6 +46,11 @@ class Program:
     def __call__(self, *operands: Any) -> Sequence[Any]:
         return jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *operands)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether it does more than compute: calls the host, say, or uses the name of a mapped axis."""
+        return bool(self._closed.effects)
+
     def __deepcopy__(self, memo: Any) -> "Program":
         return self
 

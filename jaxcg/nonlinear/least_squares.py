@@ -26,7 +26,7 @@ from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.linearisation import UNIT_RANGE, Linearisation
 from jaxcg.nonlinear._run.losses import robust
-from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase, worth_checking
+from jaxcg.nonlinear._run.newton_check import Phase, check_by_newton, select_phase, worth_checking
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.nonlinear._run.residuals import Residual, check_residuals, reciprocal
 from jaxcg.nonlinear._run.tangent import Stationarity, minimum_tangent
@@ -81,8 +81,8 @@ def least_squares(
             the value is then `Σ f_scale² ρ(|r / f_scale|²) / 2`.
         f_scale: The size of residual beyond which a robust loss begins to discount it.
         gtol: An absolute tolerance on `max|Jᴴ r|`. By default a Newton step must show that each unknown is
-            right to 1e-12 (in float32, 1e-6), or as right as rounding allows.
-        maxiter: The cap on steps, 10,000 by default.
+            right to 1e-12 of its size (in float32, 1e-6), or as right as rounding allows.
+        maxiter: The cap on the steps that are taken, 10,000 by default.
         has_aux: Whether `residual` returns `(residuals, aux)`. `info.aux` is then the aux at `x`.
         M: An approximate inverse of `Jᴴ J`, to use in CG in place of the scaling of the columns.
         inner_rtol: The relative tolerance of CG: by default rounding for up to 100 unknowns, and 0.01 for
@@ -94,7 +94,8 @@ def least_squares(
         check: Whether to raise if the fit, or the solve of a derivative, fails.
         axis_name: The `shard_map` axis or axes that the residuals or the unknowns span.
         derivative_rtol: The tolerance of a derivative's solve by CG. By default that goes on to rounding.
-        derivative_maxiter: Its cap. Ten times the size by default, whatever `maxiter` is.
+        derivative_maxiter: Its cap. By default ten times the size, and at least 1,000. Without one, and
+            without `M`, the Hessian of up to 128 unknowns is factorised instead.
 
     Returns:
         The best point found, with the structure, dtypes and sharding of `x0`, and a `LeastSquaresInfo`.
@@ -156,7 +157,9 @@ class _Problem(Run):
 
         def hessian(x: PyTree) -> System:
             return System(
-                residual.fun.second_derivative(residual.objective(unit).gradient, x), fixed.M, space
+                residual.fun.second_derivative(residual.objective(unit).gradient, x),
+                fixed.preconditioner(unit),
+                space,
             )
 
         return Stationarity(
@@ -185,8 +188,10 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     # batch of small fits if it takes them in turn.
     is_small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
     is_watched = problem.watch.progress or problem.watch.callback
-    if is_small and problem.objective.space.axis_name is None and not is_watched:
-        # Each member would pay the later start of a run in parts.
+    # A function that names the batch's axis, or that prints, must see the batch as it is.
+    is_alone = problem.objective.space.axis_name is None and not problem.objective.fun.fun.program.has_effects
+    if is_small and is_alone and not is_watched:
+        # Compiling in parts adds a cost to each run, which every member of the batch would pay.
         return in_turn_on_cpu(functools.partial(_fit, in_parts=False))(problem)
     return _fit(problem)
 
@@ -207,7 +212,9 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquar
         status=as_status(Status.RUNNING),
     )
     step, checked = functools.partial(_step, problem), functools.partial(_checked, problem)
-    return to_the_end(problem, step, checked, start, functools.partial(_report, residual), in_parts)
+    return to_the_end(
+        problem, step, checked, start, functools.partial(_report, residual), in_parts, checks_at_cap=True
+    )
 
 
 def _step(problem: _Problem, state: _State) -> _State:
@@ -230,7 +237,7 @@ def _step(problem: _Problem, state: _State) -> _State:
 def _checked(problem: _Problem, state: _State) -> _State:
     """Check the fit by a Newton step, which sees the curvature that `Jᴴ J` leaves out."""
     residual, fit = problem.objective, state.fit
-    verdict = check(
+    verdict = check_by_newton(
         residual.objective(fit.unit),
         fit.point,
         problem.x0,
@@ -240,6 +247,8 @@ def _checked(problem: _Problem, state: _State) -> _State:
         may_converge=problem.gtol is None,
         stand_in=fit.gauss_newton(residual),
     )
+    # A check after the last step that is allowed may still end the run. It counts as part of that step.
+    is_at_cap = state.iterations >= problem.budget.limit(0)
     x = tree.rounded(verdict.point.x, residual.storage)
     # If the check has found unknowns of small effect that are not fitted yet, Levenberg-Marquardt takes them on.
     differs = jax.tree.map(lambda a, b: (a & ~b).astype(jnp.float32), verdict.left_out, state.damping.frozen)
@@ -249,9 +258,9 @@ def _checked(problem: _Problem, state: _State) -> _State:
         fit=fit._replace(point=verdict.point._replace(x=x)),
         is_stale=state.is_stale | verdict.moved,
         tolerance=fit.unscaled(verdict.tolerance) if problem.gtol is None else state.tolerance,
-        iterations=state.iterations + verdict.moved.astype(jnp.int32),
+        iterations=state.iterations + (verdict.moved & ~is_at_cap).astype(jnp.int32),
         counts=verdict.counts,
-        phase=jnp.where(is_new, jnp.int32(Phase.METHOD), verdict.phase),
+        phase=jnp.where(is_new | (is_at_cap & verdict.moved), jnp.int32(Phase.METHOD), verdict.phase),
     )
     is_stuck = verdict.status == Status.LINE_SEARCH_FAILED
     return _judged(problem, after, select_status((is_stuck, Status.STAGNATED), otherwise=verdict.status))

@@ -1,7 +1,7 @@
 """Levenberg-Marquardt, with geodesic acceleration (Transtrum and Sethna, 2012).
 
 A step `v` minimises `‖r + J v‖² + μ² ‖D v‖²`. A second solve bends it along the curved valley in which most hard
-fits lie, and a step that would need much bending is refused. Both solves use a QR factorisation for few
+fits lie, and a step that would need much bending is refused. Both solves use a factorisation for few
 unknowns, and CG for many.
 
 Here the residuals, `J` and `D` are all divided by the linearisation's `unit`.
@@ -44,7 +44,7 @@ _MOST_ENTRIES = 2**24
 _MOST_SOLVED_EXACTLY, _LOOSE_RTOL = 100, 1e-2
 # Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the velocity.
 _SAMPLE, _MOST_ACCELERATION = 0.1, 0.75
-# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's effect exceeds that.
+# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's Jv_norm exceeds that.
 _NOISE_IN_ACCELERATION = 10 * 2 / _SAMPLE**2
 # A decrease multiplies the sum and the difference of two residuals, each with its own rounding error.
 _NOISE_IN_DECREASE = 4
@@ -69,7 +69,7 @@ class Damping(NamedTuple):
         acceleration: `‖D a‖ / ‖D v‖` of the last step that was refused; infinite if there is none.
         columns: A fading maximum of the norms of `J`'s columns, bounded so that a wild start freezes nothing.
         sizes: The largest magnitude of each unknown so far; infinite if it began at 0, and so has no size.
-        frozen: For each unknown, whether it stays where it is while those of smaller effect are fitted.
+        frozen: For each unknown, whether it stays where it is while those of smaller Jv_norm are fitted.
     """
 
     mu: jax.Array
@@ -83,7 +83,7 @@ class Damping(NamedTuple):
     def start(cls, residual: Residual, x0: PyTree) -> "Damping":
         """Return the damping before the first evaluation.
 
-        A caller's `M` is for `Jᴴ J` without damping. So with one, damping begins only when a step is refused.
+        A caller's `M` is for `Jᴴ J` without damping. So with one, the first step is not damped.
         """
         dtype = tree.scalar_dtype(x0)
         return cls(
@@ -102,7 +102,7 @@ class Damping(NamedTuple):
     def metric(self, fit: Linearisation) -> PyTree:
         """Return `D`.
 
-        Columns alone let an unknown of little effect, such as the rate of a decay that is already over, run
+        Columns alone let an unknown of little Jv_norm, such as the rate of a decay that is already over, run
         off to where it has none. So a change by its own size is made to weigh a few times `‖r‖` at least.
         """
 
@@ -112,12 +112,12 @@ class Damping(NamedTuple):
 
         return jax.tree.map(leaf, fit.scaled(self.columns), self.sizes)
 
-    def after_step(self, fit: Linearisation, rho: jax.Array, tells_nothing: jax.Array) -> "Damping":
-        """Apply Nielsen's rule (1999) to a step to `fit` with the gain ratio `rho`, unless it `tells_nothing`."""
+    def after_step(self, fit: Linearisation, rho: jax.Array, keeps_mu: jax.Array) -> "Damping":
+        """Apply Nielsen's rule (1999) to a step to `fit` with the gain ratio `rho`, unless it `keeps_mu`."""
         factor = jnp.sqrt(jnp.maximum(1 - (2 * rho - 1) ** 3, _MOST_FALL))
         faded = lambda old, new: jnp.clip(old / 2, new, _MOST_LAG * new)
         return self._replace(
-            mu=jnp.where(tells_nothing, self.mu, factor * self.mu),
+            mu=jnp.where(keeps_mu, self.mu, factor * self.mu),
             refusals=jnp.zeros_like(self.refusals),
             acceleration=jnp.full_like(self.acceleration, jnp.inf),
             columns=jax.tree.map(faded, self.columns, fit.columns),
@@ -165,54 +165,65 @@ class LevenbergMarquardt:
         return has_few_unknowns(residual.space, x) and fits_in_memory and not asks_for_cg
 
     def attempt(
-        self, residual: Residual, fit: Linearisation, damping: Damping, stays: jax.Array, negligible: float
+        self,
+        residual: Residual,
+        fit: Linearisation,
+        damping: Damping,
+        only_linearises: jax.Array,
+        negligible: float,
     ) -> Trial:
-        """Try one step. If it `stays`, the step is zero and only linearises anew at `fit.point.x`.
+        """Try one step. If it `only_linearises`, the step is zero.
 
-        A step is `negligible` if its effect on the residuals is at most that share of the effect of `x`.
+        A step `v` is `negligible` if `‖J v‖` is at most that share of `fit.extent`.
         """
-        x, grad = fit.point.x, _unless(stays, without(damping.frozen, fit.point.grad))
+        x, grad = fit.point.x, _unless(only_linearises, without(damping.frozen, fit.point.grad))
         (J, adjoint), D = fit.products(residual), damping.metric(fit)
         extent = fit.extent(residual.space, damping.frozen)
 
         # The velocity is the step of plain Levenberg-Marquardt.
         penalty = tree.scale(damping.mu, D)
         v, products, solve = self._velocity(residual, fit, J, adjoint, penalty, damping.frozen, grad)
-        v = _unless(stays, v)
+        v = _unless(only_linearises, v)
         Jv = J(v)
-        effect = jnp.sqrt(residual.space.dot(Jv, Jv).astype(extent.dtype))
+        Jv_norm = jnp.sqrt(residual.space.dot(Jv, Jv).astype(extent.dtype))
 
         # The acceleration follows from a second difference of the residuals along the velocity.
         ahead = fit.scaled(residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
         excess = _excess_over(tree.scale(_SAMPLE, Jv), fit.scaled(fit.r), ahead, residual.epsilon)
-        is_noise = ~(effect > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
+        is_noise = ~(Jv_norm > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
         a, more_products = solve(_unless(is_noise, adjoint(tree.scale(2 / _SAMPLE**2, excess))))
         Dv, Da = tree.multiply(D, v), tree.multiply(D, a)
         slope, Dv_squared, Da_squared = residual.space.dots((grad, v), (Dv, Dv), (Da, Da))
-        acceleration, stiffness = jnp.sqrt(ratio(Da_squared, Dv_squared)), effect * lax.rsqrt(Dv_squared)
+        acceleration, stiffness = jnp.sqrt(ratio(Da_squared, Dv_squared)), Jv_norm * lax.rsqrt(Dv_squared)
         # Curvature bends a shorter step less. If a shorter step is bent more, the residuals are noisy.
-        is_believed = (acceleration <= 2 * damping.acceleration) | (acceleration <= _MOST_ACCELERATION)
-        step = _unless(stays, tree.axpy(0.5, _unless(~is_believed, a), v))
+        is_reliable = (acceleration <= 2 * damping.acceleration) | (acceleration <= _MOST_ACCELERATION)
+        step = _unless(only_linearises, tree.axpy(0.5, _unless(~is_reliable, a), v))
 
         # Take the step if it gains enough, or if both its gain and its promise are lost in rounding.
         moved = residual.feasible(tree.rounded(tree.add(x, step), residual.storage))
         new = Linearisation.at(residual, moved, fit.J is not None)
         decrease, noise = _decrease_and_noise(residual, fit, new, Jv, extent)
-        rho, is_lost = gain_ratio(decrease, -slope - effect**2 / 2, noise=noise)
+        rho, below_rounding = gain_ratio(decrease, -slope - Jv_norm**2 / 2, noise=noise)
         is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(residual.space.max_abs(new.point.grad))
-        is_too_bent = is_believed & (acceleration > _MOST_ACCELERATION)
-        taken = stays | (is_finite & ((rho > ACCEPTABLE) | is_lost) & ~is_too_bent)
-        seen = jnp.where(is_believed, acceleration, damping.acceleration)
+        is_too_bent = is_reliable & (acceleration > _MOST_ACCELERATION)
+        taken = only_linearises | (is_finite & ((rho > ACCEPTABLE) | below_rounding) & ~is_too_bent)
+        seen = jnp.where(is_reliable, acceleration, damping.acceleration)
         after = tree.where(
-            taken, damping.after_step(new, rho, stays | is_lost), damping.after_refusal(seen, stiffness)
+            taken,
+            damping.after_step(new, rho, only_linearises | below_rounding),
+            damping.after_refusal(seen, stiffness),
         )
 
         # A step that is short because of the damping says nothing about the distance to the minimiser. If CG
         # is to check the fit, it may miss the weak directions, so then no damping at all may be left.
-        is_short, is_overdamped = is_lost | (effect <= negligible * extent), damping.mu > stiffness
+        is_short, is_overdamped = below_rounding | (Jv_norm <= negligible * extent), damping.mu > stiffness
         hides_weak_directions = fit.J is None and is_short & ~is_overdamped & (damping.mu > residual.epsilon)
-        needs_cut = ~stays & (damping.refusals == 0) & ((is_lost & is_overdamped) | hides_weak_directions)
-        goes_on = stays | needs_cut | ~is_short | (is_overdamped & ~is_lost)
+        needs_cut = (
+            ~only_linearises
+            & (damping.refusals == 0)
+            & ((below_rounding & is_overdamped) | hides_weak_directions)
+        )
+        goes_on = only_linearises | needs_cut | ~is_short | (is_overdamped & ~below_rounding)
         is_finished = ~goes_on | (after.refusals >= _MOST_REFUSALS)
         after = after._replace(
             mu=jnp.maximum(
@@ -221,6 +232,8 @@ class LevenbergMarquardt:
             refusals=jnp.where(is_finished, 0, after.refusals),
         )
         counts = new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products))
+        # A step that is only repeated with less damping would use up an iteration for nothing.
+        taken &= ~(needs_cut & below_rounding)
         return Trial(tree.where(taken, new, fit), after, taken, is_finished, counts)
 
     def _velocity(
@@ -261,11 +274,16 @@ class LevenbergMarquardt:
                 tree.multiply(units, adjoint(J(tree.multiply(units, u)))), tree.multiply(shift, u)
             )
 
-        system = System(normal, None if residual.M is None else Scaled(residual.M, scales), residual.space)
+        M = residual.preconditioner(fit.unit)
+        system = System(normal, M and Scaled(M, scales), residual.space)
         system = on_face(system, fixed)
         # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown up.
         rounding = residual.epsilon * fit.norm
-        invert = self._by_cg(system, rounding) if fit.J is None else _by_qr(system, fit.point.x, rounding)
+        invert = (
+            self._by_cg(system, rounding)
+            if fit.J is None
+            else _by_conjugate_axes(system, fit.point.x, rounding)
+        )
 
         def solve(grad: PyTree) -> tuple[PyTree, Any]:
             b = tree.negate(tree.multiply(units, grad))
@@ -287,7 +305,7 @@ class LevenbergMarquardt:
         return solve
 
 
-def _by_qr(system: System, like: PyTree, rounding: jax.Array) -> Solve:
+def _by_conjugate_axes(system: System, like: PyTree, rounding: jax.Array) -> Solve:
     axes = np.eye(dimension(like), dtype=rounding.dtype)
     P, _, curvatures = ConjugateAxes.of(on_flat_vectors(system.apply, like), axes)
     inverses = jnp.where(curvatures > 0, 1 / curvatures, 0)

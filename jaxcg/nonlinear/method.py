@@ -18,7 +18,7 @@ from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.function import as_arguments
-from jaxcg.nonlinear._run.newton_check import Phase, check, select_phase
+from jaxcg.nonlinear._run.newton_check import Phase, check_by_newton, select_phase
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.parameter_sizes import changes_by_own_size
 from jaxcg.nonlinear._run.parameters import Parameters
@@ -198,7 +198,7 @@ def _after(method: Method, objective: Objective, stopping: Stopping, state: Stat
 
 
 class PhasedState(NamedTuple):
-    """A state, and what its next iteration is to be. `may_go_back` is for `check`, and is None without a start."""
+    """A state, and what its next iteration is to be. `may_go_back` is for the check, and is None without a start."""
 
     state: State
     phase: jax.Array
@@ -227,17 +227,17 @@ class PhasedState(NamedTuple):
         return self.state._replace(progress=self.state.progress._replace(idle=idle))
 
 
-def _undone_if_blind(objective: Objective, x0: PyTree, old: Point, move: Move) -> Move:
+def _without_unconfirmed_long_step(objective: Objective, x0: PyTree, old: Point, move: Move) -> Move:
     """Undo a long step that the value did not confirm, and report a failure so that a check follows.
 
     Where rounding hides all change in the value, as beside a huge outlier, a line search goes by slopes alone.
     It would then accept any distant plateau.
     """
-    is_confirmed = move.point.value < old.value - objective.rounding(old).likely
+    is_confirmed = move.point.value < old.value - objective.rounding(old).least
     is_long = objective.space.max_abs(changes_by_own_size(tree.sub(move.point.x, old.x), old.x, x0)) > 1
-    is_blind = is_long & ~is_confirmed & (move.failure != Status.UNBOUNDED)
-    failure = select_status((is_blind, Status.LINE_SEARCH_FAILED), otherwise=move.failure)
-    return move._replace(point=tree.where(is_blind, old, move.point), failure=failure)
+    is_refused = is_long & ~is_confirmed & (move.failure != Status.UNBOUNDED)
+    failure = select_status((is_refused, Status.LINE_SEARCH_FAILED), otherwise=move.failure)
+    return move._replace(point=tree.where(is_refused, old, move.point), failure=failure)
 
 
 def iterate(
@@ -246,7 +246,7 @@ def iterate(
     """Like `advance`, but ask for a check in place of any ending that a check may overturn."""
     old, move = before.state.point, method._step(objective, before.state.point, before.state.inner)
     if stopping.by_default:
-        move = _undone_if_blind(objective, x0, old, move)
+        move = _without_unconfirmed_long_step(objective, x0, old, move)
     state = _after(method, objective, stopping, before.state, move)
     if not stopping.uses_check(state.x):
         return before._replace(state=state)
@@ -269,7 +269,7 @@ def checked(
     state, progress = before.state, before.state.progress
     if not stopping.uses_check(state.x):
         return before
-    verdict = check(
+    verdict = check_by_newton(
         dataclasses.replace(objective, M=method._preconditioner(objective, state.x)),
         state.point,
         x0,

@@ -101,7 +101,8 @@ def minimize(
         axis_name: The `shard_map` axis or axes that the problem spans. A value that varies over them is one
             shard's share and is summed; one that does not is taken as the total.
         derivative_rtol: The tolerance of a derivative's solve by CG. By default that goes on to rounding.
-        derivative_maxiter: Its cap. By default ten times the size, and at least 1,000.
+        derivative_maxiter: Its cap. By default ten times the size, and at least 1,000. Without one, and
+            without `M`, the Hessian of up to 128 unknowns is factorised instead.
 
     Returns:
         The best point found, with the structure, dtypes and sharding of `x0`, and a `MinimizeInfo`.

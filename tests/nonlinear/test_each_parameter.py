@@ -162,3 +162,45 @@ def test_a_nan_gradient_at_trial_points_is_named_and_the_advice_works(solve):
 def test_a_bounded_minimum_in_half_precision_has_a_derivative():
     fun, x0 = lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3, jnp.bfloat16)
     assert jax.grad(lambda top: jaxcg.minimize(fun, x0, bounds=(0, top), method="lbfgs")[0].sum())(0.5) == 3
+
+
+@pytest.mark.float32
+def test_a_preconditioner_serves_residuals_of_any_size():
+    fit = jax.jit(lambda c: jaxcg.least_squares(lambda x: c * (x - 0.1), jnp.zeros(3), M=lambda v: v / c**2))
+    for size in 1.0, 1e-12, 1e12:
+        x, info = fit(size)
+        assert info.converged and np.allclose(x, 0.1), (size, info.message)
+
+
+def test_a_fit_that_starts_at_its_answer_needs_one_step_and_may_name_its_batch():
+    y = np.array([[1.0, 2.0, 6.0], [2.0, 4.0, 0.0]])
+    residual = lambda p: p - jnp.asarray(y)[jax.lax.axis_index("batch")]
+    p, info = jax.vmap(lambda x0: jaxcg.least_squares(residual, x0, maxiter=1), axis_name="batch")(
+        y.mean(1) + 1e-14
+    )
+    assert info.converged.all() and (info.iterations <= 1).all()
+    assert_allclose(p, y.mean(1))
+
+
+@pytest.mark.float32
+def test_a_capped_derivative_reaches_the_unknowns_of_small_effect():
+    sizes, coupling = np.float32([1] * 20 + [1e-5] * 2), np.float32([0.49] * 19 + [0, 0])
+    fun = lambda d: jnp.sum(d**2) / 2 + jnp.sum(coupling * d[1:] * d[:-1])
+    solve = lambda t: jaxcg.minimize(lambda x: fun(x - t), 0 * t, method="lbfgs", derivative_maxiter=3)[
+        0
+    ].sum()
+    assert_allclose(jax.grad(solve)(sizes)[-2:], 1, rtol=1e-4)
+
+
+@pytest.mark.float32
+def test_a_loss_that_would_overflow_far_out_has_a_derivative():
+    value = lambda scale: jnp.sum(robust(lambda z: z + z**2, scale)(jnp.ones(1)) ** 2)
+    assert_allclose(jax.grad(value)(2.0), -2 / 2.0**3, rtol=1e-5)
+
+
+def test_a_saddle_at_a_value_of_zero_is_left_and_a_nan_in_the_start_is_named():
+    fun = lambda x: (x[0] ** 2 - 2) ** 2 - (x[1] - 1) ** 2 + (x[1] - 1) ** 4
+    x, info = jaxcg.minimize(fun, np.array([3.0, 1.0, 0.0]), method="lbfgs")
+    assert info.converged and np.isclose(info.value, -0.25)
+    x, info = jaxcg.minimize(fun, np.array([3.0, 1.0, np.nan]), method="lbfgs")
+    assert np.isnan(x).all() and "Check `x0`" in info.message

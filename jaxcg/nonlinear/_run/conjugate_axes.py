@@ -37,9 +37,9 @@ def on_flat_vectors(H: Map, like: PyTree) -> FlatMap:
 
 
 def safe_units(x: jax.Array) -> jax.Array:
-    """Return units halfway between 1 and the size of each unknown.
+    """Return the geometric mean of 1 and the size of each unknown, as its unit.
 
-    In them a curvature stays within the range of the dtype, whether or not that size is the unknown's scale.
+    In these units a curvature stays within the range of the dtype, whether or not that size is the unknown's scale.
     """
     return power_of_two(jnp.sqrt(jnp.abs(x)))
 

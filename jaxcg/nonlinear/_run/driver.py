@@ -56,28 +56,35 @@ def to_the_end(
     start: State,
     report: Callable[[State], tuple[PyTree, InfoT]],
     in_parts: bool = True,
+    checks_at_cap: bool = False,
 ) -> tuple[Solution, InfoT]:
     """Take steps and checks on a state with `status`, `iterations` and `phase`, until the run ends.
 
     Each of the two has a loop of its own, so that under `vmap` a step does not pay for a check. A state with
     -1 iterations has yet to be evaluated, which its first step does. With `in_parts` the run compiles sooner
-    and starts later: see `in_parts_on_cpu`.
+    and starts later: see `in_parts_on_cpu`. With `checks_at_cap`, a check that is due follows even the last
+    iteration, and must not count another.
     """
     observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
     box, space = problem.objective.box, problem.objective.space
     is_feasible = True if box is None else ~box.is_empty(space)
-    is_unfinished = lambda state: running(state) & (state.iterations < maxiter) & is_feasible
-    needs_step = lambda state: is_unfinished(state) & (state.phase == Phase.METHOD)
-    needs_check = in_parts_on_cpu(
-        lambda state: is_unfinished(state) & (state.phase != Phase.METHOD), in_parts
+    is_running = lambda state: running(state) & is_feasible
+    needs_step = lambda state: (
+        is_running(state) & (state.phase == Phase.METHOD) & (state.iterations < maxiter)
     )
+    needs_check = lambda state: (
+        is_running(state) & (state.phase != Phase.METHOD) & (checks_at_cap or state.iterations < maxiter)
+    )
+    is_unfinished = lambda state: needs_step(state) | needs_check(state)
 
     def steps_then_checks(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, history = carry
         state, history, _ = observer.iterate(
             needs_step, step, state, report, history, while_loop=packing.packed_while_loop
         )
-        state, history, _ = observer.iterate(needs_check, check, state, report, history)
+        state, history, _ = observer.iterate(
+            in_parts_on_cpu(needs_check, in_parts), check, state, report, history
+        )
         return state, history
 
     first: Any = start, observer.start(*report(start))

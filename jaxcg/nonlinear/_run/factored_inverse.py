@@ -34,7 +34,7 @@ _EPSILONS_IN_A_SHARE = 8
 # At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side. Both are
 # in proportion to the error of the minimiser, and within this factor of it. A share of more than the second
 # number is never ignored.
-_INEXACTNESS_MARGIN, _LARGEST_IGNORED_SHARE = 100, 1e-3
+_INEXACTNESS_MARGIN, LARGEST_IGNORED_SHARE = 100, 1e-3
 
 
 @pytree
@@ -78,9 +78,9 @@ class Factors:
         weights = jnp.where(is_empty, 0, weights)
         size = lambda v: jnp.max(abs(weights * flatten(v)))
         inexactness = ratio(size(grad), size(typical_grad)) + epsilon
-        # A direction that is far flatter than the inexactness makes it does not owe its share to that.
+        # If a curvature is far below the minimiser's error, that error cannot explain a share along it.
         inexactness = jnp.minimum(inexactness, _INEXACTNESS_MARGIN * (abs(curvatures) + errors))
-        ignored = jnp.fmin(_INEXACTNESS_MARGIN * inexactness, _LARGEST_IGNORED_SHARE)
+        ignored = jnp.fmin(_INEXACTNESS_MARGIN * inexactness, LARGEST_IGNORED_SHARE)
         ignored += _EPSILONS_IN_A_SHARE * epsilon
         return cls(weights[None, :] * P, jnp.where(is_known, 1 / curvatures, 0), weights, ignored)
 
@@ -107,8 +107,10 @@ def _errors(P: jax.Array, HP: jax.Array, H_nearby: FlatMap, epsilon: float) -> j
     # The two measurements may agree by chance. But rounding `J` by ε changes a curvature `c` by `ε √c` at least.
     by_rounding = jnp.maximum(abs(again - curvatures), epsilon * jnp.sqrt(abs(curvatures)))
     # What is left in a direction of the earlier ones brings their curvature with it.
-    borrowed = jnp.where(curvatures[None, :] == 0, 0, products * (products / abs(curvatures)[None, :]))
-    return by_rounding + jnp.sum(jnp.tril(borrowed, -1), axis=1)
+    by_lost_conjugacy = jnp.where(
+        curvatures[None, :] == 0, 0, products * (products / abs(curvatures)[None, :])
+    )
+    return by_rounding + jnp.sum(jnp.tril(by_lost_conjugacy, -1), axis=1)
 
 
 @pytree

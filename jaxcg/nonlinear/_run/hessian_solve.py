@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.controls import SMALL_SIZE, Controlled
+from jaxcg.core.controls import SMALL_SIZE
 from jaxcg.core.info import Status, as_status
 from jaxcg.core.space import Space, ratio
 from jaxcg.core.struct import PyTree, pytree
@@ -23,18 +23,18 @@ from jaxcg.linear._solve.system import System
 from jaxcg.linear.cg import cg_for
 from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.conjugate_axes import has_few_unknowns, safe_units
-from jaxcg.nonlinear._run.factored_inverse import FactoredInverse, Factors
+from jaxcg.nonlinear._run.driver import Run
+from jaxcg.nonlinear._run.factored_inverse import LARGEST_IGNORED_SHARE, FactoredInverse, Factors
 from jaxcg.nonlinear._run.objective import narrowed
 
-# A factorisation takes three products for each unknown. Up to this size that is worth its certain answer.
+# A factorisation takes three products for each unknown. A derivative needs it only once, and CG cannot certify
+# its answer, so the limit is higher than for the steps of a run.
 _MOST_FACTORED = 128
 # A curvature is not known if a relative change in `x` of this many epsilons alters it.
 _EPSILONS_NEARBY = 4
-# At an inexact minimum a flat direction is slightly curved, and has a share of the right-hand side, both in
-# proportion to the error. If CG fails on that, it may stop at this multiple of the error.
-_INEXACTNESS_MARGIN = 1e3
-# But every unknown must keep three digits.
-_LOOSEST_RTOL = 1e-3
+# If CG fails on the share of a flat direction, it may stop at this multiple of the minimiser's error. That is
+# more than a factorisation allows, since a residual adds up the shares of all such directions.
+_RTOL_PER_ERROR = 1e3
 # From the rounding of float64 to 1e-3, a tolerance that loosens by this factor takes eight more solves.
 _LOOSENING = 30
 
@@ -42,13 +42,13 @@ Hessian = Callable[[PyTree], System]
 
 
 def hessian_solve(
-    problem: Controlled, hessian: Hessian, x: PyTree, grad: PyTree, units: PyTree, c: PyTree
+    problem: Run, hessian: Hessian, x: PyTree, grad: PyTree, units: PyTree, c: PyTree
 ) -> PyTree:
     """Return `H⁻¹ c` for a derivative at `x`, where `grad` should vanish. The caller's units play no part.
 
     `hessian(x)` gives the system. `units` are the scales of the unknowns, or None.
     """
-    system, epsilon = hessian(x), tree.epsilon(x)
+    system, epsilon = hessian(x), tree.epsilon(problem.x0)
     space, budget = system.space, lax.stop_gradient(problem.derivative).plain()
     stored_x, (x, grad) = lax.stop_gradient(x), lax.stop_gradient(tree.widen((x, grad)))
 
@@ -76,7 +76,7 @@ def hessian_solve(
         inverse = FactoredInverse(cg_for(frozen), budget, problem.check, factors=factors)
     else:
         error = ratio(space.max_abs(grad), space.max_abs(typical_grad)) + epsilon
-        loosest = jnp.fmin(_INEXACTNESS_MARGIN * error, _LOOSEST_RTOL)
+        loosest = jnp.fmin(_RTOL_PER_ERROR * error, LARGEST_IGNORED_SHARE)
         effects = jax.tree.map(lambda a, g: abs(a) + abs(g), x_in_units, typical_grad)
         inverse = _IterativeInverse(
             cg_for(frozen), budget, problem.check, loosest_rtol=loosest, effects=effects
@@ -118,16 +118,21 @@ class _IterativeInverse(Inverse):
 
         def solve_for_largest(now: _Parts) -> _Parts:
             """One residual norm shows only the unknowns of large effect, so the others get a solve of their own."""
-            waits = _has_smaller_effect(space, self.effects, now.unsolved, rtol / _LOOSEST_RTOL)
-            part = without(waits, now.unsolved)
+            deferred = _has_smaller_effect(space, self.effects, now.unsolved, rtol / LARGEST_IGNORED_SHARE)
+            part = without(deferred, now.unsolved)
             x, outcome = self._loosening(
                 dataclasses.replace(problem, b=part), jnp.full_like(self.loosest_rtol, rtol)
             )
+            # Running out of iterations is no failure if two thirds of the digits have been reached.
+            is_small = outcome.info.residual_norm <= tree.epsilon(part) ** (2 / 3) * space.norm(part)
+            ran_out = outcome.info.status == Status.MAX_ITERATIONS
+            outcome = outcome._replace(accurate=outcome.accurate | (ran_out & is_small))
             return _Parts(tree.sub(now.unsolved, part), tree.add(now.x, x), outcome)
 
         def goes_on(now: _Parts) -> jax.Array:
             is_first = now.outcome.info.status == Status.RUNNING
-            return is_first | (now.outcome.accurate & (space.max_abs(now.unsolved) > 0))
+            is_usable = now.outcome.accurate | self.is_capped(now.outcome.info)
+            return is_first | (is_usable & (space.max_abs(now.unsolved) > 0))
 
         start = _Parts(problem.b, tree.zeros_like(problem.b), self._untried())
         return control_flow.while_loop(goes_on, solve_for_largest, start)[1:]

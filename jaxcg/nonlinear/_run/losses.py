@@ -22,7 +22,7 @@ Rho = Callable[[jax.Array], jax.Array]
 # Maps `|r|` and `f_scale` to `f_scale √ρ(z)`, where `z` is huge.
 Tail = Callable[[jax.Array, jax.Array], jax.Array]
 
-# A caller's `ρ` may multiply `z` by the square of this without overflow.
+# A caller's `ρ` may multiply `z` by a constant of up to a million, the square of this, without overflow.
 _ROOM_IN_RHO = 2.0**10
 
 
@@ -102,11 +102,13 @@ def _callers_loss(loss: Rho) -> Loss:
     def tail(size: jax.Array, scale: jax.Array) -> jax.Array:
         """Use `ρ` itself as far as `z` can be represented, and beyond that the power of `z` that it ends in."""
         root = lambda u: jnp.sqrt(rho(u**2) - rho(jnp.zeros_like(u)))
-        last = jnp.asarray(float(jnp.finfo(size.dtype).max) ** 0.5 / _ROOM_IN_RHO, size.dtype)
-        at_last, slope = jax.jvp(root, (last,), (last,))
-        is_beyond, power = size > last * scale, slope / at_last
-        within, beyond = jnp.where(is_beyond, scale, size), jnp.where(is_beyond, size, scale)
-        continued = scale * at_last / (last * scale) ** power * beyond**power
-        return jnp.where(is_beyond, continued, scale * root(within / scale))
+        last = float(jnp.finfo(size.dtype).max) ** 0.5 / _ROOM_IN_RHO
+        is_beyond = size > last * scale
+        u = jnp.where(is_beyond, last, jnp.where(is_beyond, scale, size) / scale)
+        at_u, slope = jax.jvp(root, (u,), (u,))
+        # A bounded `ρ` may have lost its slope to an overflow.
+        power = jax.lax.stop_gradient(jnp.where(is_beyond, jnp.nan_to_num(slope / at_u), 0))
+        start, end = jnp.where(is_beyond, last * scale, 1), jnp.where(is_beyond, size, 1)
+        return scale * at_u / start**power * end**power
 
     return Loss(rho, tail)

@@ -5,10 +5,12 @@ finished, or fails, its result is checked with a Newton step `s`:
 
     s = the Newton step                             (newton_step.py)
     shorten s until it is seen to make progress     (newton_search.py)
-    if s changed no unknown by more than the resolution:            CONVERGED
+    if the error that is left is negligible, in each unknown:       CONVERGED
     elif it made progress:                                          go on
-    elif the decrease that it promised is below the value's noise:  CONVERGED
+    elif the gradient, or the decrease that s promised, is noise:   CONVERGED
     else:                                                           a failure
+
+At a saddle, `s` is a step along the negative curvature, and the run does not converge.
 
 Unknowns of small effect get a step of their own first, from which the dominant ones are left out. So large
 residuals in one part of a problem do not loosen the test for another part. A line search that could not see
@@ -29,7 +31,7 @@ from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import SIGNIFICANT, Counts
 from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.newton_search import MODERATE_CHANGE, SMALL_CHANGE, NewtonLine, search
-from jaxcg.nonlinear._run.newton_step import FORCING, Newton, NewtonStep
+from jaxcg.nonlinear._run.newton_step import FORCING, NewtonSolver, NewtonStep
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._run.parameter_sizes import EPSILONS_IN_A_GRADIENT, changes_by_own_size
 
@@ -52,7 +54,7 @@ class Phase(enum.IntEnum):
     CHECK_ALL = 3
     """A check that leaves no unknown out."""
     CHECK_ALL_WHILE_FALLING = 4
-    """Both of the last two."""
+    """The same, after a step that still lowered the value."""
 
 
 def select_phase(*cases: tuple[Any, Phase]) -> jax.Array:
@@ -124,8 +126,8 @@ def decide(found: Findings, phase: Any, may_converge: bool) -> tuple[jax.Array, 
     return status, next_phase
 
 
-class Verdict(NamedTuple):
-    """The outcome of `check`."""
+class CheckResult(NamedTuple):
+    """The outcome of `check_by_newton`."""
 
     point: Point
     moved: jax.Array
@@ -137,7 +139,7 @@ class Verdict(NamedTuple):
     counts: Counts
 
 
-def check(
+def check_by_newton(
     objective: Objective,
     point: Point,
     x0: PyTree,
@@ -149,23 +151,23 @@ def check(
     reach: Callable[[PyTree], Any] = lambda step: 1,
     stand_in: Map | None = None,
     may_go_back: Any = None,
-) -> Verdict:
+) -> CheckResult:
     """Take a Newton step from `point`, and tell whether the run has converged, has failed, or goes on.
 
     `counts` are the run's so far, and `reach(step)` is the share of a step that may be taken. `may_go_back` tells
-    whether unknowns of small effect may be put back at `x0`. For `x0` and `stand_in`, see also `Newton`.
+    whether unknowns of small effect may be put back at `x0`. For `x0` and `stand_in`, see also `NewtonSolver`.
     """
     space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
     work, may_leave_out = counts.gradients + counts.hvps, phase < Phase.CHECK_ALL
-    newton = Newton(objective, point, x0, work, may_leave_out, stand_in).step()
+    newton = NewtonSolver(objective, point, x0, work, may_leave_out, stand_in).step()
 
     # Measure the step, and the noise that could hide it.
-    promised, noise = _decrease_and_noise(objective, point, newton)
+    promised, noise = _promise_and_noise(objective, point, newton)
     way_back = without(newton.left_out, tree.sub(tree.widen(x0), tree.widen(point.x)))
     length, change, distance, left_out, strayed = space.maxima(
         newton.sizes.changes(newton.step),
         changes_by_own_size(newton.step, point.x, x0),
-        newton.sizes.distances(objective.projected(point).grad),
+        newton.sizes.jacobi_changes(objective.projected(point).grad),
         tree.cast(newton.left_out, newton.sizes.weights),
         changes_by_own_size(way_back, x0, x0),
     )
@@ -179,13 +181,16 @@ def check(
         at_saddle = ~newton.convex & is_stationary & (noise > 0)
         step = tree.where(at_saddle, newton.escape, step)
 
-    # Search along it. If only slopes can judge it, it must begin moderate.
-    is_invisible, moderate_share = ~at_saddle & (promised <= noise), jnp.minimum(MODERATE_CHANGE / change, 1)
-    goes_by_slopes = ~at_saddle & (moderate_share * promised <= noise) & ~grad_is_noise
-    longest = jnp.where(goes_by_slopes & is_invisible, moderate_share, 1)
+    # Search along it. If the value cannot show its decrease, limit the first trial to a moderate change.
+    promise_is_below_noise, moderate_share = (
+        ~at_saddle & (promised <= noise),
+        jnp.minimum(MODERATE_CHANGE / change, 1),
+    )
+    judge_by_slopes = ~at_saddle & (moderate_share * promised <= noise) & ~grad_is_noise
+    longest = jnp.where(judge_by_slopes & promise_is_below_noise, moderate_share, 1)
     goes_back = jnp.bool_(False)
     if may_go_back is not None:
-        goes_back = may_go_back & left_some_out & goes_by_slopes & (strayed > 1)
+        goes_back = may_go_back & left_some_out & judge_by_slopes & (strayed > 1)
         step, longest = tree.where(goes_back, (way_back, jnp.ones_like(longest)), (step, longest))
     line = NewtonLine(
         step,
@@ -196,8 +201,8 @@ def check(
         length=length,
         resolution=resolution,
         noise=noise,
-        is_invisible=is_invisible,
-        goes_by_slopes=goes_by_slopes,
+        promise_is_below_noise=promise_is_below_noise,
+        judge_by_slopes=judge_by_slopes,
         is_way_back=goes_back,
     )
     trial = search(objective, point, line)
@@ -208,7 +213,7 @@ def check(
     found = Findings(
         moved=trial.accepted,
         was_newton_like=is_whole & newton.convex,
-        step_is_negligible=(error <= 1) & newton.complete & ~at_saddle,
+        step_is_negligible=(error <= 1) & newton.complete & newton.convex,
         step_exists=(promised > 0) | newton.complete,
         decrease_is_noise=(promised <= trial.noise) | grad_is_noise,
         at_saddle=at_saddle,
@@ -222,12 +227,10 @@ def check(
     ended_in_noise = ~found.moved & found.decrease_is_noise & ~found.step_is_negligible
     tolerance = grad_norm / jnp.where(ended_in_noise | ~(error > 0), 1, error).astype(grad_norm.dtype)
     counts = counts.plus(newton.counts).plus(Counts(gradients=trial.tries))
-    return Verdict(after, found.moved, goes_back, newton.left_out, status, next_phase, tolerance, counts)
+    return CheckResult(after, found.moved, goes_back, newton.left_out, status, next_phase, tolerance, counts)
 
 
-def _decrease_and_noise(
-    objective: Objective, point: Point, newton: NewtonStep
-) -> tuple[jax.Array, jax.Array]:
+def _promise_and_noise(objective: Objective, point: Point, newton: NewtonStep) -> tuple[jax.Array, jax.Array]:
     """Return the decrease that the step promises, and the least rounding error that the value has."""
     # Even at a minimum of zero, rounding `x` changes the value.
     epsilon, x = _EPSILONS_IN_X * objective.epsilon(point.x), tree.widen(point.x)

@@ -19,7 +19,8 @@ from jaxcg.nonlinear._run.objective import Objective, Point
 
 # Each trial is a quarter of the last, so that all of them span 18 decades.
 _SHRINK, _MOST_TRIALS = 4, 30
-# A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was.
+# A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was. The next two
+# trials then reach their own size.
 _AFTER_OVERFLOW = 16
 # After this many trials, a smooth function differs from its trapezium rule by only 1/64³ of its nonlinearity.
 # What differs more is noise. As many trials again are given to measuring it.
@@ -45,8 +46,8 @@ class NewtonLine(NamedTuple):
         length: The largest change in an unknown, over its magnitude with what is coupled to it.
         resolution: The length that is negligible.
         noise: The least noise that the value has.
-        is_invisible: Whether the decrease that the whole step promises is below that.
-        goes_by_slopes: Whether a moderate step is invisible, although the gradient is more than rounding.
+        promise_is_below_noise: Whether the decrease that the whole step promises is below that.
+        judge_by_slopes: Whether that of a moderate step is, although the gradient is more than rounding.
         is_way_back: Whether the step leads back to the start. It is then tried once, and taken unless the
             value rises.
     """
@@ -59,12 +60,12 @@ class NewtonLine(NamedTuple):
     length: jax.Array
     resolution: float
     noise: jax.Array
-    is_invisible: jax.Array
-    goes_by_slopes: jax.Array
+    promise_is_below_noise: jax.Array
+    judge_by_slopes: jax.Array
     is_way_back: jax.Array
 
 
-class Trial(NamedTuple):
+class NewtonTrial(NamedTuple):
     """The last point tried, at the share `t` of the step, and what the search has learnt.
 
     Attributes:
@@ -85,7 +86,7 @@ class Trial(NamedTuple):
     done: jax.Array
 
 
-def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
+def search(objective: Objective, point: Point, line: NewtonLine) -> NewtonTrial:
     """Shorten the step until it makes progress, or no shorter one could show any."""
     space, dtype = objective.space, point.value.dtype
     step_in_slope, weights = without(line.left_out, line.step), without(line.left_out, line.weights)
@@ -96,7 +97,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
     first_slope, first_square = dots((point.grad, step_in_slope), (first, first))
     origin = Sample(jnp.zeros((), dtype), point.value, first_slope)
 
-    def attempt(last: Trial) -> Trial:
+    def attempt(last: NewtonTrial) -> NewtonTrial:
         # The first trial is repeated if the noise turns out to explain the rise for which it was refused.
         is_first, is_retry = last.tries == 0, (last.tries > _LONG_TRIALS) & (last.refused_rise <= last.noise)
         longest = jnp.where(jnp.isfinite(last.point.value), 1, _AFTER_OVERFLOW / line.length)
@@ -113,7 +114,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
         # Noise alone often shrinks a gradient a little, so this counts only for a long trial.
         gradient_shrank = (contraction <= 1 - t / 2) & (t >= 1 / _SHRINK)
         is_smooth = moved <= (2 * t) ** 2 * first_square
-        slopes_fell = line.goes_by_slopes & _slopes_show_progress(line, t, first_slope, slope, is_smooth)
+        slopes_fell = line.judge_by_slopes & _slopes_show_progress(line, t, first_slope, slope, is_smooth)
         made_progress = value_fell | (value_stayed & (gradient_shrank | slopes_fell))
         accepted = is_finite & jnp.where(line.is_way_back, rise <= last.noise, made_progress)
 
@@ -126,14 +127,14 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
         refused_rise = jnp.where(is_first, first_rise, last.refused_rise)
 
         value_shows_nothing = (-t * first_slope <= noise) & (abs(rise) <= noise)
-        noise_is_known = line.is_invisible | (last.tries + 1 >= 2 * _LONG_TRIALS)
+        noise_is_known = line.promise_is_below_noise | (last.tries + 1 >= 2 * _LONG_TRIALS)
         overshot = is_first & ~(abs(slope) <= -2 * first_slope)
         slopes_may_show = (
-            line.goes_by_slopes & (t * line.length > _SHRINK * line.resolution) & (slope != first_slope)
+            line.judge_by_slopes & (t * line.length > _SHRINK * line.resolution) & (slope != first_slope)
         )
         gives_up = value_shows_nothing & noise_is_known & ~overshot & ~slopes_may_show
         is_last = line.is_way_back | is_retry | (last.tries + 1 >= _MOST_TRIALS)
-        return Trial(
+        return NewtonTrial(
             point=trial,
             t=t,
             tries=last.tries + 1,
@@ -146,7 +147,7 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> Trial:
         )
 
     zero, no = origin.step, jnp.bool_(False)
-    start = Trial(
+    start = NewtonTrial(
         point=point,
         t=zero,
         tries=jnp.int32(0),

@@ -34,7 +34,8 @@ from jaxcg.operators.jacobian import column_norms
 
 # The relative residual at which CG stops.
 FORCING = 1e-3
-# The same for a gradient that is mostly rounding error. A weak direction's share may be a thousandth of that.
+# The same if the gradient is mostly rounding error. Its part along a direction of small curvature may then be a
+# thousand times below that error, and must be found too.
 _FORCING_IN_NOISE = 1e-6
 # A sum is only rounding error if it is within this many epsilons of its terms: see `Rounding.likely`.
 _EPSILONS_IN_A_SUM = 32
@@ -64,7 +65,7 @@ class NewtonStep(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Newton:
+class NewtonSolver:
     """How to compute the Newton step at `point`.
 
     Attributes:
@@ -111,6 +112,11 @@ class Newton:
         dominant = sizes.dominant(space, grad, self._epsilon)
         return jax.tree.map(lambda is_dominant: is_dominant & self.may_leave_out, dominant)
 
+    def _until_zero(self, slope: jax.Array) -> jax.Array:
+        """Return the distance to go without curvature: as far as would bring the value to zero."""
+        value = abs(self.point.value).astype(slope.dtype)
+        return ratio(jnp.where(value > 0, value, 1), abs(slope))
+
     def _by_conjugate_axes(self, H: Map, _: Any, grad: PyTree) -> tuple[NewtonStep, int]:
         """Factorise the Hessian, and step to the minimum along each of the conjugate directions."""
         like, epsilon = tree.widen(self.point.x), self._epsilon
@@ -128,25 +134,22 @@ class Newton:
         left_out = self._left_out(Space(), sizes, grad)
         slopes = times(P, units * flatten(without(left_out, grad)))
 
-        # Without curvature, go as far as would bring the value to zero.
-        value = abs(self.point.value).astype(x.dtype)
-        linear = ratio(jnp.where(value > 0, value, 1), abs(slopes))
-        lengths = jnp.where(curvatures == 0, linear, abs(slopes) * inverses)
         # `terms` is the curvature along each direction if nothing in it cancelled.
         terms, squared_extent = times(P * P, diagonal), jnp.sum(diagonal * scaled_x * scaled_x)
+        numbers = np.arange(n, dtype=np.int32)
+        first_negative = jnp.min(jnp.where(_is_negative(curvatures, terms, epsilon), numbers, n))
+        lengths = jnp.where(curvatures == 0, self._until_zero(slopes), abs(slopes) * inverses)
         is_flat = abs(curvatures) <= _EPSILONS_IN_A_SUM * epsilon * terms
         # Along a flat direction, such as a rigid motion, the step is one rounding error divided by another.
         # It is taken only if a move of the size of `x` would gain more than the noise in the value.
         gains = abs(slopes) * jnp.where(is_flat, jnp.fmin(lengths, jnp.sqrt(squared_extent / terms)), lengths)
         # The second term is for a sum of squares: each residual is rounded in proportion to the extent.
         noise = self.objective.rounding(self.point).likely.astype(x.dtype)
-        noise += epsilon * jnp.sqrt(value) * jnp.sqrt(squared_extent)
-        is_useless = is_flat & (gains <= noise + FORCING * jnp.sum(jnp.where(is_flat, 0, gains)))
+        noise += epsilon * jnp.sqrt(abs(self.point.value).astype(x.dtype)) * jnp.sqrt(squared_extent)
+        is_skipped = is_flat & (gains <= noise + FORCING * jnp.sum(jnp.where(is_flat, 0, gains)))
         downhill = jnp.where(slopes > 0, -1, 1).astype(x.dtype)
-        step = units * combination(P, jnp.where(is_useless | (slopes == 0), 0, downhill * lengths))
+        step = units * combination(P, jnp.where(is_skipped | (slopes == 0), 0, downhill * lengths))
 
-        numbers = np.arange(n, dtype=np.int32)
-        first_negative = jnp.min(jnp.where(_is_negative(curvatures, terms, epsilon), numbers, n))
         visible = downhill * jnp.sqrt(SIGNIFICANT * noise * inverses)
         escape = units * combination(P, jnp.where(numbers == first_negative, visible, 0))
         step, escape = unflatten(step, like), unflatten(escape, like)
@@ -172,13 +175,12 @@ class Newton:
         maxiter = jnp.maximum(maxiter, default_maxiter(SMALL_SIZE))
         found = truncated_cg(scaled(System(H, M, space), weights), b, tolerance, maxiter)
 
-        # Follow a negative curvature as if it were positive, and a zero one until the value would be zero.
+        # Follow a negative curvature as if it were positive.
         not_positive = found.status == Status.NEGATIVE_CURVATURE
         follows = not_positive & (
             _is_negative(found.curvature, found.largest_eigenvalue, epsilon) | (found.iterations == 1)
         )
-        value = abs(self.point.value).astype(size.dtype)
-        linear = ratio(jnp.where(value > 0, value, 1), found.slope)
+        linear = self._until_zero(found.slope)
         distance = jnp.where(found.curvature < 0, ratio(found.slope, -found.curvature), linear)
         step = tree.multiply(weights, found.extended(jnp.where(follows, distance, 0)).x)
         complete = (not_positive | (found.status == Status.RUNNING)) & (found.iterations < maxiter)
@@ -206,5 +208,8 @@ class Newton:
 
 
 def _is_negative(curvature: jax.Array, scale: jax.Array, epsilon: float) -> jax.Array:
-    """A flat direction is curved in proportion to the distance from the minimum, which may exceed √ε."""
+    """Tell whether a curvature is clearly negative, beside the `scale` of its terms.
+
+    A flat direction is curved in proportion to the distance from the minimum, which may exceed √ε.
+    """
     return curvature < -(epsilon ** (1 / 3)) * scale

@@ -54,7 +54,7 @@ class ParameterSizes(NamedTuple):
         """Return the change that `step` makes in each unknown, relative to its magnitude."""
         return jax.tree.map(lambda s, size: ratio(abs(s), size), step, self.magnitudes)
 
-    def distances(self, grad: PyTree) -> PyTree:
+    def jacobi_changes(self, grad: PyTree) -> PyTree:
         """Return the relative change, at most 1, that each unknown would make if the others stood still."""
 
         def leaf(g: jax.Array, w: jax.Array, size: jax.Array) -> jax.Array:
@@ -66,7 +66,8 @@ class ParameterSizes(NamedTuple):
     def dominant(self, space: Space, grad: PyTree, epsilon: float) -> PyTree:
         """Tell which unknowns have a far larger effect than some unknown that is far from its optimum.
 
-        Their rounding errors would hide its progress, as those of one data set hide a second in small units.
+        An unknown's effect is its magnitude times `√diag(H)`: what it adds to the residuals of a fit.
+        The rounding errors of large effects hide the progress of small ones, as those of one data set hide a second in small units.
         """
 
         def effect_of(size: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:
@@ -76,7 +77,7 @@ class ParameterSizes(NamedTuple):
             return jnp.where((distance > far.astype(effect.dtype)) & (effect > 0), 1 / effect, 0)
 
         distances, effects = (
-            self.distances(grad),
+            self.jacobi_changes(grad),
             jax.tree.map(effect_of, self.magnitudes, grad, self.weights),
         )
         far = jnp.maximum(space.max_abs(distances) * (1 / _DOMINANCE), EPSILONS_IN_A_GRADIENT * epsilon)

@@ -71,7 +71,12 @@ class Parameters:
 
     def packed(self) -> "Parameters":
         """Return the parameters with the small leaves of their moving part packed, if they have many."""
-        return dataclasses.replace(self, packing=Packing.of(self.unpacked_part()))
+        # A list of numbers is often meant as an array. It stays as it is, for `UserFunction` to explain.
+        if type(part := self.unpacked_part()) is list and all(
+            jnp.ndim(a) == 0 for a in jax.tree.leaves(part)
+        ):
+            return self
+        return dataclasses.replace(self, packing=Packing.of(part))
 
     @property
     def whole(self) -> bool:

@@ -53,7 +53,11 @@ class Residual:
 
     def objective(self, unit: jax.Array) -> Objective:
         """Return `‖r / unit‖² / 2`. `unit` is a power of two that keeps this in range."""
-        return Objective(_HalfSquare(self, unit), self.space, self.M, self.box)  # type: ignore[arg-type]
+        return Objective(_HalfSquare(self, unit), self.space, self.preconditioner(unit), self.box)  # type: ignore[arg-type]
+
+    def preconditioner(self, unit: jax.Array) -> Map | None:
+        """Return the caller's `M`, for the residuals `r / unit`."""
+        return None if self.M is None else jax.tree_util.Partial(_between_units, self.M, unit)
 
     def feasible(self, x: PyTree) -> PyTree:
         """Return the nearest point in the box."""
@@ -63,6 +67,10 @@ class Residual:
         """Estimate the norm of each column of the Jacobian."""
         r, adjoint = reverse_product(self, x)
         return column_norms(adjoint, r, PROBES)
+
+
+def _between_units(M: Map, unit: jax.Array, v: PyTree) -> PyTree:
+    return tree.scale(unit, M(tree.scale(unit, v)))
 
 
 @pytree

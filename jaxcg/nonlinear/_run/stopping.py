@@ -41,7 +41,9 @@ class Progress(NamedTuple):
     horizon: jax.Array  # The size of `x` at which the objective counts as unbounded.
     lowest_value: jax.Array
     lowest_norm: jax.Array
-    idle: jax.Array  # Iterations since either of the two fell. A stored state has `-phase` here, if not 0.
+    idle: (
+        jax.Array
+    )  # Iterations since either of the two fell. Before a check, a stored state has `-phase` here.
 
 
 @pytree
@@ -74,10 +76,11 @@ class Stopping:
     def start(self, space: Space, point: Point) -> tuple[Progress, jax.Array]:
         """Judge the starting point."""
         norm, size = space.maxima(point.grad, point.x)
+        norm = jnp.where(jnp.isfinite(size), norm, jnp.inf)  # A NaN in `x` need not reach the gradient.
         tolerance = jnp.asarray(0 if self.gtol is None else self.gtol).astype(norm.dtype)
         start = jnp.full(2, size) if self.by_default else None
         progress = Progress(norm, tolerance, start, largest_size(size), point.value, norm, jnp.int32(0))
-        finite = jnp.isfinite(point.value) & jnp.isfinite(norm) & jnp.isfinite(size)
+        finite = jnp.isfinite(point.value) & jnp.isfinite(norm)
         return progress, select_status((~finite, Status.NON_FINITE), *self._successes(space, point, progress))
 
     def judge(
