@@ -13,7 +13,7 @@ test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
 test: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-BENCHMARKS ?= trust design_step first_call networks features \
+BENCHMARKS ?= trust design_step first_call many_leaves networks features \
 	iteration overheads preconditioners many_solves precision communication scaling \
 	gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
 

@@ -1,7 +1,7 @@
 """How often a solver with default options is right, and whether it says so truly.
 
-    python -m benchmarks.trust [--count 56] [--only SOLVER ...] [--families all|tuned|held-out] [--verbose]
-        [--named FAMILY ...]
+    python -m benchmarks.trust [--count 56] [--only SOLVER ...] [--families all|usual|tuned|held-out|hard]
+    [--verbose]
 
 `count` problems of each family run in float32 and in float64. See `docs/benchmarks/trust.md` for what is
 right.
@@ -19,7 +19,7 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 import jaxcg
-from benchmarks.trust_problems import OBJECTIVES, SIZE, SPREADS, SYSTEMS, SoftL1, units
+from benchmarks.trust_problems import HARD_FITS, OBJECTIVES, SIZE, SPREADS, SYSTEMS, SoftL1, units
 
 STANDARD_ERRORS, RELATIVE_ERROR, DERIVATIVE_ERROR = 0.1, 0.01, 0.05
 OUTCOMES = "solved", "false success", "false failure", "other minimum", "true failure"
@@ -339,18 +339,18 @@ def linear_solves(families, solvers, count, dtypes):
 
 def sweep(names, solvers, count, dtypes=(np.float32, np.float64)):
     """Yield the solver, the problem and its outcomes, for the families of these names."""
-    for run, families in (linear_solves, SYSTEMS), (minimisations, OBJECTIVES):
+    for run, families in (linear_solves, SYSTEMS), (minimisations, OBJECTIVES | HARD_FITS):
         yield from run({name: families[name] for name in families if name in names}, solvers, count, dtypes)
     if any(name in ROBUST for name in solvers):
-        # Under a robust loss, milder data would have another minimiser.
-        plain = {name: family for name, family in OBJECTIVES.items() if family.residual and not family.milder}
-        fits = {name: SoftL1.of(family) for name, family in plain.items() if name in names}
+        fits = {
+            name: SoftL1.of(family)
+            for name, family in OBJECTIVES.items()
+            if name in names and family.residual
+        }
         yield from minimisations(fits, [name for name in solvers if name in ROBUST], count, dtypes)
 
 
-def tally(held_out, solvers, count, verbose, named):
-    names = [name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out]
-    names = [name for name in names if not named or name in named]
+def tally(names, solvers, count, verbose):
     tallies = {name: collections.Counter() for name in solvers}
     for solver, problem, found in sweep(names, tallies, count):
         tallies[solver].update(["problems", *found])
@@ -359,28 +359,57 @@ def tally(held_out, solvers, count, verbose, named):
     return tallies
 
 
-def main(count, only, families, verbose, named):
-    from benchmarks.harness import report
+def share(found):
+    return f"{found['solved'] / found['problems']:.1%}" if found else ""
 
-    solvers, rows = only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST], []
-    tuned = tally(False, solvers, 0 if families == "held-out" else count, verbose, named)
-    held_out = tally(True, solvers, 0 if families == "tuned" else count, verbose, named)
-    share = lambda found: f"{found['solved'] / found['problems']:.1%}" if found else ""
+
+def faults(name, found):
+    differentiated = LINEAR.get(name) is not None or name in DIFFERENTIATED
+    derivatives = " / ".join(str(found[fault]) for fault in DERIVATIVES) * differentiated
+    return [*(found[fault] for fault in OUTCOMES[1:4]), derivatives]
+
+
+FAULTS = [*map(str.capitalize, OUTCOMES[1:4]), "Derivative wrong / NaN"]
+ON_HARD_FITS = "least_squares", "least_squares, soft_l1", "minimize cg", "SciPy least_squares"
+
+
+def usual_rows(solvers, count, families, verbose):
+    named = lambda held_out: [
+        name for name, family in (SYSTEMS | OBJECTIVES).items() if family.held_out == held_out
+    ]
+    tuned = tally(named(False), solvers, 0 if families == "held-out" else count, verbose)
+    held_out = tally(named(True), solvers, 0 if families == "tuned" else count, verbose)
     for name in solvers:
         both = tuned[name] + held_out[name]
-        differentiated = LINEAR.get(name) is not None or name in DIFFERENTIATED
-        derivatives = " / ".join(str(both[fault]) for fault in DERIVATIVES) * differentiated
-        faults = [both[fault] for fault in OUTCOMES[1:4]]
-        rows.append([name, both["problems"], share(both), share(held_out[name]), *faults, derivatives])
-    header = ["Solver", "Problems", "Solved", "Held out", *map(str.capitalize, OUTCOMES[1:4])]
-    report("Trust", [*header, "Derivative wrong / NaN"], rows)
+        yield [name, both["problems"], share(both), share(held_out[name]), *faults(name, both)]
+
+
+def hard_rows(solvers, count, verbose):
+    for family in HARD_FITS:
+        for name, found in tally([family], solvers, count, verbose).items():
+            if found:
+                yield [family, name, share(found), *faults(name, found)]
+
+
+def main(count, only, families, verbose):
+    from benchmarks.harness import report
+
+    # A part of a table gets a title of its own, so that the manual never takes it for the whole.
+    part = "" if only is None and families in ("all", "usual", "hard") else ", in part"
+    if families != "hard":
+        rows = usual_rows(
+            only or [*LINEAR, *MINIMISERS, *FITTERS, *BOUNDED, *ROBUST], count, families, verbose
+        )
+        report(f"Trust{part}", ["Solver", "Problems", "Solved", "Held out", *FAULTS], list(rows))
+    if families in ("all", "hard"):
+        rows = hard_rows(only or ON_HARD_FITS, count, verbose)
+        report(f"Hard fits{part}", ["Family", "Solver", "Solved", *FAULTS], list(rows))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=56)
     parser.add_argument("--only", nargs="*")
-    parser.add_argument("--families", choices=["all", "tuned", "held-out"], default="all")
+    parser.add_argument("--families", choices=["all", "usual", "tuned", "held-out", "hard"], default="all")
     parser.add_argument("--verbose", action="store_true")
-    parser.add_argument("--named", nargs="*")
     main(**vars(parser.parse_args()))

@@ -166,7 +166,7 @@ def _unlike_sets(curve, count):
 
 
 def _wild_outlier(rng):
-    """One datum of a decay is off by 1e5 to 1e32 times the noise. The first array is the size of the noise."""
+    """One datum of a decay is off by 1e5 to 1e32 times the noise, whose size is the first array."""
     (t, y), near, start = _decay[0](rng)
     scale = 0.01 * np.ptp(y)
     y[rng.integers(len(y))] += scale * 10 ** rng.uniform(5, 32)
@@ -234,6 +234,9 @@ OBJECTIVES = {
         held_out=True,
     ),
     "Morse cluster": Objective(_structure(7), _morse, invariants=_distances, held_out=True),
+}
+# Fits in which one number, the value or the norm of a residual, hides some of the parameters.
+HARD_FITS = {
     "2 decays in unlike units": _unlike_sets(_decay, 2),
     "44 parabolas in unlike units": _unlike_sets(_parabola, 44),
     "wild outlier": SoftL1(

@@ -174,7 +174,7 @@ def _magnitudes(a: jax.Array, dtype: np.dtype) -> jax.Array:
 
 
 def _are_short(groups: Any) -> bool:
-    """Tell whether every vector in these groups is one array, of one shape, that a single loop reduces well."""
+    """Tell whether all vectors in these groups are short, single arrays of one shape and dtype."""
     leaves = jax.tree.leaves(groups)
     is_uniform = len(leaves) == sum(map(len, groups)) and len({(a.shape, a.dtype) for a in leaves}) == 1
     return is_uniform and all(map(_is_whole, leaves)) and leaves[0].size <= _SHORT and not inside_shard_map()

@@ -149,7 +149,7 @@ class _Problem(Run):
     gtol: Any
 
     def stationarity(self, residual: Residual, x: PyTree) -> Stationarity:
-        """Return the equation `Jᴴ r = 0`. Its derivative is the full Hessian: `Jᴴ J` is right only if `r = 0`."""
+        """Return the equation `Jᴴ r = 0`. Its derivative is the full Hessian, and not only `Jᴴ J`."""
         fixed, at = lax.stop_gradient((residual, x))
         columns, space = fixed.columns(at), residual.space
         norm = space.norm(fixed(at)).astype(tree.scalar_dtype(x))
@@ -250,7 +250,8 @@ def _checked(problem: _Problem, state: _State) -> _State:
     # A check after the last step that is allowed may still end the run. It counts as part of that step.
     is_at_cap = state.iterations >= problem.budget.limit(0)
     x = tree.rounded(verdict.point.x, residual.storage)
-    # If the check has found unknowns of small effect that are not fitted yet, Levenberg-Marquardt takes them on.
+    # If the check has found unknowns of small effect that are not fitted yet, Levenberg-Marquardt takes them
+    # on.
     differs = jax.tree.map(lambda a, b: (a & ~b).astype(jnp.float32), verdict.left_out, state.damping.frozen)
     is_new = residual.space.max_abs(differs) > 0
     after = state._replace(

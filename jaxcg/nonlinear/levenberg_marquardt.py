@@ -1,7 +1,7 @@
 """Levenberg-Marquardt, with geodesic acceleration (Transtrum and Sethna, 2012).
 
-A step `v` minimises `‖r + J v‖² + μ² ‖D v‖²`. A second solve bends it along the curved valley in which most hard
-fits lie, and a step that would need much bending is refused. Both solves use a factorisation for few
+A step `v` minimises `‖r + J v‖² + μ² ‖D v‖²`. A second solve bends it along the curved valley in which most
+hard fits lie, and a step that would need much bending is refused. Both solves use a factorisation for few
 unknowns, and CG for many.
 
 Here the residuals, `J` and `D` are all divided by the linearisation's `unit`.
@@ -42,9 +42,11 @@ from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, gain_ratio
 _MOST_ENTRIES = 2**24
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
 _MOST_SOLVED_EXACTLY, _LOOSE_RTOL = 100, 1e-2
-# Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the velocity.
+# Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the
+# velocity.
 _SAMPLE, _MOST_ACCELERATION = 0.1, 0.75
-# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's Jv_norm exceeds that.
+# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's Jv_norm exceeds
+# that.
 _NOISE_IN_ACCELERATION = 10 * 2 / _SAMPLE**2
 # A decrease multiplies the sum and the difference of two residuals, each with its own rounding error.
 _NOISE_IN_DECREASE = 4
@@ -96,7 +98,7 @@ class Damping(NamedTuple):
         )
 
     def freezing(self, frozen: PyTree, is_new: jax.Array) -> "Damping":
-        """Return the damping with these unknowns frozen. If the problem that is left `is_new`, start afresh."""
+        """Freeze these unknowns. If the problem that is left `is_new`, start `μ` afresh."""
         return self._replace(mu=jnp.where(is_new, _FIRST_DAMPING, self.mu), frozen=frozen)
 
     def metric(self, fit: Linearisation) -> PyTree:
@@ -246,7 +248,7 @@ class LevenbergMarquardt:
         frozen: PyTree,
         grad: PyTree,
     ) -> tuple[PyTree, Any, Solve]:
-        """Return the damped step, the products that it took, and the solve on the variables that it left free."""
+        """Return the damped step, its products, and the solve on the variables that it left free."""
         solve_with = lambda fixed: self._solve(residual, fit, J, adjoint, penalty, fixed)
         if residual.box is None:
             solve = solve_with(frozen)
@@ -277,7 +279,8 @@ class LevenbergMarquardt:
         M = residual.preconditioner(fit.unit)
         system = System(normal, M and Scaled(M, scales), residual.space)
         system = on_face(system, fixed)
-        # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown up.
+        # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown
+        # up.
         rounding = residual.epsilon * fit.norm
         invert = (
             self._by_cg(system, rounding)

@@ -198,7 +198,7 @@ def _after(method: Method, objective: Objective, stopping: Stopping, state: Stat
 
 
 class PhasedState(NamedTuple):
-    """A state, and what its next iteration is to be. `may_go_back` is for the check, and is None without a start."""
+    """A state, and what its next iteration is to be. `may_go_back` is None if the start is not known."""
 
     state: State
     phase: jax.Array
@@ -222,7 +222,7 @@ class PhasedState(NamedTuple):
         return cls(state._replace(progress=progress), jnp.maximum(-idle, 0))
 
     def stored(self) -> State:
-        """Return the form that users keep. Its fields are fixed, so a phase is stored as a negative `idle`."""
+        """Return the form that users keep. Its fields are fixed, so a phase becomes a negative `idle`."""
         idle = jnp.where(self.phase == Phase.METHOD, self.state.progress.idle, -self.phase)
         return self.state._replace(progress=self.state.progress._replace(idle=idle))
 
@@ -230,8 +230,8 @@ class PhasedState(NamedTuple):
 def _without_unconfirmed_long_step(objective: Objective, x0: PyTree, old: Point, move: Move) -> Move:
     """Undo a long step that the value did not confirm, and report a failure so that a check follows.
 
-    Where rounding hides all change in the value, as beside a huge outlier, a line search goes by slopes alone.
-    It would then accept any distant plateau.
+    Where rounding hides all change in the value, as beside a huge outlier, a line search goes by slopes
+    alone. It would then accept any distant plateau.
     """
     is_confirmed = move.point.value < old.value - objective.rounding(old).least
     is_long = objective.space.max_abs(changes_by_own_size(tree.sub(move.point.x, old.x), old.x, x0)) > 1
@@ -281,7 +281,8 @@ def checked(
         may_go_back=before.may_go_back,
     )
     k = state.iterations + verdict.moved.astype(jnp.int32)
-    # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the check.
+    # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the
+    # check.
     progress = progress._replace(
         idle=jnp.int32(0), tolerance=0 if stopping.by_default else progress.tolerance
     )

@@ -19,6 +19,9 @@ from benchmarks import trust
         ("minimize lbfgs", "regression, 30 raw features"),
         ("minimize trust-ncg", "logistic regression"),
         ("least_squares", "decay"),
+        ("least_squares", "2 decays in unlike units"),
+        ("least_squares, soft_l1", "wild outlier"),
+        ("least_squares", "12 parabolas in years"),
     ],
 )
 def test_a_slice_of_the_benchmark(solver, family):

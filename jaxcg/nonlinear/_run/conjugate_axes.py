@@ -1,8 +1,9 @@
 """The factorisation of a small symmetric matrix that is known by its products.
 
-Gram-Schmidt makes `n` given axes conjugate: `P H Pᵀ` is diagonal, with the directions as the rows of `P`. Each
-curvature comes from a product with its own direction. For `H = Jᵀ J` this is the QR factorisation of `J`, with
-`Pᵀ = R⁻¹`, and its errors grow with the condition number of `J`. Those of a stored `H` grow with its square.
+Gram-Schmidt makes `n` given axes conjugate: `P H Pᵀ` is diagonal, with the directions as the rows of `P`.
+Each curvature comes from a product with its own direction. For `H = Jᵀ J` this is the QR factorisation of
+`J`, with `Pᵀ = R⁻¹`, and its errors grow with the condition number of `J`. Those of a stored `H` grow with
+its square.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,8 @@ def on_flat_vectors(H: Map, like: PyTree) -> FlatMap:
 def safe_units(x: jax.Array) -> jax.Array:
     """Return the geometric mean of 1 and the size of each unknown, as its unit.
 
-    In these units a curvature stays within the range of the dtype, whether or not that size is the unknown's scale.
+    In these units a curvature stays within the range of the dtype, whether or not that size is the unknown's
+    scale.
     """
     return power_of_two(jnp.sqrt(jnp.abs(x)))
 

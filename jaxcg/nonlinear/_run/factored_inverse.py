@@ -27,7 +27,8 @@ from jaxcg.nonlinear._run.conjugate_axes import ConjugateAxes, FlatMap, combinat
 # The largest relative error in a curvature that a derivative may rest on. In half precision the second limit,
 # in epsilons, is the larger.
 _MOST_ERROR, _MOST_ERROR_IN_EPSILONS = 0.03, 32
-# A curvature is measured again along this multiple of its direction, so that every product rounds differently.
+# A curvature is measured again along this multiple of its direction, so that every product rounds
+# differently.
 _OTHER_LENGTH = 0.7
 # A share of the right-hand side is rounding error within this many epsilons.
 _EPSILONS_IN_A_SHARE = 8
@@ -104,7 +105,8 @@ def _errors(P: jax.Array, HP: jax.Array, H_nearby: FlatMap, epsilon: float) -> j
     products = matmul(HP, P.T)
     curvatures = jnp.diagonal(products)
     again = lax.map(lambda p: jnp.sum(p * H_nearby(_OTHER_LENGTH * p)) / _OTHER_LENGTH, P)
-    # The two measurements may agree by chance. But rounding `J` by ε changes a curvature `c` by `ε √c` at least.
+    # The two measurements may agree by chance. But rounding `J` by ε changes a curvature `c` by `ε √c` at
+    # least.
     by_rounding = jnp.maximum(abs(again - curvatures), epsilon * jnp.sqrt(abs(curvatures)))
     # What is left in a direction of the earlier ones brings their curvature with it.
     by_lost_conjugacy = jnp.where(

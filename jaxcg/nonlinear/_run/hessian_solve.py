@@ -27,8 +27,8 @@ from jaxcg.nonlinear._run.driver import Run
 from jaxcg.nonlinear._run.factored_inverse import LARGEST_IGNORED_SHARE, FactoredInverse, Factors
 from jaxcg.nonlinear._run.objective import narrowed
 
-# A factorisation takes three products for each unknown. A derivative needs it only once, and CG cannot certify
-# its answer, so the limit is higher than for the steps of a run.
+# A factorisation takes three products for each unknown. A derivative needs it only once, and CG cannot
+# certify its answer, so the limit is higher than for the steps of a run.
 _MOST_FACTORED = 128
 # A curvature is not known if a relative change in `x` of this many epsilons alters it.
 _EPSILONS_NEARBY = 4
@@ -117,7 +117,7 @@ class _IterativeInverse(Inverse):
         space = problem.system.space
 
         def solve_for_largest(now: _Parts) -> _Parts:
-            """One residual norm shows only the unknowns of large effect, so the others get a solve of their own."""
+            """A residual norm shows only the unknowns of large effect, so the others are solved later."""
             deferred = _has_smaller_effect(space, self.effects, now.unsolved, rtol / LARGEST_IGNORED_SHARE)
             part = without(deferred, now.unsolved)
             x, outcome = self._loosening(

@@ -77,7 +77,7 @@ class MinimizeInfo(Info):
                 f"and that `fun` is smooth and deterministic. If the gradient is already small, {rounding}."
             ),
             Status.UNBOUNDED: "The objective falls without limit. Check its sign, or add a penalty.",
-            Status.NON_FINITE: f"The objective or its gradient is NaN or infinite. Check `x0` and `args`. {_GUARD}",
+            Status.NON_FINITE: f"The value or the gradient is not finite. Check `x0` and `args`. {_GUARD}",
             Status.INFEASIBLE: _INFEASIBLE,
             Status.BAD_PRECONDITIONER: "`M` must be positive definite, and near the inverse of the Hessian.",
         }.get(status, "")
@@ -91,7 +91,7 @@ _FIT_ADVICE = {
         "unknown has run off to where it has no effect. Otherwise loosen `gtol` or leave it unset, check "
         "that `residual` is smooth, and check its gradient (`jax.test_util.check_grads`)."
     ),
-    Status.NON_FINITE: f"The residuals or their gradient are NaN or infinite at `x0`. Check the data. {_GUARD}",
+    Status.NON_FINITE: f"The residuals or their gradient are not finite. Check `x0` and the data. {_GUARD}",
 }
 
 

@@ -29,7 +29,8 @@ class Linearisation(NamedTuple):
 
     Attributes:
         point: With the value and the gradient of `‖r / unit‖² / 2`.
-        unit: A power of two between `‖r‖` and the largest of `columns * x`. It keeps both the value and the gradient in range,
+        unit: A power of two between `‖r‖` and the largest of `columns * x`. It keeps both the value and the
+            gradient in range,
             even if one outlier makes up all of `‖r‖`.
         r: The residuals.
         columns: The norm of each column of `J`.
@@ -75,7 +76,7 @@ class Linearisation(NamedTuple):
         return Counts(gradients=1, hvps=(PROBES if self.J is None else basis.count(self.J) + 1) // 2)
 
     def extent(self, space: Space, frozen: PyTree) -> jax.Array:
-        """Return `‖columns * x‖ / unit` for the unknowns that are not `frozen`. The model rounds in proportion."""
+        """Return `‖columns * x‖ / unit`, but for what is `frozen`. The model rounds in proportion."""
         effects = without(frozen, self.scaled(tree.multiply(self.columns, self.point.x)))
         return jnp.sqrt(space.dot(effects, effects))
 

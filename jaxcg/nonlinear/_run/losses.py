@@ -100,7 +100,7 @@ def _callers_loss(loss: Rho) -> Loss:
         return (values if values.ndim == 1 else values[0]).reshape(z.shape)
 
     def tail(size: jax.Array, scale: jax.Array) -> jax.Array:
-        """Use `ρ` itself as far as `z` can be represented, and beyond that the power of `z` that it ends in."""
+        """Use `ρ` as far as `z` can be represented, and continue it from there as a power of `z`."""
         root = lambda u: jnp.sqrt(rho(u**2) - rho(jnp.zeros_like(u)))
         last = float(jnp.finfo(size.dtype).max) ** 0.5 / _ROOM_IN_RHO
         is_beyond = size > last * scale

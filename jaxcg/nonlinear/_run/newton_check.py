@@ -154,8 +154,9 @@ def check_by_newton(
 ) -> CheckResult:
     """Take a Newton step from `point`, and tell whether the run has converged, has failed, or goes on.
 
-    `counts` are the run's so far, and `reach(step)` is the share of a step that may be taken. `may_go_back` tells
-    whether unknowns of small effect may be put back at `x0`. For `x0` and `stand_in`, see also `NewtonSolver`.
+    `counts` are the run's so far, and `reach(step)` is the share of a step that may be taken. `may_go_back`
+    tells whether unknowns of small effect may be put back at `x0`. For `x0` and `stand_in`, see also
+    `NewtonSolver`.
     """
     space, epsilon, dtype = objective.space, objective.epsilon(point.x), point.value.dtype
     work, may_leave_out = counts.gradients + counts.hvps, phase < Phase.CHECK_ALL
@@ -182,10 +183,8 @@ def check_by_newton(
         step = tree.where(at_saddle, newton.escape, step)
 
     # Search along it. If the value cannot show its decrease, limit the first trial to a moderate change.
-    promise_is_below_noise, moderate_share = (
-        ~at_saddle & (promised <= noise),
-        jnp.minimum(MODERATE_CHANGE / change, 1),
-    )
+    promise_is_below_noise = ~at_saddle & (promised <= noise)
+    moderate_share = jnp.minimum(MODERATE_CHANGE / change, 1)
     judge_by_slopes = ~at_saddle & (moderate_share * promised <= noise) & ~grad_is_noise
     longest = jnp.where(judge_by_slopes & promise_is_below_noise, moderate_share, 1)
     goes_back = jnp.bool_(False)

@@ -1,8 +1,8 @@
 """The search along the Newton step of a check: shorten it until it is seen to make progress.
 
 Progress is a fall in the value. Where rounding hides that, it is a gradient that behaves as the Hessian
-predicts. The trials that fail measure the noise in the value (Moré and Wild, "Estimating computational noise",
-2011).
+predicts. The trials that fail measure the noise in the value (Moré and Wild, "Estimating computational
+noise", 2011).
 """
 
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ from jaxcg.nonlinear._run.objective import Objective, Point
 
 # Each trial is a quarter of the last, so that all of them span 18 decades.
 _SHRINK, _MOST_TRIALS = 4, 30
-# A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was. The next two
-# trials then reach their own size.
+# A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was. The
+# next two trials then reach their own size.
 _AFTER_OVERFLOW = 16
 # After this many trials, a smooth function differs from its trapezium rule by only 1/64³ of its nonlinearity.
 # What differs more is noise. As many trials again are given to measuring it.

@@ -34,8 +34,8 @@ from jaxcg.operators.jacobian import column_norms
 
 # The relative residual at which CG stops.
 FORCING = 1e-3
-# The same if the gradient is mostly rounding error. Its part along a direction of small curvature may then be a
-# thousand times below that error, and must be found too.
+# The same if the gradient is mostly rounding error. Its part along a direction of small curvature may then be
+# a thousand times below that error, and must be found too.
 _FORCING_IN_NOISE = 1e-6
 # A sum is only rounding error if it is within this many epsilons of its terms: see `Rounding.likely`.
 _EPSILONS_IN_A_SUM = 32
@@ -188,7 +188,7 @@ class NewtonSolver:
         return NewtonStep(step, sizes, left_out, complete, ~follows, escape=None), products
 
     def _hessian(self) -> tuple[Map, bool]:
-        """Return `v ↦ H v`, and whether it rests on second derivatives or else on differences of gradients."""
+        """Return `v ↦ H v`, and whether it rests on second derivatives, and not on differences."""
         objective, (x, _, grad, _) = self.objective, self.point
         space, by_differences = objective.space, objective.differences(x, grad, self.x0)
         if not has_reverse_mode(objective.gradient, x):

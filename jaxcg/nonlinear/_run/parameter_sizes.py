@@ -67,7 +67,8 @@ class ParameterSizes(NamedTuple):
         """Tell which unknowns have a far larger effect than some unknown that is far from its optimum.
 
         An unknown's effect is its magnitude times `√diag(H)`: what it adds to the residuals of a fit.
-        The rounding errors of large effects hide the progress of small ones, as those of one data set hide a second in small units.
+        The rounding errors of large effects hide the progress of small ones, as those of one data set hide a
+        second in small units.
         """
 
         def effect_of(size: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:

@@ -28,7 +28,8 @@ class Parameters:
     """A pytree, and for each leaf True, False or an array that tells which entries may move.
 
     In the moving part a leaf that is frozen as a whole is None, and any other frozen entry is zero. With a
-    `packing`, the moving part is packed as well. The pytrees that the methods return have stand-ins for the caller's classes.
+    `packing`, the moving part is packed as well. The pytrees that the methods return have stand-ins for the
+    caller's classes.
     """
 
     structure: Any
