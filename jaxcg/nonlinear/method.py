@@ -281,11 +281,10 @@ def checked(
         may_go_back=before.may_go_back,
     )
     k = state.iterations + verdict.moved.astype(jnp.int32)
-    # The estimated tolerance has been overruled, and only the caller's tests may end the run besides the
-    # check.
-    progress = progress._replace(
-        idle=jnp.int32(0), tolerance=0 if stopping.by_default else progress.tolerance
-    )
+    progress = progress._replace(idle=jnp.int32(0))
+    if stopping.by_default:
+        # The check has overruled the estimated tolerance.
+        progress = progress._replace(tolerance=jnp.zeros_like(progress.tolerance))
     point = objective.projected(verdict.point)
     progress, status = stopping.judge(objective.space, point, progress, verdict.status, k)
     tolerance = verdict.tolerance if stopping.by_default else progress.tolerance

@@ -33,7 +33,7 @@ def box_of(bounds: Any, parameters: Parameters) -> Box | None:
     limits = [
         _leaf(a, jax.tree_util.keystr(path), *entry) for entry, (path, a) in zip(moving, paths, strict=True)
     ]
-    return Box(*(parameters.pack(structure.unflatten(side)) for side in zip(*limits, strict=True)))
+    return Box(*(parameters.pack(jax.tree.unflatten(structure, side)) for side in zip(*limits, strict=True)))
 
 
 def _advice(x0: PyTree) -> str:
