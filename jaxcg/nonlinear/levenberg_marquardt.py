@@ -38,6 +38,8 @@ from jaxcg.nonlinear._run.linearisation import Linearisation
 from jaxcg.nonlinear._run.residuals import Residual, reciprocal
 from jaxcg.nonlinear._steps.acceptance import ACCEPTABLE, gain_ratio
 
+# Up to this many unknowns, forming `J` takes fewer products than the two solves by CG would.
+_MOST_COLUMNS = 32
 # The most entries of a Jacobian that is formed: 128 MB in float64, of which a step holds two copies.
 _MOST_ENTRIES = 2**24
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
@@ -164,7 +166,7 @@ class LevenbergMarquardt:
         """Tell whether `J` is formed and factorised. It is not if the caller gave any option of CG."""
         asks_for_cg = any(option is not None for option in (residual.M, self.inner_rtol, self.inner_maxiter))
         fits_in_memory = known_at_most(tree.size(x) * tree.size(residual.fun.output), _MOST_ENTRIES)
-        return has_few_unknowns(residual.space, x) and fits_in_memory and not asks_for_cg
+        return has_few_unknowns(residual.space, x, _MOST_COLUMNS) and fits_in_memory and not asks_for_cg
 
     def attempt(
         self,
@@ -219,7 +221,10 @@ class LevenbergMarquardt:
         # A step that is short because of the damping says nothing about the distance to the minimiser. If CG
         # is to check the fit, it may miss the weak directions, so then no damping at all may be left.
         is_short, is_overdamped = below_rounding | (Jv_norm <= negligible * extent), damping.mu > stiffness
-        hides_weak_directions = fit.J is None and is_short & ~is_overdamped & (damping.mu > residual.epsilon)
+        is_checked_by_cg = not has_few_unknowns(residual.space, x)
+        hides_weak_directions = is_checked_by_cg and is_short & ~is_overdamped & (
+            damping.mu > residual.epsilon
+        )
         needs_cut = (
             ~only_linearises
             & (damping.refusals == 0)

@@ -22,14 +22,22 @@ from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree
 
 # Up to this many unknowns, a product for each costs about as much as scaling the rows and running CG.
-_FEW = 32
+_FEW = 16
 
 FlatMap = Callable[[jax.Array], jax.Array]
 
 
 def has_few_unknowns(space: Space, x: PyTree, most: int = _FEW) -> bool:
-    """Tell whether `x` is small enough for a factorisation, and is not one shard of a vector."""
-    return known_at_most(space.dimension(x), most) and space.size(x) == tree.size(x)
+    """Tell whether `x` has at most `most` unknowns, and so few that it may be gathered if it is sharded."""
+    may_be_sharded = any(map(_may_be_sharded, jax.tree.leaves(x)))
+    is_one_shard = space.size(x) != tree.size(x)
+    return known_at_most(space.dimension(x), min(most, _FEW) if may_be_sharded else most) and not is_one_shard
+
+
+def _may_be_sharded(leaf: jax.Array) -> bool:
+    """A type shows the sharding along explicit axes, but not along automatic ones."""
+    sharding = jax.typeof(leaf).sharding
+    return bool(sharding.mesh.auto_axes) or any(sharding.spec)
 
 
 def on_flat_vectors(H: Map, like: PyTree) -> FlatMap:

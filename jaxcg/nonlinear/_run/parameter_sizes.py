@@ -64,7 +64,7 @@ class ParameterSizes(NamedTuple):
         return jax.tree.map(leaf, tree.widen(grad), self.weights, self.magnitudes)
 
     def dominant(self, space: Space, grad: PyTree, epsilon: float) -> PyTree:
-        """Tell which unknowns have a far larger effect than some unknown that is far from its optimum.
+        """Tell which unknowns have a far larger effect than those that are farthest from their optimum.
 
         An unknown's effect is its magnitude times `√diag(H)`: what it adds to the residuals of a fit.
         The rounding errors of large effects hide the progress of small ones, as those of one data set hide a
@@ -81,7 +81,7 @@ class ParameterSizes(NamedTuple):
             self.jacobi_changes(grad),
             jax.tree.map(effect_of, self.magnitudes, grad, self.weights),
         )
-        far = jnp.maximum(space.max_abs(distances) * (1 / _DOMINANCE), EPSILONS_IN_A_GRADIENT * epsilon)
+        far = jnp.maximum(space.max_abs(distances) / 2, EPSILONS_IN_A_GRADIENT * epsilon)
         inverse_of_least = space.max_abs(jax.tree.map(inverse_if_far, effects, distances))
         return jax.tree.map(
             lambda effect: effect * inverse_of_least.astype(effect.dtype) > _DOMINANCE, effects
