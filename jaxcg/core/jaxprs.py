@@ -44,7 +44,7 @@ class Program:
         self.input_types, self.output_types = self._closed.in_avals, self._closed.out_avals
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
-        return jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *operands)
+        return jax.core.eval_jaxpr(_open(self._closed), self._closed.consts, *operands)
 
     @property
     def has_effects(self) -> bool:
@@ -75,8 +75,13 @@ def trace(fun: Callable[..., Sequence[Any]], examples: Sequence[Any], name: str)
             "one: a solver calls it at will. Read the `Ref` first, and use the array."
         ) from None
     except Exception:
-        evaluate = lambda constants, inputs: jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
+        evaluate = lambda constants, inputs: jax.core.eval_jaxpr(_open(closed), constants, *inputs)
         return Program(evaluate, closed.consts, examples, reusable=False), list(closed.consts)
+
+
+def _open(closed: Any) -> Any:
+    """Return the jaxpr that has the equations. Before JAX 0.11, a closed jaxpr only wraps that one."""
+    return closed if isinstance(closed, jax.extend.core.Jaxpr) else closed.jaxpr
 
 
 def outside_any_trace() -> contextlib.AbstractContextManager[Any]:
@@ -139,7 +144,7 @@ class _Listing:
         self._equations: list[tuple[Any, tuple[Any, ...]]] = []
         self._keys: list[Hashable] = []
         self._outermost, self._numbers, self.understood = outermost, 0, True
-        types = tuple(var.aval for var in getattr(closed, "jaxpr", closed).invars)
+        types = tuple(var.aval for var in _open(closed).invars)
         self._outputs = self._read(closed, [_Name("input", i) for i in range(len(types))])
         self.key = types, tuple(self._keys), self._outputs
 
@@ -155,7 +160,7 @@ class _Listing:
         return list(map(look_up, self._outputs))
 
     def _read(self, closed: Any, inputs: Sequence[Any]) -> tuple[Any, ...]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = _open(closed)
         constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
         names = {var: self._constant(value, var.aval) for var, value in constants}
         names.update(zip(jaxpr.invars, inputs, strict=True))

@@ -132,9 +132,11 @@ def _compiled(*operands: jax.Array, sweeps: int) -> jax.Array:
     return _solve_p.bind(*operands, sweeps=sweeps)
 
 
-def _batch(operands: Any, axes: Any, *, sweeps: int) -> tuple[jax.Array, int]:
+def _batch(_: Any, operands: Any, axes: Any, *, sweeps: int) -> tuple[jax.Array, int | None]:
     bind = functools.partial(_solve_p.bind, sweeps=sweeps)
     mapped = {k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
+    if not mapped:
+        return bind(*operands), None
     if mapped.keys() == {0}:
         return bind(mapped[0], *operands[1:]), 0
     return lax.map(lambda element: bind(*(element.get(k, a) for k, a in enumerate(operands))), mapped), 0
@@ -157,6 +159,6 @@ _solve_p.def_abstract_eval(lambda v, *arrays, sweeps: v)
 _solve_p.def_impl(_run)
 mlir.register_lowering(_solve_p, mlir.lower_fun(_by_sweeps, multiple_results=False))
 mlir.register_lowering(_solve_p, mlir.lower_fun(_exactly, multiple_results=False), platform="cpu")
-batching.primitive_batchers[_solve_p] = _batch
+batching.fancy_primitive_batchers[_solve_p] = _batch
 ad.primitive_jvps[_solve_p] = _jvp
 ad.primitive_transposes[_solve_p] = _transpose
