@@ -14,7 +14,6 @@ from jaxcg.core import control_flow, tree
 from jaxcg.core.space import over_power_of_two, ratio
 from jaxcg.core.struct import PyTree
 from jaxcg.line_search._line import Sample, armijo
-from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.objective import Objective, Point
 
 # Each trial is a quarter of the last, so that all of them span 18 decades.
@@ -89,12 +88,14 @@ class NewtonTrial(NamedTuple):
 def search(objective: Objective, point: Point, line: NewtonLine) -> NewtonTrial:
     """Shorten the step until it makes progress, or no shorter one could show any."""
     space, dtype = objective.space, point.value.dtype
-    step_in_slope, weights = without(line.left_out, line.step), without(line.left_out, line.weights)
-    scale = over_power_of_two(space.max_abs(tree.multiply(weights, tree.widen(point.grad))))
-    weighted = lambda grad: tree.scale(scale, tree.multiply(weights, tree.widen(grad)))
+    # Each trial masks and weighs its own gradient, so that the loop holds no further vectors.
+    # A product with zero keeps a NaN, which must still refuse the trial.
+    kept = lambda grad: jax.tree.map(lambda out, g: jnp.where(out, 0 * g, g), line.left_out, tree.widen(grad))
+    scale = over_power_of_two(space.max_abs(tree.multiply(line.weights, kept(point.grad))))
+    weighted = lambda grad: tree.scale(scale, tree.multiply(line.weights, kept(grad)))
     dots = lambda *pairs: [product.astype(dtype) for product in space.dots(*pairs)]
     first = weighted(point.grad)
-    first_slope, first_square = dots((point.grad, step_in_slope), (first, first))
+    first_slope, first_square = dots((kept(point.grad), line.step), (first, first))
     origin = Sample(jnp.zeros((), dtype), point.value, first_slope)
 
     def attempt(last: NewtonTrial) -> NewtonTrial:
@@ -103,9 +104,8 @@ def search(objective: Objective, point: Point, line: NewtonLine) -> NewtonTrial:
         longest = jnp.where(jnp.isfinite(last.point.value), 1, _AFTER_OVERFLOW / line.length)
         t = jnp.where(is_first | is_retry, line.longest, jnp.fmin(last.t / _SHRINK, longest))
         trial = objective.evaluate(tree.axpy(t, line.step, point.x))
-        now = weighted(trial.grad)
-        difference = tree.sub(now, first)
-        slope, square, moved = dots((trial.grad, step_in_slope), (now, now), (difference, difference))
+        now, difference = weighted(trial.grad), weighted(tree.sub(trial.grad, point.grad))
+        slope, square, moved = dots((kept(trial.grad), line.step), (now, now), (difference, difference))
         rise, contraction = trial.value - point.value, jnp.sqrt(ratio(square, first_square))
         is_finite = jnp.isfinite(rise) & jnp.isfinite(slope)
 
