@@ -156,11 +156,8 @@ class _Problem(Run):
         unit = power_of_two(jnp.maximum(space.norm(tree.multiply(columns, at)), norm / UNIT_RANGE))
 
         def hessian(x: PyTree) -> System:
-            return System(
-                residual.fun.second_derivative(residual.objective(unit).gradient, x),
-                fixed.preconditioner(unit),
-                space,
-            )
+            product = residual.fun.second_derivative(residual.objective(unit).gradient, x)
+            return System(product, fixed.preconditioner(unit), space)
 
         return Stationarity(
             gradient=lambda residual: residual.objective(unit).gradient(x),
@@ -250,8 +247,7 @@ def _checked(problem: _Problem, state: _State) -> _State:
     # A check after the last step that is allowed may still end the run. It counts as part of that step.
     is_at_cap = state.iterations >= problem.budget.limit(0)
     x = tree.rounded(verdict.point.x, residual.storage)
-    # If the check has found unknowns of small effect that are not fitted yet, Levenberg-Marquardt takes them
-    # on.
+    # Unknowns of small effect that the check finds unfitted go back to Levenberg-Marquardt, on their own.
     differs = jax.tree.map(lambda a, b: (a & ~b).astype(jnp.float32), verdict.left_out, state.damping.frozen)
     is_new = residual.space.max_abs(differs) > 0
     after = state._replace(

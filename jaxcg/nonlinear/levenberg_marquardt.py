@@ -218,29 +218,17 @@ class LevenbergMarquardt:
             damping.after_refusal(seen, stiffness),
         )
 
-        # A step that is short because of the damping says nothing about the distance to the minimiser. If CG
-        # is to check the fit, it may miss the weak directions, so then no damping at all may be left.
-        is_short, is_overdamped = below_rounding | (Jv_norm <= negligible * extent), damping.mu > stiffness
-        is_checked_by_cg = not has_few_unknowns(residual.space, x)
-        hides_weak_directions = is_checked_by_cg and is_short & ~is_overdamped & (
-            damping.mu > residual.epsilon
+        is_short = below_rounding | (Jv_norm <= negligible * extent)
+        needs_cut, is_finished = _after_short_step(residual, x, damping, stiffness, below_rounding)
+        needs_cut, is_finished = (flag & is_short & ~only_linearises for flag in (needs_cut, is_finished))
+        is_finished |= after.refusals >= _MOST_REFUSALS
+        mu = jnp.maximum(
+            jnp.where(needs_cut, damping.mu / _OVERDAMPED_CUT, after.mu), jnp.finfo(rho.dtype).tiny
         )
-        needs_cut = (
-            ~only_linearises
-            & (damping.refusals == 0)
-            & ((below_rounding & is_overdamped) | hides_weak_directions)
-        )
-        goes_on = only_linearises | needs_cut | ~is_short | (is_overdamped & ~below_rounding)
-        is_finished = ~goes_on | (after.refusals >= _MOST_REFUSALS)
-        after = after._replace(
-            mu=jnp.maximum(
-                jnp.where(needs_cut, damping.mu / _OVERDAMPED_CUT, after.mu), jnp.finfo(rho.dtype).tiny
-            ),
-            refusals=jnp.where(is_finished, 0, after.refusals),
-        )
-        counts = new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products))
+        after = after._replace(mu=mu, refusals=jnp.where(is_finished, 0, after.refusals))
         # A step that is only repeated with less damping would use up an iteration for nothing.
         taken &= ~(needs_cut & below_rounding)
+        counts = new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products))
         return Trial(tree.where(taken, new, fit), after, taken, is_finished, counts)
 
     def _velocity(
@@ -311,6 +299,23 @@ class LevenbergMarquardt:
             return step.x, step.iterations
 
         return solve
+
+
+def _after_short_step(
+    residual: Residual, x: PyTree, damping: Damping, stiffness: jax.Array, below_rounding: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Tell whether to cut the damping sharply, and whether the fit is ready for a check.
+
+    A step that is short because of the damping says nothing about the distance to the minimiser.
+    """
+    is_overdamped = damping.mu > stiffness
+    needs_cut = is_overdamped & below_rounding
+    if not has_few_unknowns(residual.space, x):
+        # The check will use CG, which may miss the weak directions. So no damping may be left to hide them.
+        needs_cut |= ~is_overdamped & (damping.mu > residual.epsilon)
+    # After a refusal, less damping has been tried already.
+    needs_cut &= damping.refusals == 0
+    return needs_cut, ~needs_cut & (below_rounding | ~is_overdamped)
 
 
 def _by_conjugate_axes(system: System, like: PyTree, rounding: jax.Array) -> Solve:
