@@ -17,7 +17,7 @@ from jaxcg.core.devices import in_turn_on_cpu
 from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import Space, power_of_two
-from jaxcg.core.struct import PyTree, Scalar, pytree
+from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.bounds import box_of
@@ -131,6 +131,7 @@ def least_squares(
         nonnegative(gtol, "gtol"),
         **options,
     )
+    problem = dataclasses.replace(problem, may_be_batched=tree.is_traced(problem))
     return parameters.result(*launch(drive, problem, check=check, solution=_solution))
 
 
@@ -147,6 +148,8 @@ class _Problem(Run):
     objective: Residual
     method: LevenbergMarquardt
     gtol: Any
+    # Whether the call is traced. If not, no `vmap` can reach it.
+    may_be_batched: bool = static(default=False)
 
     def stationarity(self, residual: Residual, x: PyTree) -> Stationarity:
         """Return the equation `Jᴴ r = 0`. Its derivative is the full Hessian, and not only `Jᴴ J`."""
@@ -187,7 +190,7 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     is_watched = problem.watch.progress or problem.watch.callback
     # A function that names the batch's axis, or that prints, must see the batch as it is.
     is_alone = problem.objective.space.axis_name is None and not problem.objective.fun.fun.program.has_effects
-    if is_small and is_alone and not is_watched:
+    if problem.may_be_batched and is_small and is_alone and not is_watched:
         # Compiling in parts adds a cost to each run, which every member of the batch would pay.
         return in_turn_on_cpu(functools.partial(_fit, in_parts=False))(problem)
     return _fit(problem)
