@@ -204,3 +204,10 @@ def test_a_saddle_at_a_value_of_zero_is_left_and_a_nan_in_the_start_is_named():
     assert info.converged and np.isclose(info.value, -0.25)
     x, info = jaxcg.minimize(fun, np.array([3.0, 1.0, np.nan]), method="lbfgs")
     assert np.isnan(x).all() and "Check `x0`" in info.message
+
+
+@pytest.mark.float32
+def test_a_huge_column_does_not_overflow_at_a_start_of_zero():
+    x, info = jaxcg.least_squares(lambda x: 1e25 * x - jnp.array([3e3, 5e3]), 0.0)
+    assert info.converged
+    assert_allclose(x, 4e-22, rtol=1e-5)

@@ -55,8 +55,11 @@ class Linearisation(NamedTuple):
             adjoint = _stored_products(residual, J, x)[1]
         else:
             J, columns, norm = None, column_norms(adjoint, r, PROBES), space.norm(r).astype(dtype)
-        effect = space.max_abs(tree.multiply(columns, x))
-        unit = power_of_two(norm * jnp.clip(jnp.sqrt(effect / norm), 1 / UNIT_RANGE, UNIT_RANGE))
+        effect, largest_column = space.maxima(tree.multiply(columns, x), columns)
+        unit = norm * jnp.clip(jnp.sqrt(effect / norm), 1 / UNIT_RANGE, UNIT_RANGE)
+        # Near `x = 0` that unit is small, and the gradient for a large column would overflow in it.
+        largest_grad = float(jnp.finfo(dtype).max) / UNIT_RANGE
+        unit = power_of_two(jnp.maximum(unit, jnp.sqrt(largest_column) * jnp.sqrt(norm) * largest_grad**-0.5))
         scale = over_power_of_two(unit)
         grad = tree.scale(scale, adjoint(tree.scale(scale, r)))
         # A NaN in `x` need not reach the residuals.
