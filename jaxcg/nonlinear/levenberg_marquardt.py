@@ -210,7 +210,9 @@ class LevenbergMarquardt:
         rho, below_rounding = gain_ratio(decrease, -slope - Jv_norm**2 / 2, noise=noise)
         is_finite = jnp.isfinite(new.point.value) & jnp.isfinite(residual.space.max_abs(new.point.grad))
         is_too_bent = is_reliable & (acceleration > _MOST_ACCELERATION)
-        taken = only_linearises | (is_finite & ((rho > ACCEPTABLE) | below_rounding) & ~is_too_bent)
+        # For a singular `J`, rounding can give a step that predicts a rise. Its ratio is then positive too.
+        has_gained = (rho > ACCEPTABLE) & (decrease > 0)
+        taken = only_linearises | (is_finite & (has_gained | below_rounding) & ~is_too_bent)
         seen = jnp.where(is_reliable, acceleration, damping.acceleration)
         after = tree.where(
             taken,
