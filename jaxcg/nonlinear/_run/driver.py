@@ -61,9 +61,9 @@ def to_the_end(
     """Take steps and checks on a state with `status`, `iterations` and `phase`, until the run ends.
 
     Each of the two has a loop of its own, so that under `vmap` a step does not pay for a check. A state with
-    -1 iterations has yet to be evaluated, which its first step does. With `in_parts` the run compiles sooner
-    and starts later: see `in_parts_on_cpu`. With `checks_at_cap`, a check that is due follows even the last
-    iteration, and must not count another.
+    -1 iterations has yet to be evaluated, which its first step does. With `in_parts` the run compiles sooner,
+    and each call takes a little longer: see `in_parts_on_cpu`. With `checks_at_cap`, a check may still run
+    after `maxiter` iterations. `check` must then leave the count of iterations as it is.
     """
     observer, maxiter = Observer(problem.watch, problem.x0), problem.budget.limit(0)
     box, space = problem.objective.box, problem.objective.space

@@ -30,8 +30,7 @@ class Linearisation(NamedTuple):
     Attributes:
         point: With the value and the gradient of `‖r / unit‖² / 2`.
         unit: A power of two between `‖r‖` and the largest of `columns * x`. It keeps both the value and the
-            gradient in range,
-            even if one outlier makes up all of `‖r‖`.
+            gradient in range, even if one outlier makes up all of `‖r‖`.
         r: The residuals.
         columns: The norm of each column of `J`.
         J: The columns of the Jacobian, stacked along each leaf's first axis; or None if it is not formed.
@@ -62,7 +61,7 @@ class Linearisation(NamedTuple):
         unit = power_of_two(jnp.maximum(unit, jnp.sqrt(largest_column) * jnp.sqrt(norm) * largest_grad**-0.5))
         scale = over_power_of_two(unit)
         grad = tree.scale(scale, adjoint(tree.scale(scale, r)))
-        # A NaN in `x` need not reach the residuals.
+        # A NaN or an infinity in `x` makes `effect` infinite, even if the residuals do not depend on it.
         value = jnp.where(effect == jnp.inf, jnp.nan, (scale * norm) ** 2 / 2)
         return cls(Point(x, value, grad, aux), unit, r, columns, J)
 
@@ -79,7 +78,10 @@ class Linearisation(NamedTuple):
         return Counts(gradients=1, hvps=(PROBES if self.J is None else basis.count(self.J) + 1) // 2)
 
     def extent(self, space: Space, frozen: PyTree) -> jax.Array:
-        """Return `‖columns * x‖ / unit`, but for what is `frozen`. The model rounds in proportion."""
+        """Return `‖columns * x‖ / unit`, over the unknowns that are not `frozen`.
+
+        The rounding error of the scaled residuals is about epsilon times this.
+        """
         effects = without(frozen, self.scaled(tree.multiply(self.columns, self.point.x)))
         return jnp.sqrt(space.dot(effects, effects))
 

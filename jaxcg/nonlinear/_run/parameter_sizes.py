@@ -42,8 +42,9 @@ class ParameterSizes(NamedTuple):
 
     @classmethod
     def of(cls, x: PyTree, x0: PyTree, weights: PyTree, coupling: PyTree, epsilon: float) -> "ParameterSizes":
-        """Take each unknown's own size, and the `coupling`: the change in it that `x` as a whole causes.
+        """Return the sizes at `x`. Each magnitude is the unknown's absolute value plus its `coupling`.
 
+        The coupling is how far its optimum would move if all unknowns changed by their own size.
         An unknown can be no more precise than the others on which it depends. A share of `x0` is added, since
         a minimiser at zero could otherwise never be resolved.
         """
