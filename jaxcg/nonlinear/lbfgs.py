@@ -18,6 +18,7 @@ from jaxcg.core.space import Space, over_power_of_two, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search import LineSearch, StrongWolfe
 from jaxcg.nonlinear._run.box import either, without
+from jaxcg.nonlinear._run.conjugate_axes import times
 from jaxcg.nonlinear._run.objective import Objective, Point
 from jaxcg.nonlinear._steps.descent import Descent, SearchingMethod, SearchState, descend
 from jaxcg.nonlinear.method import Move
@@ -92,10 +93,10 @@ class Pairs(NamedTuple):
     def apply(self, objective: Objective, v: PyTree, gamma: jax.Array, diagonal: PyTree = None) -> PyTree:
         """Return `H v`. With nothing remembered, that is `gamma M v`. A `diagonal` stands in for `M`."""
         space, gamma = objective.space, jnp.where(self.blank, gamma, self.gamma)
-        u = _product(self.inverse, basis.dots(space, self.S, v))
+        u = times(self.inverse, basis.dots(space, self.S, v))
         z = tree.sub(v, basis.combine(self.Y, u))
         z = tree.scale(gamma, objective.precondition(z) if diagonal is None else tree.multiply(diagonal, z))
-        w = _product(self.inverse.T, u / self.y_unit * self.s_unit * self.sy - basis.dots(space, self.Y, z))
+        w = times(self.inverse.T, u / self.y_unit * self.s_unit * self.sy - basis.dots(space, self.Y, z))
         return tree.add(z, basis.combine(self.S, w))
 
     def diagonal(self, space: Space) -> PyTree:
@@ -145,7 +146,7 @@ class Pairs(NamedTuple):
         gamma = s_unit / y_unit * (sy / space.dot(y, objective.precondition(y)))
         # Bordering a triangular matrix borders its inverse, and the oldest row and column just drop out.
         kept = jnp.where(new[:, None] | new[None, :], 0, self.inverse)
-        column = jnp.where(new, 1, -_product(kept, products)) / sy
+        column = jnp.where(new, 1, -times(kept, products)) / sy
         usable = (sy > 0) & (gamma > 0) & (gamma < jnp.inf)
         return Pairs(
             S,
@@ -182,11 +183,6 @@ class Pairs(NamedTuple):
             tree.axpy(jnp.where(fits, -u / sy_old, 0), s_old, s),
             tree.axpy(jnp.where(fits, -rho * u / sy_old, 0), y_old, y),
         )
-
-
-def _product(matrix: jax.Array, v: jax.Array) -> jax.Array:
-    # At this size a sum fuses with its neighbours, and a matmul does not.
-    return jnp.sum(matrix * v[None, :], axis=1)
 
 
 class LBFGSState(NamedTuple):

@@ -102,7 +102,7 @@ class Findings(NamedTuple):
 def decide(found: Findings, phase: Any, may_converge: bool) -> tuple[jax.Array, jax.Array]:
     """Return the status after a check in this `phase`, and the next phase.
 
-    Under a tolerance of the caller's a check may not converge. It can only go on, or fail.
+    Under a tolerance of the caller's `may_converge` is False. A check can then only go on, or fail.
     """
     found = Findings(*map(jnp.asarray, found))
     is_stationary = found.step_is_negligible | (~found.moved & found.decrease_is_noise)

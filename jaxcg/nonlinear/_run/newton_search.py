@@ -19,7 +19,7 @@ from jaxcg.nonlinear._run.objective import Objective, Point
 # Each trial is a quarter of the last, so that all of them span 18 decades.
 _SHRINK, _MOST_TRIALS = 4, 30
 # A trial that overflows is cut to this many times the magnitudes of the unknowns, however long it was. The
-# next two trials then reach their own size.
+# two trials after it then come down to those magnitudes.
 _AFTER_OVERFLOW = 16
 # After this many trials, a smooth function differs from its trapezium rule by only 1/64³ of its nonlinearity.
 # What differs more is noise. As many trials again are given to measuring it.
@@ -46,7 +46,8 @@ class NewtonLine(NamedTuple):
         resolution: The length that is negligible.
         noise: The least noise that the value has.
         promise_is_below_noise: Whether the decrease that the whole step promises is below that.
-        judge_by_slopes: Whether that of a moderate step is, although the gradient is more than rounding.
+        judge_by_slopes: Whether a step cut to `MODERATE_CHANGE` also promises less than the noise, although
+            the gradient is more than rounding error. Slopes then judge a trial, in place of the value.
         is_way_back: Whether the step leads back to the start. It is then tried once, and taken unless the
             value rises.
     """
