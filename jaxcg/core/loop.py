@@ -1,16 +1,18 @@
 """The loop that every solver runs, with history, progress and callback."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.info import Info, Status
+from jaxcg.core.messages import Channel, Message
+from jaxcg.core.progress import Bar, Figures
 from jaxcg.core.staging import Opaque
 from jaxcg.core.stand_ins import given_classes
 from jaxcg.core.struct import PyTree, pytree, static
@@ -52,9 +54,16 @@ class Watch:
         return cls(length, history == "iterates", bool(progress), shown)
 
 
+class Log(NamedTuple):
+    """What a run has shown so far. A field that its `Watch` has no use for is None."""
+
+    history: Any
+    messages: Any  # How many the host has been sent.
+
+
 class _Carry(NamedTuple, Generic[State]):
     state: State
-    history: Any
+    log: Log
     monitors: Any
 
 
@@ -64,11 +73,17 @@ class Observer:
     def __init__(self, watch: Watch, x: PyTree) -> None:
         self._watch = watch
         self._bar = Bar(tree.size(x)) if watch.progress else None
+        is_heard = watch.progress or watch.callback is not None
+        # The host's side must not keep `watch.operands`, which may be tracers.
+        self._channel = Channel(functools.partial(_show, self._bar, watch.callback)) if is_heard else None
 
-    def start(self, x: PyTree, info: Info) -> Any:
-        """Return the history with its first entry, or None."""
+    def start(self, x: PyTree, info: Info) -> Log:
+        """Return the log of a run that has yet to take a step."""
         length = self._watch.history_length
-        return jax.tree.map(lambda a: lax.broadcast(a, (length,)), self._record(x, info)) if length else None
+        history = (
+            jax.tree.map(lambda a: lax.broadcast(a, (length,)), self._record(x, info)) if length else None
+        )
+        return Log(history, None if self._channel is None else jnp.int32(0))
 
     def iterate(
         self,
@@ -76,7 +91,7 @@ class Observer:
         step: Callable[[State], State],
         state: State,
         report: Callable[[State], tuple[PyTree, Info]],
-        history: Any,
+        log: Log,
         monitoring: tuple[Any, Any] = (None, None),
         while_loop: Callable[..., Any] = control_flow.while_loop,
     ) -> _Carry[State]:
@@ -85,101 +100,72 @@ class Observer:
         `monitoring` is `(update, monitors)`, where `update(monitors, before, after)` follows each step.
         """
         update, monitors = monitoring
-        if not (self._watch.history_length or self._bar or self._watch.callback or monitors):
-            return _Carry(while_loop(condition, step, state), history, monitors)
+        if not (self._watch.history_length or self._channel or monitors):
+            return _Carry(while_loop(condition, step, state), log, monitors)
 
         def watched_step(carry: _Carry[State]) -> _Carry[State]:
             stepped = step(carry.state)
             x, info = report(stepped)
             # Under `vmap` finished batch elements keep stepping, and their callbacks keep firing.
             active = condition(carry.state) & jnp.any(info.iterations != report(carry.state)[1].iterations)
-            self._notify(x, info, active)
-            followed = update(carry.monitors, carry.state, stepped) if monitors else monitors
-            return _Carry(stepped, self.write(carry.history, x, info), followed)
+            log = self._notify(self.write(carry.log, x, info), x, info, active)
+            return _Carry(
+                stepped, log, update(carry.monitors, carry.state, stepped) if monitors else monitors
+            )
 
-        return while_loop(
-            lambda carry: condition(carry.state), watched_step, _Carry(state, history, monitors)
-        )
+        return while_loop(lambda carry: condition(carry.state), watched_step, _Carry(state, log, monitors))
 
-    def finish(self, history: Any, x: PyTree, info: InfoT) -> InfoT:
-        """Close the bar, and return `info` with the history padded by the final values."""
-        if self._bar:
-            self._bar.close(info)
-        if history is None:
+    def finish(self, log: Log, x: PyTree, info: InfoT) -> InfoT:
+        """Tell the host that the run has ended. Return `info` with its history, padded to the end."""
+        if self._channel:
+            self._channel.send((Figures.of(info), None), log.messages, is_last=True)
+        if log.history is None:
             return info
         last = jnp.minimum(jnp.max(info.iterations), self._watch.history_length - 1)
 
         def pad(entries: jax.Array, final: jax.Array) -> jax.Array:
             return jnp.where(lax.broadcasted_iota(last.dtype, entries.shape, 0) < last, entries, final[None])
 
-        return dataclasses.replace(info, history=jax.tree.map(pad, history, self._record(x, info)))
+        return dataclasses.replace(info, history=jax.tree.map(pad, log.history, self._record(x, info)))
 
     def _record(self, x: PyTree, info: Info) -> Any:
         return info._record(x if self._watch.iterates else None)
 
-    def write(self, history: Any, x: PyTree, info: Info) -> Any:
+    def write(self, log: Log, x: PyTree, info: Info) -> Log:
         """Set the history's entry for the iteration that `info` reports."""
-        if history is None:
-            return None
+        if log.history is None:
+            return log
         # The index is clamped, so a run longer than the history keeps overwriting the last entry.
         write = lambda entries, a: lax.dynamic_update_index_in_dim(entries, a, jnp.max(info.iterations), 0)
-        return jax.tree.map(write, history, self._record(x, info))
+        return log._replace(history=jax.tree.map(write, log.history, self._record(x, info)))
 
-    def _notify(self, x: PyTree, info: Info, active: jax.Array) -> None:
-        if self._bar:
-            self._bar.update(info, active)
-        if (callback := self._watch.callback) is not None:
-            call: Any = lambda active, *args: callback.value(*args) if active else None
-            jax.debug.callback(call, active, x, info, *self._watch.operands)
+    def _notify(self, log: Log, x: PyTree, info: Info, active: jax.Array) -> Log:
+        """Send the host this iteration, if there is a callback or the bar is due for an update."""
+        if (channel := self._channel) is None:
+            return log
+        figures = Figures.of(info)
+        if self._bar and self._watch.callback is None:
+            is_due = active & self._bar.is_due(figures.iterations)
+            # Under `vmap` both branches run, so the host checks `is_due` again.
+            lax.cond(is_due, lambda: channel.send((figures, None), log.messages, is_due), lambda: None)
+        else:
+            is_due = active
+            channel.send((figures, (x, info, *self._watch.operands)), log.messages, is_due)
+        return log._replace(messages=log.messages + is_due.astype(jnp.int32))
+
+
+def _show(bar: Bar | None, callback: Opaque | None, messages: Sequence[Message], is_idle: bool) -> None:
+    """Pass messages to the callback and the bar. Each holds figures, and the callback's arguments."""
+    for message in messages:
+        figures, arguments = message.batch
+        if bar:
+            bar.note(message.source, jax.tree.map(message.own, figures))
+        if callback and not message.is_last:
+            callback.value(*message.as_arrays(arguments))
+    if bar:
+        bar.draw(is_final=is_idle)
 
 
 def running(state: Any) -> jax.Array:
     """Tell whether any system in `state` has yet to end."""
     return jnp.any(state.status == Status.RUNNING)
-
-
-# A host call costs a few percent of the time that iterations on this many entries take at the least.
-_ENTRIES_BETWEEN_UPDATES = 100_000_000
-_ITERATION_OVERHEAD_IN_ENTRIES = 2_000
-
-
-class Bar:
-    """A tqdm bar that compiled code drives. It opens anew on each run of that code."""
-
-    def __init__(self, size: int) -> None:
-        self._longest_gap = max(1, _ENTRIES_BETWEEN_UPDATES // (size + _ITERATION_OVERHEAD_IN_ENTRIES))
-        self._bar: Any = None
-
-    def update(self, info: Info, active: jax.Array) -> None:
-        """Show `info` if an update is due: often at first, since an iteration may be slow, then rarely."""
-        k = info.iterations.astype(jnp.int32)
-        gap = jnp.clip(jnp.int32(1) << jnp.maximum(30 - lax.clz(k), 0), 1, self._longest_gap)
-        due = active & (k % gap == 0)
-        # Under `vmap` both branches run, so the host checks `due` again.
-        lax.cond(due, lambda: self._send(info, due, last=False), lambda: None)
-
-    def close(self, info: Info) -> None:
-        """Show the final state."""
-        self._send(info, True, last=True)
-
-    def _send(self, info: Info, due: Any, last: bool) -> None:
-        names = info._figures
-
-        def show(due: Any, iterations: Any, status: Any, *figures: Any) -> None:
-            if not due:
-                return
-            if self._bar is None:
-                from tqdm.auto import tqdm  # Slow to import, and most programs never need it.
-
-                self._bar = tqdm(desc="jaxcg")
-            text = ", ".join(
-                f"{name}={np.max(np.asarray(f)):.3e}" for name, f in zip(names, figures, strict=True)
-            )
-            ending = f", {Status(int(np.max(np.asarray(status)))).name}" if last else ""
-            self._bar.set_postfix_str(text + ending, refresh=False)
-            self._bar.update(int(np.max(np.asarray(iterations))) - self._bar.n)
-            if last:
-                self._bar.close()
-                self._bar = None
-
-        jax.debug.callback(show, due, info.iterations, info.status, *(getattr(info, name) for name in names))

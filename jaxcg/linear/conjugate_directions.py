@@ -75,7 +75,7 @@ def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, Lin
     state = _State(x, tree.sub(problem.b, system.apply(x)), jnp.int32(0), jnp.bool_(False))
     condition = lambda state: ~state.indefinite & (state.iterations < basis.count(directions))
     observer = Observer(problem.watch, x)
-    state, history, _ = observer.iterate(condition, step, state, report, observer.start(*report(state)))
+    state, log, _ = observer.iterate(condition, step, state, report, observer.start(*report(state)))
 
     # With no iterations to spend, CG only passes judgement on its start.
     no_steps = dataclasses.replace(problem.budget, maxiter=0)
@@ -85,7 +85,7 @@ def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, Lin
         (ran_out & state.indefinite, Status.NOT_POSITIVE_DEFINITE), otherwise=outcome.info.status
     )
     info = DirectionsInfo(**vars(outcome.info) | {"status": status, "iterations": state.iterations})
-    return x, outcome.accurate, observer.finish(history, x, info)
+    return x, outcome.accurate, observer.finish(log, x, info)
 
 
 @public_solver

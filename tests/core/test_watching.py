@@ -48,6 +48,38 @@ def test_the_bar_opens_anew_on_each_run_of_jitted_code(capsys):
         assert count in last and "residual_norm" in last and "CONVERGED" in last
 
 
+def test_a_batch_of_batches_shares_one_bar_and_a_member_that_failed_falls_silent(capsys):
+    """The second matrix is indefinite, and the third needs a second cycle, with Jacobi scaling."""
+    units, seen = np.logspace(-4, 4, 10), []
+    matrices = np.stack([A, A - 0.5 * np.eye(10), units[:, None] * A * units])
+    watch = dict(progress=True, callback=lambda x, info: seen.append((x.shape, int(info.iterations))))
+    solve = lambda A, b: jaxcg.cg(A, b, **watch)
+    _, info = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(matrices, B)
+    jax.effects_barrier()
+    assert sorted(seen) == sorted(((10,), k + 1) for count in np.ravel(info.iterations) for k in range(count))
+    (bar,) = capsys.readouterr().err.strip().split("\n")
+    assert f"{info.iterations.max()}it" in bar and "CONVERGED, NOT_POSITIVE_DEFINITE" in bar
+
+
+def test_callbacks_that_jax_runs_in_any_order_are_heard_in_order(monkeypatch, capsys):
+    """The callbacks of a batch are recorded, and then played to the host in a random order."""
+    recorded, seen, callback = [], [], jax.debug.callback
+    record = lambda fun, *args: callback(lambda *args: recorded.append((fun, args)), *args)
+    monkeypatch.setattr(jax.debug, "callback", record)
+    watch = dict(progress=True, callback=lambda x, info: seen.append((float(x[-1]), int(info.iterations))))
+    jax.block_until_ready(jax.vmap(lambda b: jaxcg.cg(A, b, rtol=1e-9, **watch))(B * [[-1], [1]]))
+    jax.effects_barrier()
+    for seed in range(20):
+        seen.clear()
+        for i in np.random.default_rng(seed).permutation(len(recorded)):
+            recorded[i][0](*recorded[i][1])
+        # The sign of the last unknown tells the two solves apart.
+        assert [k for x, k in seen if x <= 0] == [*range(1, 11)]
+        assert [k for x, k in seen if x > 0] == [*range(1, 6)]
+        (bar,) = capsys.readouterr().err.strip().split("\n")
+        assert "10it" in (last := bar.split("\r")[-1]) and "CONVERGED" in last
+
+
 def test_a_batch_prints_a_tally_and_its_first_failure():
     report = str(jax.vmap(lambda b: jaxcg.cg(A, b, maxiter=7))(B)[1]).splitlines()
     assert report[0] == "2 solves: 1 CONVERGED, 1 MAX_ITERATIONS, after 5 to 7 iterations."

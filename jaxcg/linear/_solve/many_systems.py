@@ -111,8 +111,8 @@ def _solve(
     condition = lambda s: ~s.broken_down & jnp.any(s.norms > targets) & (s.iterations < allowed)
     report = lambda s: (present(tree.add(X0, s.X)), describe(Status.RUNNING, s.iterations, s.norms))
     observer = Observer(family.watch, B)
-    history = observer.start(*report(state))
-    state, history, _ = observer.iterate(condition, lambda s: shared.step(system, s), state, report, history)
+    log = observer.start(*report(state))
+    state, log, _ = observer.iterate(condition, lambda s: shared.step(system, s), state, report, log)
 
     ran_away = state.broken_down & ~(state.norms <= first_norms)
     X = tree.rounded(jax.vmap(tree.where)(ran_away, X0, tree.add(X0, state.X)), family.storage)
@@ -130,5 +130,5 @@ def _solve(
     done = (X, met, describe(Status.CONVERGED, jnp.int32(0), true_norms))
     X, accurate, info = control_flow.when(~jnp.all(met), finish_alone, done)
     iterations = state.iterations + info.iterations
-    info = observer.finish(history, present(X), dataclasses.replace(info, iterations=state.iterations))
+    info = observer.finish(log, present(X), dataclasses.replace(info, iterations=state.iterations))
     return X, accurate, dataclasses.replace(info, iterations=iterations)

@@ -21,7 +21,7 @@ class Iterated(NamedTuple):
 
     state: Any  # the recurrence's last
     reached_ratio: jax.Array  # the norm of its residual, over that of its first
-    history: Any
+    log: Any
     monitors: dict[str, Any]
 
 

@@ -65,7 +65,7 @@ class _State(NamedTuple):
     iterations: jax.Array
     only_measures: Any  # whether the next cycle is only to compute the residual of `x0`
     memory: Any
-    history: Any
+    log: Any
     monitors: dict[str, Any]
     # If the problem `continues`: whether the caller's result is final, and that `x` with its `Outcome`.
     is_continuing: Any = None
@@ -87,7 +87,7 @@ def refine(problem: Problem, batched_in_turn: bool = True) -> tuple[PyTree, Outc
     x, outcome = last = refinement.result(end)
     if problem.continues:
         x, outcome = end.result[0], end.result[1]._replace(for_derivative=last)
-    return x, outcome._replace(info=refinement.observer.finish(end.history, x, outcome.info))
+    return x, outcome._replace(info=refinement.observer.finish(end.log, x, outcome.info))
 
 
 class _Refinement:
@@ -122,12 +122,12 @@ class _Refinement:
             iterations=jnp.int32(0),
             only_measures=jnp.bool_(x0 is not None),
             memory=self.recurrence.first_memory(self.working_system, lower(b, self.system.working_dtype)),
-            history=None,
+            log=None,
             monitors=self.problem.monitors,
         )
         if self.problem.continues:
             now = now._replace(is_continuing=jnp.bool_(False), result=self.result(now))
-        return now._replace(history=self.observer.start(*self._shown(now)))
+        return now._replace(log=self.observer.start(*self._shown(now)))
 
     def cycle(self, before: _State) -> _State:
         """Solve for a correction, recompute the residual, and decide how to go on."""
@@ -135,8 +135,8 @@ class _Refinement:
         after = self._cycle_toward(goal, before)
         if self.problem.continues:
             after = self._keep_result_and_go_on(after)
-        history = self.observer.write(after.history, *self._shown(after))
-        return after._replace(history=history, is_running=after.verdict.status == Status.RUNNING)
+        log = self.observer.write(after.log, *self._shown(after))
+        return after._replace(log=log, is_running=after.verdict.status == Status.RUNNING)
 
     def result(self, now: _State) -> tuple[PyTree, Outcome]:
         """Return `x` and its outcome, but for the history."""
@@ -156,7 +156,7 @@ class _Refinement:
         start = Start(before.x, self.recurrence.working_scale(r_size), before.memory)
         iterated = self._iterate(goal, before, start, tree.scale(1 / start.scale, r), weights)
         after = self._advanced(before, start, iterated.state)
-        after = after._replace(history=iterated.history, monitors=iterated.monitors)
+        after = after._replace(log=iterated.log, monitors=iterated.monitors)
 
         # Compute its true residual.
         x = tree.rounded(after.x, self.problem.storage)
@@ -238,17 +238,17 @@ class _Refinement:
             first = recurrence.init(system.quick_to_compile(), r, start)
             target = (target_ratio**2).astype(first.rr.dtype) * first.rr
             with jax.named_scope("cg_iteration"):
-                last, history, monitors = self.observer.iterate(
+                last, log, monitors = self.observer.iterate(
                     lambda state: ~state.broken_down & (state.rr > target) & (state.iterations < limit),
                     functools.partial(recurrence.step, system, start),
                     first,
                     shown,
-                    now.history,
+                    now.log,
                     (follow, now.monitors),
                     packing.packed_while_loop,
                 )
             return Iterated(
-                last, jnp.sqrt(ratio(last.rr, first.rr)).astype(target_ratio.dtype), history, monitors
+                last, jnp.sqrt(ratio(last.rr, first.rr)).astype(target_ratio.dtype), log, monitors
             )
 
         system = (
@@ -258,7 +258,8 @@ class _Refinement:
 
     def _iteration_limit(self, goal: Goal, now: _State) -> jax.Array:
         """Return the most iterations that the next cycle may take."""
-        left = jnp.where(now.only_measures, 0, goal.maxiter - now.iterations)
+        # Under `vmap` a solve that has ended goes through the cycles of the others, where it must stay idle.
+        left = jnp.where(now.only_measures | ~now.is_running, 0, goal.maxiter - now.iterations)
         is_near_rounding = convergence.is_near_rounding(goal, now.sizes, now.iterations)
         limit = jnp.where(is_near_rounding, jnp.minimum(left, now.iterations + _SPARE_ITERATIONS), left)
         if not self.may_scale:

@@ -78,17 +78,15 @@ def to_the_end(
     is_unfinished = lambda state: needs_step(state) | needs_check(state)
 
     def steps_then_checks(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, history = carry
-        state, history, _ = observer.iterate(
-            needs_step, step, state, report, history, while_loop=packing.packed_while_loop
+        state, log = carry
+        state, log, _ = observer.iterate(
+            needs_step, step, state, report, log, while_loop=packing.packed_while_loop
         )
-        state, history, _ = observer.iterate(
-            in_parts_on_cpu(needs_check, in_parts), check, state, report, history
-        )
-        return state, history
+        state, log, _ = observer.iterate(in_parts_on_cpu(needs_check, in_parts), check, state, report, log)
+        return state, log
 
     first: Any = start, observer.start(*report(start))
-    end, history = control_flow.while_loop(lambda carry: is_unfinished(carry[0]), steps_then_checks, first)
+    end, log = control_flow.while_loop(lambda carry: is_unfinished(carry[0]), steps_then_checks, first)
     x, info = report(end)
     status = select_status(
         (~jnp.asarray(is_feasible), Status.INFEASIBLE),
@@ -97,6 +95,6 @@ def to_the_end(
     )
     info = dataclasses.replace(info, status=status, converged=status == Status.CONVERGED)
     x = tree.nan_where(~info._has_point(), x)
-    info = observer.finish(history, x, info)
+    info = observer.finish(log, x, info)
     x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
     return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
