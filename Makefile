@@ -8,16 +8,14 @@ BIN := $(VENV)/bin
 # These two, where a machine sets them, slow NumPy down and would flatter us.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 # Idle BLAS threads spin, and take cores from the other test processes.
-test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
-# Compiling is most of the tests' time. `test-all` and `test-oldest` compile as users do.
-test: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
-PYTEST = pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+test test-oldest: export OPENBLAS_NUM_THREADS = 1
+PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 BENCHMARKS ?= trust design_step first_call many_leaves networks features \
 	iteration overheads preconditioners many_solves precision communication scaling \
 	gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
 
-.PHONY: demo test test-all test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
+.PHONY: demo test test-quick test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -25,8 +23,9 @@ demo: $(VENV)/has-examples
 test: $(VENV)/has-test
 	$(BIN)/$(PYTEST)
 
-test-all:
-	PYTEST_ADDOPTS="-m ''" $(MAKE) test JAX_DISABLE_MOST_OPTIMIZATIONS=0
+# The rules that are tables, every message for a mistake, and the hard cases for `cg` and `least_squares`.
+test-quick:
+	$(MAKE) test ARGS="tests/linear/test_convergence.py"
 
 test-debug:
 	PYTEST_ADDOPTS="-p tests.debug_modes" $(MAKE) test

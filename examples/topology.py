@@ -59,7 +59,7 @@ class Beam(NamedTuple):
         return cls((width, height), A, elements, terms, load, modes)
 
     def uniform(self):
-        return jnp.full(self.shape, VOLUME)
+        return jnp.full(self.shape, VOLUME, float)
 
     def stiffness(self, design):
         moduli = VOID + (1 - VOID) * filtered(design).ravel() ** 3

@@ -4,6 +4,7 @@ The inner problem fits a robust regression. The outer one differentiates its val
 penalties at once, for one linear solve, where a grid would need a point for each combination.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,10 +35,13 @@ def main(small=False):
     outer = lambda log_penalties: (
         error(log_penalties, validation) + 1e-4 * jnp.sum((log_penalties - shared) ** 2)
     )
-    tuned, info = jaxcg.minimize(outer, shared, method="lbfgs", gtol=1e-3, maxiter=50)
+    # An outer loop on the host compiles the inner solve once, where `jaxcg.minimize` holds several copies.
+    both, options = jax.jit(jax.value_and_grad(outer)), {"gtol": 1e-3, "maxiter": 50}
+    result = jaxcg.compat.scipy.minimize(both, shared, jac=True, method="L-BFGS-B", options=options)
+    tuned = jnp.asarray(result.x)
 
     before, after = error(shared, test), error(tuned, test)
-    print(f"Test error {before:.3f} with the best shared penalty, {after:.3f} after {info.iterations} steps.")
+    print(f"Test error {before:.3f} with the best shared penalty, {after:.3f} after {result.nit} steps.")
     print("The noise alone gives 1.")
     assert after - 1 < (before - 1) / 2 and tuned[:useful].max() < jnp.median(tuned[useful:])
 

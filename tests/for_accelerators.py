@@ -17,7 +17,8 @@ from jax.experimental import topologies
 import jaxcg
 from benchmarks.systems import laplacian, poisson, reference_tool
 from jaxcg import preconditioners as P
-from tests.contract import solvers
+from tests.contract import diagonal
+from tests.contract.solvers import SOLVERS
 from tests.preconditioners.support import rough_diffusion
 
 PLATFORM = os.environ.get("ACCELERATOR")
@@ -74,10 +75,10 @@ def shuffled_grid():
     return poisson(256, 256)[order][:, order]
 
 
-@pytest.mark.parametrize("name", solvers.SOLVERS | solvers.BASELINES)
+@pytest.mark.parametrize("name", SOLVERS)
 def test_a_solver_and_its_gradient(name):
-    d, b = solvers.problem(np.float32)
-    loss = solvers.cubes((solvers.SOLVERS | solvers.BASELINES)[name], b)
+    d, b = diagonal.problem(np.float32)
+    loss = diagonal.cubes(name, b)
     assert " while(" in compiled(jax.value_and_grad(loss), jnp.float32(1), d).as_text()
 
 
@@ -85,7 +86,7 @@ def test_a_solver_and_its_gradient(name):
 def test_an_optax_transform(name):
     assert (
         " while("
-        in compiled(functools.partial(solvers.first_update, name), *solvers.problem(np.float32)).as_text()
+        in compiled(functools.partial(diagonal.first_update, name), *diagonal.problem(np.float32)).as_text()
     )
 
 

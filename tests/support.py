@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,17 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="set JAXCG_DATA to the
 
 READS_JAXPRS = jaxprs._Listing is not None
 reuses_programs = pytest.mark.skipif(not READS_JAXPRS, reason="every program is compiled anew")
+
+
+def near_rounding(test):
+    """Mark a test that depends on rounding or overflow: it runs in float32, and is compiled as users' are."""
+    return pytest.mark.float32(pytest.mark.optimised(test))
+
+
+def in_float32(*values, **options):
+    """Mark one case of a test in the same way."""
+    return pytest.param(*values, marks=[pytest.mark.float32, pytest.mark.optimised], **options)
+
 
 A2 = np.array([[4.0, 1.0], [1.0, 3.0]])
 B2 = np.array([1.0, 2.0])
@@ -66,6 +78,15 @@ def compilations():
 def every_check_on(nans=True):
     with jax.debug_nans(nans), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+def assert_lowers_for_accelerators(fun, *args):
+    """Call it with 64-bit types enabled, so that one which slips in is seen."""
+    text = jax.export.export(jax.jit(fun), platforms=["cuda", "rocm", "tpu"])(*args).mlir_module()
+    assert "callback" not in text
+    assert not re.search(r"xf64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
 
 
 def flax_nnx():

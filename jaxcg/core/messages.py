@@ -111,6 +111,8 @@ def _call_once_for_a_batch(fun: Callable[..., None], *args: PyTree) -> None:
 
     @call.def_vmap
     def call_for_batch(size: int, is_batched: list[PyTree], args: PyTree) -> tuple[tuple[()], tuple[()]]:
-        return call(jax.tree.map(lambda a, batched: a if batched else jnp.expand_dims(a, 0), args, is_batched[0])), ()
+        return call(
+            jax.tree.map(lambda a, batched: a if batched else jnp.expand_dims(a, 0), args, is_batched[0])
+        ), ()
 
     call(args)

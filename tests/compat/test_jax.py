@@ -47,9 +47,9 @@ def test_objects_with_a_product(form):
     assert_allclose(cg(form(), B2)[0], X2)
 
 
-def test_derivatives_of_a_negative_definite_system():
-    total = lambda t: cg(lambda v: t * (A2 @ v), B2)[0].sum()
-    assert_allclose(jax.grad(total)(-1.0), -X2.sum())
+def test_with_maxiter_alone_the_gradient_is_that_of_the_solution_for_either_sign():
+    gradient = jax.jit(jax.grad(lambda t, cap: cg(lambda v: t * (A2 @ v), B2, maxiter=cap)[0].sum()))
+    assert_allclose([gradient(t, cap) for t in (1.0, -1.0) for cap in (1, 20)], -X2.sum())
 
 
 def test_with_both_caps_the_gradient_is_the_originals():
@@ -62,10 +62,6 @@ def test_with_both_caps_the_gradient_is_the_originals():
         return jax.jit(jax.grad(lambda H: jnp.sum((x(H) - target) ** 2)))(H)
 
     assert_allclose(gradient(cg, derivative_maxiter=4), gradient(original), rtol=1e-7)
-
-
-def test_with_maxiter_alone_the_gradient_is_that_of_the_solution():
-    assert_allclose(jax.grad(lambda t: cg(t * A2, B2, maxiter=1)[0].sum())(1.0), -X2.sum())
 
 
 def test_it_transposes_as_a_tangent_solve():

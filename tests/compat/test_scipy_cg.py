@@ -74,11 +74,14 @@ def test_an_operator_may_overwrite_its_argument_reuse_its_result_and_use_jax():
 
     def product(v):
         assert not jax.config.jax_enable_x64
-        buffer[:] = jnp.dot(A, v)
+        # JAX computes in the caller's float32, so it gets a factor that it cannot round.
+        buffer[:] = float(jnp.ones(())) * A @ v
         v[:] = np.nan
         return buffer
 
-    assert_allclose(cg(linear(product), B, rtol=1e-4)[0], X, atol=1e-3)
+    assert_allclose(cg(linear(product), B, rtol=1e-13)[0], X, rtol=1e-11)
+    with jax.enable_x64(True):
+        assert_allclose(cg(linear(lambda v: jnp.dot(A, v)), B, rtol=1e-13)[0], X, rtol=1e-11)
 
 
 def test_the_callers_exception_comes_out():

@@ -125,9 +125,12 @@ def test_newton_cg_needs_no_hessian_and_succeeds_at_the_rounding_floor():
 
 def test_a_jax_objective_gets_exact_derivatives_and_one_that_branches_gets_differences():
     fun = lambda x: jnp.sum(jnp.cosh(x - np.pi))
-    result = minimize(fun, START.astype(np.float32), method="trust-ncg", tol=1e-5)
-    assert result.success and result.nfev == result.njev
-    assert_allclose(result.x, np.pi, rtol=1e-5)
+    # A JAX function computes in the caller's precision, which bounds the accuracy.
+    for x64, tol in (False, 1e-5), (True, 1e-13):
+        with jax.enable_x64(x64):
+            result = minimize(fun, START.astype(np.float32), method="trust-ncg", tol=tol)
+        assert result.success and result.nfev == result.njev
+        assert_allclose(result.x, np.pi, rtol=tol)
     with jax.enable_x64(True):
         result = minimize(lambda x: fun(x) if x[0] < 100 else jnp.inf, START)
     assert result.success and result.nfev == 3 * result.njev

@@ -1,5 +1,6 @@
 """Sharded pytrees, for every solver in the table. `test_sharding.py` runs this in a process of its own."""
 
+import functools
 import re
 
 import chex
@@ -11,49 +12,53 @@ from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.contract.solvers import (
-    SOLVERS,
-    answer,
-    cubes,
-    first_update,
-    problem,
-    sum_of_cubes,
-    times,
-    tree_map,
-)
+from tests.contract.diagonal import answer, first_update, problem, solve, sum_of_cubes, times
+from tests.contract.solvers import SOLVERS, names_with, tree_map
 
-each_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 ROWS, ONE = jax.P("rows"), np.float64(1)
 
 
-def sharded_problem(kind):
+def sharded_problem(kind, name="cg"):
+    """Leaves are the shared code's concern, so only `cg` gets several. A variant's leaf is complex."""
     mesh = jax.make_mesh((8,), ("rows",), axis_types=(kind,))
-    return mesh, jax.device_put(problem(), NamedSharding(mesh, ROWS))
+    d, b = problem(complex_leaf=SOLVERS[name].has("variant"))
+    return mesh, jax.device_put(
+        (d, b) if name == "cg" else ({"v": d["v"]}, {"v": b["v"]}), NamedSharding(mesh, ROWS)
+    )
 
 
-def check_mesh_axes(solve, kind):
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
+def test_the_solution_and_its_gradient_are_found_without_gathering(kind):
     mesh, (d, b) = sharded_problem(kind)
+
+    def loss(t, d, b):
+        x, info = solve("cg", tree_map(lambda a: t * a, d), b)
+        return sum(jnp.sum(a**3) for a in x.values()), (x, info)
+
     with jax.set_mesh(mesh):
-        run = (
-            jax.jit(lambda d, b: (solve(d, b), jax.grad(cubes(solve, b))(jnp.ones(()), d)))
-            .lower(d, b)
-            .compile()
-        )
-        (x, info), slope = run(d, b)
-    assert np.all(info.converged) and "all-gather" not in run.as_text()
+        run = jax.jit(jax.grad(loss, has_aux=True)).lower(ONE, d, b).compile()
+        slope, (x, info) = run(ONE, d, b)
+    assert info.converged and "all-gather" not in run.as_text()
     assert all(x[k].sharding.is_equivalent_to(b[k].sharding, b[k].ndim) for k in b)
     chex.assert_trees_all_close(jax.device_get(x), answer(d, b), atol=1e-4)
     assert_allclose(slope, -3 * sum_of_cubes(d, b), rtol=1e-4)
 
 
-@each_solver
-def test_automatic_axes(solve):
-    check_mesh_axes(solve, AxisType.Auto)
+@pytest.mark.parametrize("name", names_with(but=["cg", "baseline"]))
+def test_explicit_axes_are_kept(name):
+    """A sharding is then part of a type, so tracing shows that nothing is gathered."""
+    mesh, (d, b) = sharded_problem(AxisType.Explicit, name)
 
+    def run(d, b):
+        if SOLVERS[name].has("variant"):
+            x, _ = solve(name, d, b)
+        else:
+            x, pull_back, _ = jax.vjp(lambda d: solve(name, d, b), d, has_aux=True)
+            assert tree_map(jax.typeof, pull_back(x)[0]) == tree_map(jax.typeof, d)
+        assert tree_map(jax.typeof, x) == tree_map(jax.typeof, b)
 
-@each_solver
-def test_explicit_axes(solve):
-    check_mesh_axes(solve, AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        jax.jit(run).trace(d, b)
 
 
 def test_explicit_axes_in_an_eager_call_without_a_current_mesh():
@@ -63,21 +68,39 @@ def test_explicit_axes_in_an_eager_call_without_a_current_mesh():
     chex.assert_trees_all_close(jax.device_get(x), answer(d, b), atol=1e-4)
 
 
-@each_solver
-def test_manual_axes(solve):
-    mesh, (d, b) = sharded_problem(AxisType.Explicit)
+@pytest.mark.parametrize("name", names_with(but=["baseline"]))
+def test_manual_axes(name):
+    mesh, (d, b) = sharded_problem(AxisType.Explicit, name)
 
     # Declaring `info` replicated makes `shard_map` prove that every shard has the same.
     @jax.shard_map(mesh=mesh, in_specs=(jax.P(), ROWS, ROWS), out_specs=(jax.P(), (ROWS, jax.P())))
     def run(t, d, b):
-        x, info = solve(tree_map(lambda a: t * a, d), b, axis_name="rows")
-        return jax.lax.psum(sum(jnp.sum(a**3) for a in x.values()), "rows"), (x, info.converged)
+        x, info = solve(name, tree_map(lambda a: t * a, d), b, axis_name="rows")
+        return jax.lax.psum(sum(jnp.sum(a.real**3) for a in x.values()), "rows"), (x, info.converged)
 
+    has_gradient = name in ("cg", "cgls", "minimize-cg")  # The others take their rule from these.
     with jax.set_mesh(mesh):
-        slope, (x, converged) = jax.jit(jax.grad(run, has_aux=True))(ONE, d, b)
-    assert np.all(converged)
+        found, (x, converged) = jax.jit(jax.grad(run, has_aux=True) if has_gradient else run)(ONE, d, b)
+    assert converged
     chex.assert_trees_all_close(jax.device_get(x), answer(d, b), atol=1e-4)
-    assert_allclose(slope, -3 * sum_of_cubes(d, b), rtol=1e-4)
+    assert_allclose(found, (-3 if has_gradient else 1) * sum_of_cubes(d, b), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["explicit", "manual"])
+def test_shards_share_one_bar_and_each_is_heard_in_order(kind, capsys):
+    (mesh, (d, b)), seen = sharded_problem(AxisType.Explicit), []
+    watch = dict(progress=True, callback=lambda x, info: seen.append((x["u"].size, int(info.iterations))))
+    run = lambda d, b, **axes: solve("cg", d, b, rtol=1e-9, **watch, **axes)[0]
+    if kind == "manual":
+        run = jax.shard_map(
+            functools.partial(run, axis_name="rows"), mesh=mesh, in_specs=ROWS, out_specs=ROWS
+        )
+    jax.block_until_ready(jax.jit(run)(d, b))
+    jax.effects_barrier()
+    shards = 8 if kind == "manual" else 1
+    assert sorted(seen) == [(8 // shards, k) for k in (1, 2, 3) for _ in range(shards)]
+    (bar,) = capsys.readouterr().err.strip().split("\n")
+    assert "3it" in bar and "CONVERGED" in bar
 
 
 def test_manual_axes_restart_as_one_device_does():
@@ -126,15 +149,19 @@ def test_manual_axes_with_a_replicated_leaf_beside_a_sharded_one():
     assert_allclose(jax.device_get(found), jax.value_and_grad(dense)(10.0))
 
 
-@pytest.mark.parametrize("kind", ["automatic", "explicit", "manual"])
-@pytest.mark.parametrize("single_reduction", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "single_reduction"),
+    [("automatic", True), ("explicit", False), ("manual", False), ("manual", True)],
+)
 def test_reductions_per_iteration_whatever_the_number_of_leaves(kind, single_reduction):
     mesh, (d, b) = sharded_problem(AxisType.Auto if kind == "automatic" else AxisType.Explicit)
     axis_name = "rows" if kind == "manual" else None
 
     def run(d, b):
         M = jaxcg.preconditioners.jacobi(diagonal=tree_map(jnp.sqrt, d))
-        return jaxcg.cg(times(d), b, M=M, single_reduction=single_reduction, axis_name=axis_name)[0]
+        return jaxcg.cg(times(d), b, M=M, rtol=1e-8, single_reduction=single_reduction, axis_name=axis_name)[
+            0
+        ]
 
     run = jax.shard_map(run, mesh=mesh, in_specs=ROWS, out_specs=ROWS) if axis_name else run
     text = jax.jit(run).lower([d] * 3, [b] * 3).compile().as_text()
@@ -142,8 +169,10 @@ def test_reductions_per_iteration_whatever_the_number_of_leaves(kind, single_red
     assert len(in_inner_loop) == (1 if single_reduction else 2)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
-@pytest.mark.parametrize("name", ["nonlinear_cg", "newton_cg", "hessian_free"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("nonlinear_cg", AxisType.Explicit), ("newton_cg", AxisType.Auto), ("hessian_free", AxisType.Explicit)],
+)
 def test_an_optax_transform_steps_as_on_one_device(name, kind):
     mesh, sharded = sharded_problem(kind)
     with jax.set_mesh(mesh):
@@ -159,8 +188,8 @@ def test_unrolled_cg_and_its_gradient(kind):
     axis_name = "rows" if kind == "manual" else None
 
     def loss(t, d, b):
-        solve = lambda d, b: jaxcg.unrolled_cg(times(d), b, iterations=3, axis_name=axis_name)
-        total = cubes(solve, b)(t, d)
+        x, _ = jaxcg.unrolled_cg(times(tree_map(lambda a: t * a, d)), b, iterations=3, axis_name=axis_name)
+        total = sum(jnp.sum(a**3) for a in x.values())
         return jax.lax.psum(total, axis_name) if axis_name else total
 
     specs = dict(mesh=mesh, in_specs=(jax.P(), ROWS, ROWS), out_specs=jax.P())

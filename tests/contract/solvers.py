@@ -1,149 +1,147 @@
-"""The table of solvers. An entry here inherits every test of the five promises.
+"""The table of solvers. One line here brings a solver every test in this folder.
 
-Each is `solve(d, b, **options)`, and finds `b / d` for pytrees `d > 0` and `b` in its own way.
+Each entry is `solve(A, b, **options)`, which returns `A⁻¹ b` and the report. `A` is a function of pytrees, or
+for a linear solver also a matrix.
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcg
 
 tree_map = jax.tree.map
 
-
-def times(d):
-    return lambda v: tree_map(lambda a, u: a.astype(u.dtype) * u, d, v)
-
-
-def cg(d, b, **options):
-    return jaxcg.cg(times(d), b, **options)
-
-
-def recycling_cg(d, b, **options):
-    return jaxcg.cg(times(d), b, deflate=jaxcg.Recycler.empty(b, 2), spectrum=True, **options)
-
-
-def block_cg(d, b, **options):
-    X, info = jaxcg.block_cg(
-        times(d), tree_map(lambda u, v: jnp.stack([u, v], -1), b, times(d)(b)), **options
-    )
-    return tree_map(lambda a: a[..., 0], X), info
-
-
-def multishift_cg(d, b, **options):
-    X, info = jaxcg.multishift_cg(times(d), b, np.float32([1, 0]), **options)
-    return tree_map(lambda a: a[1], X), info
-
-
-def conjugate_directions(d, b, maxiter=None, **options):
-    """`b` lies in the span of its first Krylov vectors, since `d` has few distinct entries."""
-    krylov = [jax.lax.stop_gradient(b)]
-    while len(krylov) < (maxiter if isinstance(maxiter, int) else DISTINCT):
-        krylov.append(times(jax.lax.stop_gradient(d))(krylov[-1]))
-    directions = jaxcg.linear.make_conjugate(times(d), krylov, axis_name=options.get("axis_name"))
-    return jaxcg.conjugate_directions(times(d), b, directions, **options)
-
-
-def steihaug_cg(d, b, **options):
-    return jaxcg.steihaug_cg(times(d), tree_map(jnp.negative, b), jnp.inf, **options)
-
-
-def minres(d, b, **options):
-    """One leaf has its signs turned, so that the system is indefinite."""
-    turned = lambda v: v | {"u": -v["u"]} if isinstance(v, dict) and "u" in v else v
-    return jaxcg.minres(times(turned(d)), turned(b), **options)
-
-
-def cgls(d, b, **options):
-    return jaxcg.cgls(times(d), b, tree_map(jnp.zeros_like, b), **options)
-
-
-def misfit(d, b):
-    return lambda x: tree_map(jnp.subtract, times(d)(x), b)
-
-
-def least_squares(d, b, **options):
-    return jaxcg.least_squares(misfit(d, b), tree_map(jnp.zeros_like, b), **options)
-
-
-def minimize(method, d, b, **options):
-    def fun(x):
-        squares = [jnp.sum(r.real**2 + r.imag**2) for r in jax.tree.leaves(misfit(d, b)(x))]
-        return sum(square.astype(squares[0].dtype) for square in squares)
-
-    return jaxcg.minimize(fun, tree_map(jnp.zeros_like, b), method=method, **options)
-
-
-def bounded(solve, d, b, **options):
-    """The bounds are never met, and only real leaves have them."""
-    lower = tree_map(lambda a: None if jnp.iscomplexobj(a) else -1e30, b)
-    return solve(d, b, bounds=(lower, None), **options)
-
-
-def robust(d, b, **options):
-    return least_squares(d, b, loss="huber", f_scale=1e15, **options)
-
-
-LINEAR = {
-    "cg": cg,
-    "cg-single-reduction": functools.partial(cg, single_reduction=True),
-    "cg-recycling": recycling_cg,
-    "block_cg": block_cg,
-    "multishift_cg": multishift_cg,
-    "conjugate_directions": conjugate_directions,
-    "steihaug_cg": steihaug_cg,
-    "minres": minres,
-    "cgls": cgls,
-}
-MINIMISERS = {
-    "least_squares": least_squares,
-    "bounded-robust-least_squares": functools.partial(bounded, robust),
-    "bounded-default": functools.partial(bounded, functools.partial(minimize, "cg")),
-    "bounded-trust-ncg": functools.partial(bounded, functools.partial(minimize, "trust-ncg")),
-    **{f"minimize-{name}": functools.partial(minimize, name) for name in ("cg", "newton-cg", "trust-ncg")},
-}
-BASELINES = {
-    f"minimize-{name}": functools.partial(minimize, name)
-    for name in ("lbfgs", "bfgs", "sr1", "newton", "steepest-descent", "coordinate-descent")
-}
-SOLVERS = LINEAR | MINIMISERS
-
+# The operators that are given as functions have at most this many distinct eigenvalues.
 DISTINCT = 3
 
 
-def problem(dtype=np.float64, complex_leaf=False):
-    """Return `d` and `b`. The first axes divide by eight, for sharding."""
-    rng, shapes = np.random.default_rng(0), {"u": (8,), "v": (8, 2)}
-    d = {k: jnp.asarray(1.0 + rng.integers(DISTINCT, size=s), dtype) for k, s in shapes.items()}
-    b = {k: rng.standard_normal(s).astype(dtype) for k, s in shapes.items()}
-    if complex_leaf:
-        b["v"] = b["v"] + 1j * b["v"][::-1]
-    return d, jax.device_put(b)
+def _arrays(A, b):
+    """With a matrix, a list is an array."""
+    return tree_map(jnp.asarray, b) if callable(A) else jnp.asarray(b)
 
 
-def answer(d, b):
-    return tree_map(lambda u, a: np.asarray(u) / np.asarray(a), b, d)
+def _one_system(info, index):
+    return tree_map(lambda a: a[..., index] if a.ndim else a, info)
 
 
-def cubes(solve, b, **options):
-    """Return `t ↦ Σ Re(x)³` for the operator `t d`, which is a constant over `t³`."""
-
-    def loss(t, d):
-        x, _ = solve(tree_map(lambda a: t.astype(a.dtype) * a, d), b, **options)
-        return sum(jnp.sum(a.real**3) for a in jax.tree.leaves(x))
-
-    return loss
+def recycling_cg(A, b, **options):
+    return jaxcg.cg(A, b, deflate=jaxcg.Recycler.empty(_arrays(A, b), 2), spectrum=True, **options)
 
 
-def sum_of_cubes(d, b):
-    return sum(np.sum(a.real**3) for a in jax.tree.leaves(answer(d, b)))
+def block_cg(A, b, x0=None, **options):
+    """The second column repeats the first, so the iterates are those of plain CG."""
+    twice = lambda v: tree_map(lambda a: jnp.stack([a, a], -1), _arrays(A, v))
+    X, info = jaxcg.block_cg(A, twice(b), None if x0 is None else twice(x0), **options)
+    return tree_map(lambda a: a[..., 0], X), _one_system(info, 0)
 
 
-def first_update(name, d, b):
-    """Return the first step of an optax transform on the same problem, from `b`."""
-    loss = lambda x: sum(jnp.sum(r**2) for r in jax.tree.leaves(misfit(d, b)(x)))
-    optimiser, (value, grad) = getattr(jaxcg.optax, name)(), jax.value_and_grad(loss)(b)
-    return optimiser.update(grad, optimiser.init(b), b, value=value, grad=grad, value_fn=loss)[0]
+def multishift_cg(A, b, **options):
+    X, info = jaxcg.multishift_cg(A, b, np.float32([1, 0]), **options)
+    return tree_map(lambda a: a[1], X), _one_system(info, 1)
+
+
+def steihaug_cg(A, b, **options):
+    p, info = jaxcg.steihaug_cg(A, b, jnp.inf, **options)
+    return tree_map(jnp.negative, p), info
+
+
+def conjugate_directions(A, b, count=DISTINCT, **options):
+    """The directions come from the axes for a matrix, and from the Krylov space for a function."""
+    vectors = [jax.lax.stop_gradient(_arrays(A, b))]
+    if callable(A):
+        while len(vectors) < count:
+            vectors.append(jax.lax.stop_gradient(A(vectors[-1])))
+    else:
+        vectors = np.eye(vectors[0].size, dtype=vectors[0].dtype)
+    space = {name: options.get(name) for name in ("inner", "axis_name")}
+    return jaxcg.conjugate_directions(A, b, jaxcg.linear.make_conjugate(A, vectors, **space), **options)
+
+
+def misfit(A, b):
+    return lambda x: tree_map(jnp.subtract, A(x), b)
+
+
+def least_squares(A, b, **options):
+    return jaxcg.least_squares(misfit(A, b), tree_map(jnp.zeros_like, b), **options)
+
+
+def minimize(method):
+    def solve(A, b, **options):
+        def fun(x):
+            squares = [jnp.sum(r.real**2 + r.imag**2) for r in jax.tree.leaves(misfit(A, b)(x))]
+            return sum(square.astype(squares[0].dtype) for square in squares)
+
+        return jaxcg.minimize(fun, tree_map(jnp.zeros_like, b), method=method, **options)
+
+    return solve
+
+
+def bounded(solve, **fixed):
+    """The bounds are never met, and only real leaves have them."""
+    lower = lambda b: tree_map(lambda a: None if jnp.iscomplexobj(a) else -1e30, b)
+    return lambda A, b, **options: solve(A, b, bounds=(lower(b), None), **fixed, **options)
+
+
+class Solver(NamedTuple):
+    """A solver and its traits, which are the options that it takes and these words:
+
+    main: It stands for the code that all its relatives share. Its tests are compiled as users' programs are.
+    variant: It is an option of another entry, with the same loop and the same derivative.
+    baseline: A variant that is there for comparison, and is not tested on several devices.
+    linear: It takes a matrix, and so gets the hard systems.
+    iterates: After k steps it stands where CG does.
+    definite: It names a matrix that is not positive definite.
+    """
+
+    solve: Callable
+    traits: str
+
+    def has(self, *traits):
+        return set(traits) <= set(self.traits.split())
+
+
+_CG = "linear x0 M maxiter inner null_space definite"
+SOLVERS = {
+    "cg": Solver(jaxcg.cg, f"{_CG} iterates main"),
+    "cg-single-reduction": Solver(
+        functools.partial(jaxcg.cg, single_reduction=True), f"{_CG} iterates variant"
+    ),
+    "cg-mixed-precision": Solver(functools.partial(jaxcg.cg, working_dtype=np.float32), f"{_CG} variant"),
+    "cg-recycling": Solver(recycling_cg, f"{_CG} iterates variant"),
+    "block_cg": Solver(block_cg, f"{_CG} iterates"),
+    "multishift_cg": Solver(multishift_cg, "linear maxiter inner iterates definite"),
+    "steihaug_cg": Solver(steihaug_cg, "linear M maxiter iterates definite"),
+    "conjugate_directions": Solver(conjugate_directions, "linear x0 inner"),
+    "minres": Solver(jaxcg.minres, "linear x0 M maxiter"),
+    "cgls": Solver(jaxcg.cgls, "linear x0 maxiter"),
+    "least_squares": Solver(least_squares, "maxiter main"),
+    "bounded-robust-least_squares": Solver(bounded(least_squares, loss="huber", f_scale=1e15), "variant"),
+    "minimize-cg": Solver(minimize("cg"), "maxiter main"),
+    "minimize-newton-cg": Solver(minimize("newton-cg"), "variant"),
+    "bounded-cg": Solver(bounded(minimize("cg")), "variant"),
+    "bounded-trust-ncg": Solver(bounded(minimize("trust-ncg")), "variant"),
+    **{
+        f"minimize-{name}": Solver(minimize(name), "variant baseline")
+        for name in ("lbfgs", "bfgs", "sr1", "newton", "steepest-descent", "coordinate-descent")
+    },
+}
+
+
+def names_with(*traits, but=()):
+    """Return the solvers that have all these traits. `but` lists names or traits to leave out."""
+    is_left_out = lambda name: name in but or any(map(SOLVERS[name].has, but))
+    return [name for name in SOLVERS if SOLVERS[name].has(*traits) and not is_left_out(name)]
+
+
+def each_solver(*traits, but=()):
+    """Run a test on the `name` of each such solver."""
+    marks = lambda name: [pytest.mark.optimised] * SOLVERS[name].has("main")
+    return pytest.mark.parametrize(
+        "name", [pytest.param(n, marks=marks(n)) for n in names_with(*traits, but=but)]
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.contract.linear import solvers_with
+from tests.contract.solvers import SOLVERS, names_with
 from tests.support import A2, B2, tridiagonal
 
 
@@ -16,15 +16,17 @@ def assert_refused(cure, fun, *args, **options):
         fun(*args, **options)
 
 
-@solvers_with(but=["cg-recycling"])
-def test_mistakes_with_a_matrix(solve):
+@pytest.mark.parametrize("name", names_with("linear", but=["cg-recycling"]))
+def test_mistakes_with_a_matrix(name):
+    solve = SOLVERS[name].solve
     assert_refused("argument order", solve, B2, A2)
     assert_refused("Use `rtol`", solve, A2, B2, tol=1e-3)
     assert_refused("jax.numpy", solve, lambda v: np.dot(A2, v), B2)
 
 
-@solvers_with("M")
-def test_mistakes_with_a_preconditioner(solve):
+@pytest.mark.parametrize("name", names_with("M"))
+def test_mistakes_with_a_preconditioner(name):
+    solve = SOLVERS[name].solve
     assert_refused(r"jacobi\(diagonal=", solve, A2, B2, M=A2.diagonal())
     assert_refused(r"Call it: `auto\(A\)`", solve, A2, B2, M=jaxcg.preconditioners.auto)
 

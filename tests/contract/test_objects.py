@@ -15,7 +15,6 @@ import jaxcg
 from jaxcg import preconditioners
 from jaxcg.nonlinear.minimize import METHODS
 from jaxcg.preconditioners._resolve import _FROM_ENTRIES, _FROM_PRODUCTS
-from tests.contract.solvers import BASELINES, SOLVERS
 from tests.support import A2, B2, tridiagonal
 
 A = scipy.sparse.csr_array(tridiagonal(6))
@@ -53,16 +52,6 @@ def test_methods_and_reports_survive_copying():
         assert all(repr(other) == repr(method) for other in copies(method))
     info = jaxcg.cg(A2, B2, history=True)[1]
     assert all(other.message == info.message for other in copies(info))
-
-
-@pytest.mark.parametrize("name", SOLVERS | BASELINES)
-def test_a_solver_exports_with_a_symbolic_size(name):
-    vector = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
-    solve = jax.jit(lambda d, b: (SOLVERS | BASELINES)[name](d, b, history=True))
-    stored = jax.export.export(solve)(vector, vector).serialize()
-    x, info = jax.export.deserialize(stored).call(d := 1 + V % 3, V)
-    assert np.all(info.converged) and "CONVERGED" in info.message
-    assert_allclose(x, V / d, atol=1e-6)
 
 
 def test_an_exported_cgls_has_a_derivative_only_while_it_is_tall():

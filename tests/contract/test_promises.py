@@ -1,6 +1,4 @@
-"""The five promises, for every solver in the table."""
-
-import re
+"""The five promises, for every solver in the table. Each test compiles one program, which shows several."""
 
 import chex
 import jax
@@ -11,105 +9,144 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import SolverError, Status
-from tests.contract.solvers import (
-    BASELINES,
-    SOLVERS,
-    answer,
-    cubes,
-    first_update,
-    problem,
-    sum_of_cubes,
-    tree_map,
-)
-from tests.support import compilations, every_check_on
-
-each_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
-with_baselines = pytest.mark.parametrize("solve", (SOLVERS | BASELINES).values(), ids=SOLVERS | BASELINES)
+from tests.contract import images
+from tests.contract.diagonal import answer, cubes, first_update, problem, solve, sum_of_cubes
+from tests.contract.solvers import SOLVERS, each_solver, names_with, tree_map
+from tests.support import assert_lowers_for_accelerators, compilations, every_check_on
 
 
-def measured(info):
-    return info.grad_norm if hasattr(info, "grad_norm") else info.residual_norm
+def measured(report):
+    return report.grad_norm if hasattr(report, "grad_norm") else report.residual_norm
 
 
-@with_baselines
-def test_eager_calls_on_a_mixed_pytree_are_right_compile_once_and_are_never_stale(solve):
+def multiples(factors, v):
+    """Return a batch of multiples of a pytree."""
+    return jax.device_put(
+        tree_map(lambda a: np.multiply.outer(factors, a).astype(a.dtype), jax.device_get(v))
+    )
+
+
+def lane(batch, index):
+    return tree_map(lambda a: a[index], jax.device_get(batch))
+
+
+@each_solver(but=["variant"])
+def test_eager_batches_of_mixed_pytrees_are_right_compile_once_and_are_never_stale(name, capfd):
     d, b = problem(complex_leaf=True)
-    with every_check_on():
-        for scale in (1.0, 2.0, 0.3):
-            scaled = tree_map(lambda a, scale=scale: jax.device_put(scale * np.asarray(a)), d)
-            with compilations() as compiled:
-                x, info = solve(scaled, b)
-            assert scale == 1 or not compiled
-            assert (
-                np.all(info.converged) and np.all(measured(info) <= info.tolerance) and info.history is None
-            )
-            chex.assert_trees_all_equal_shapes_and_dtypes(x, b)
-            chex.assert_trees_all_close(jax.device_get(x), answer(scaled, b), atol=1e-4)
-    assert "CONVERGED" in str(info)
+    for scale, last in (1.0, 3), (2.0, 3), (0.3, np.nan):
+        scaled, bs = lane(multiples([scale], d), 0), multiples([1, 0, last], b)
+        with every_check_on(nans=last == 3), compilations() as compiled:
+            xs, infos = jax.vmap(lambda b, d=scaled: solve(name, d, b, history=True))(bs)
+        assert scale == 1 or not compiled
+        x, info = lane((xs, infos), 0)
+        assert info.converged and measured(info) <= info.tolerance and "CONVERGED" in str(info)
+        chex.assert_trees_all_equal_shapes_and_dtypes(x, b)
+        chex.assert_trees_all_close(x, answer(scaled, b), atol=1e-4)
+        record = measured(info.history)
+        assert record[0] > record[info.iterations] == record[-1] == measured(info)
+    (_, zero, spoilt), statuses = np.asarray(xs["u"]), np.asarray(infos.status).tolist()
+    assert statuses == [Status.CONVERGED, Status.CONVERGED, Status.NON_FINITE]
+    assert not zero.any() and np.isnan(spoilt).all() and capfd.readouterr() == ("", "")
 
 
 @pytest.mark.float32
-@each_solver
-def test_lanes_end_alone_at_any_scale_with_a_traced_cap(solve):
-    d, b = problem(np.float32)
-    scales = np.array([1, 0, np.nan, 1e-12, 1e12], np.float32)
-    lane = lambda c, maxiter: solve(d, tree_map(lambda a: c * a, b), maxiter=maxiter)
-    arguments = jax.device_put((scales, np.int32(200)))
+@each_solver("main", but=["minimize-cg"])
+def test_watched_lanes_end_alone_at_any_scale_with_a_traced_cap(name, capsys):
+    """The two minimisers share the loop that is watched."""
+    (d, b), seen = problem(np.float32), []
+    watch = dict(progress=True, callback=lambda x, info: seen.append(int(info.iterations)))
+
+    @jax.jit
+    def run(bs, cap):
+        return jax.vmap(lambda b: solve(name, d, b, maxiter=cap, **watch))(bs)
+
+    scales = [1, 0, np.nan, 1e-12, 1e12]
+    bs, cap = multiples(scales, b), jax.device_put(np.int32(200))
     with jax.transfer_guard_host_to_device("disallow"):
-        x, info = jax.jit(jax.vmap(lane, (0, None)))(*arguments)
-    status = np.asarray(info.status).reshape(5, -1)
-    assert np.all(status[2] == Status.NON_FINITE) and np.isnan(x["u"][2]).all()
-    assert np.all(np.delete(status, 2, 0) == Status.CONVERGED) and not np.any(x["u"][1])
+        x, info = jax.device_get(run(bs, cap))
+    jax.effects_barrier()
+    assert info.status[2] == Status.NON_FINITE and np.isnan(x["u"][2]).all() and info.history is None
+    assert np.all(np.delete(info.status, 2) == Status.CONVERGED) and not np.any(x["u"][1])
     for i in (0, 3, 4):
         assert_allclose(x["v"][i] / scales[i], answer(d, b)["v"], atol=1e-3)
-
-
-@each_solver
-def test_first_and_second_derivatives(solve):
-    d, b = problem(complex_leaf=True)
-    loss, one = cubes(solve, b), jnp.ones(())
-    with every_check_on(), jax.checking_leaks():
-        found = jax.jit(lambda t: jax.jvp(lambda t: jax.grad(loss)(t, d), (t,), (one,)))(one)
-    assert_allclose(found, np.array([-3, 12]) * sum_of_cubes(d, b), rtol=1e-4)
-
-
-@each_solver
-def test_a_watched_run_that_is_cut_short(solve, capsys):
-    (d, b), seen = problem(), []
-    watch = dict(history=True, progress=True, callback=lambda x, info: seen.append(int(info.iterations)))
-    _, info = solve(d, b, maxiter=1, **watch)
+    (bar,) = capsys.readouterr().err.strip().split("\n")
+    assert "CONVERGED, NON_FINITE" in bar and max(seen) == info.iterations.max()
+    seen.clear()
+    _, info = jax.device_get(run(multiples([1, 0, 0, 0, 0], b), jax.device_put(np.int32(1))))
     jax.effects_barrier()
-    cure = "directions ran out" if solve is SOLVERS["conjugate_directions"] else "maxiter"
-    assert np.any(info.status == Status.MAX_ITERATIONS) and cure in info.message
-    assert seen == [1] and "MAX_ITERATIONS" in capsys.readouterr().err
-    record = info.history.grad_norm if hasattr(info, "grad_norm") else info.history.residual_norm
-    assert len(record) == 2 and np.all(record[0] > record[1]) and np.all(record[1] == measured(info))
-    with pytest.raises(SolverError, match="MAX_ITERATIONS"):
-        solve(d, b, maxiter=1, check=True, **watch)
+    assert info.status[0] == Status.MAX_ITERATIONS and "maxiter" in info.message
+    assert seen.count(1) == len(seen) == info.iterations.sum() and "MAX_ITERATIONS" in capsys.readouterr().err
 
 
-@each_solver
-def test_check_raises_under_jit_and_vmap(solve):
-    d, b = problem()
-    run = jax.jit(jax.vmap(lambda c: solve(d, tree_map(lambda a: c * a, b), check=True)[0]["u"]))
-    assert_allclose(run(np.ones(2))[1], answer(d, b)["u"], atol=1e-4)
+@each_solver(but=["variant"])
+def test_first_and_second_derivatives_and_a_check_under_jit(name):
+    d, b = problem(complex_leaf=True)
+    # The default tolerance doubles the size of a program, and the main solvers stand for it.
+    options = {} if SOLVERS[name].has("main") else {"rtol": 1e-8}
+    loss, one = cubes(name, b, check=True, **options), jnp.ones(())
+    with every_check_on():
+        both = jax.jit(lambda t: jax.jvp(lambda t: jax.grad(loss)(t, d), (t,), (one,))).lower(one).compile()
+    assert_allclose(both(one), np.array([-3, 12]) * sum_of_cubes(d, b), rtol=1e-4)
     with pytest.raises((RuntimeError, ValueError), match="NON_FINITE"):
-        run(np.array([1, np.nan])).block_until_ready()
+        jax.block_until_ready(both(np.nan * one))
 
 
-def assert_lowers_for_accelerators(fun, *args):
-    """Call it with 64-bit types enabled, so that one which slips in is seen."""
-    text = jax.export.export(jax.jit(fun), platforms=["cuda", "rocm", "tpu"])(*args).mlir_module()
-    assert "callback" not in text
-    assert not re.search(r"xf64>", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+@each_solver("linear", but=["variant"])
+def test_a_watched_run_that_is_cut_short_raises_in_python(name, capsys):
+    seen, has_cap = [], SOLVERS[name].has("maxiter")
+    watch = dict(progress=True, callback=lambda x, info: seen.append(int(info.iterations)))
+    options, cure = ({"maxiter": 1}, "maxiter") if has_cap else ({"count": 1}, "directions ran out")
+    with pytest.raises(SolverError, match=f"(?s)MAX_ITERATIONS.*{cure}"):
+        solve(name, *problem(), rtol=1e-8, check=True, **options, **watch)
+    jax.effects_barrier()
+    assert seen == [1] and "MAX_ITERATIONS" in capsys.readouterr().err
 
 
-@with_baselines
-def test_a_float32_solve_and_its_gradient_lower_for_accelerators(solve):
-    d, b = problem(np.float32)
-    assert_lowers_for_accelerators(jax.value_and_grad(cubes(solve, b)), jnp.float32(1), d)
+def test_check_raises_for_one_member_of_a_batch():
+    d, b = problem()
+    run = jax.jit(jax.vmap(lambda b: solve("cg", d, b, rtol=1e-8, check=True)[0]["u"]))
+    assert_allclose(run(multiples([1, 1], b))[1], answer(d, b)["u"], atol=1e-4)
+    with pytest.raises((RuntimeError, ValueError), match="NON_FINITE"):
+        run(multiples([1, np.nan], b)).block_until_ready()
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_float32_solve_in_the_callers_class_lowers_for_accelerators(name):
+    """So does its gradient, which a variant shares with another solver."""
+
+    def loss(t):
+        d, b = images.problem()
+        x, _ = solve(name, tree_map(lambda a: t * a, d), b)
+        assert type(x) is images.StrictImage and tree_map(np.shape, x.channels) == tree_map(
+            np.shape, images.B
+        )
+        return images.dot(x, d)
+
+    assert_lowers_for_accelerators(
+        loss if SOLVERS[name].has("variant") else jax.value_and_grad(loss), jnp.float32(1)
+    )
+
+
+@pytest.mark.parametrize("name", names_with(but=["baseline"]))
+def test_a_solver_exports_with_a_symbolic_size(name):
+    vector = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    run = jax.jit(lambda d, b: solve(name, d, b, history=True))
+    loaded = jax.export.deserialize(jax.export.export(run)(vector, vector).serialize())
+    d, b = 1 + np.arange(6.0) % 3, np.arange(6.0)
+    assert jax.eval_shape(loaded.call, d, b)[0].shape == b.shape
+    if name == "cg":
+        x, info = loaded.call(d, b)
+        assert info.converged and "CONVERGED" in info.message
+        assert_allclose(x, b / d, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cg", "minimize-steepest-descent"])
+def test_a_gradient_leaks_no_tracer(name):
+    """The check searches the heap after each trace, so this is one small solver of each kind."""
+    d, b = problem()
+    options = {"rtol": 1e-8} if name == "cg" else {}
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(cubes(name, b["u"], **options)), jnp.ones(()), d["u"]).shape == ()
 
 
 @pytest.mark.parametrize("name", ["nonlinear_cg", "newton_cg", "hessian_free"])

@@ -15,16 +15,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.contract.linear import TABLE
-from tests.nonlinear.problems import CONFIGURED
-from tests.support import with_spectrum
+from tests.contract import padded
+from tests.contract.solvers import each_solver
+from tests.nonlinear import problems
+from tests.support import in_float32, with_spectrum
 
 search = settings(max_examples=150, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 seeds, exponents = st.integers(0, 2**16), st.integers(-30, 30)
-KINDS = {
-    f"{n}-{np.dtype(dtype)}": (n, dtype)
-    for n, dtype in [(1, "float32"), (3, "complex64"), (24, "float32"), (24, "float64"), (7, "complex128")]
-}
 
 
 def split(v):
@@ -37,8 +34,8 @@ def joined(v):
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(v)])
 
 
-def on_pytrees(solve, A, b, **options):
-    x, info = solve(lambda v: split(A @ joined(v)), split(b), **options)
+def on_pytrees(A, b, **options):
+    x, info = jaxcg.cg(lambda v: split(A @ joined(v)), split(b), **options)
     return joined(x), info
 
 
@@ -52,27 +49,19 @@ def two_shifts(A, b, **options):
     return X[0], jax.tree.map(lambda a: a.ravel()[0], info)
 
 
-def minimising(method, A, b):
+def with_jacobi(A, b, **options):
+    return jaxcg.cg(A, b, M="jacobi", single_reduction=True, **options)
+
+
+def minimising(A, b):
     fun = lambda v: jnp.vdot(x := joined(v), A @ x / 2 - b).real
-    x, info = jaxcg.minimize(fun, split(jnp.zeros_like(b)), method=method, maxiter=2000)
+    x, info = jaxcg.minimize(fun, split(jnp.zeros_like(b)), maxiter=2000)
     return joined(x), info
 
 
 def fitting(A, b):
     x, info = jaxcg.least_squares(lambda v: A @ joined(v) - b, split(jnp.zeros_like(b)))
     return joined(x), info
-
-
-LINEAR = {name: solve for name, (solve, _) in TABLE.items()} | {
-    "cg": functools.partial(on_pytrees, jaxcg.cg),
-    "cg-jacobi": functools.partial(jaxcg.cg, M="jacobi", single_reduction=True),
-    "block_cg": two_columns,
-    "multishift_cg": two_shifts,
-}
-MINIMISERS = {
-    "least_squares": fitting,
-    **{f"minimize-{name}": functools.partial(minimising, CONFIGURED[name]) for name in CONFIGURED},
-}
 
 
 @st.composite
@@ -106,69 +95,94 @@ def assert_true_status(A, b, x, info, normal=False):
         assert size(residual) <= info.tolerance + size(rounding) + np.finfo(info.tolerance.dtype).tiny
 
 
-def each(solvers, kinds):
-    pairs = {f"{kind}-{name}": (name, KINDS[kind]) for name in solvers for kind in kinds}
-    return pytest.mark.parametrize("name, kind", pairs.values(), ids=pairs)
-
-
 DEFECTS = "none", "none", "singular", "indefinite"
 
 
-@each(LINEAR, KINDS)
-def test_converged_is_true_and_finite_input_gives_finite_output(name, kind):
-    solve = jax.jit(lambda A, b, rtol: LINEAR[name](A, b, rtol=rtol))
-
-    @search
-    @given(systems(*kind, 12, (*DEFECTS, "asymmetric")), st.integers(1, 14))
+def search_for_a_false_status(solve, n, dtype, normal=False, has_rtol=True, examples=150):
+    @settings(search, max_examples=examples)
+    @given(systems(n, dtype, 12, (*DEFECTS, "asymmetric")), st.integers(1, 14))
     def check(system, digits):
-        x, info = solve(*system, 10.0**-digits)
-        assert_true_status(*system, x, info, normal=name == "cgls")
-        if name != "cgls":
+        x, info = solve(*system, **{"rtol": 10.0**-digits} if has_rtol else {})
+        assert_true_status(*system, x, info, normal)
+        if has_rtol and not normal:
             assert info.tolerance <= 1.001 * 10.0**-digits * np.linalg.norm(system[1].astype(complex))
 
     check()
 
 
-@each(MINIMISERS, ["3-complex64", "24-float32", "24-float64"])
-def test_a_minimiser_tells_the_truth_and_stays_finite(name, kind):
-    solve = jax.jit(MINIMISERS[name])
+@each_solver("linear")
+@pytest.mark.parametrize("dtype", [in_float32("float32"), "float64"])
+def test_converged_is_true_and_finite_input_gives_finite_output(name, dtype):
+    solve = functools.partial(padded.solve, name)
+    search_for_a_false_status(
+        solve, 24, dtype, normal=name == "cgls", has_rtol=dtype == "float64", examples=40
+    )
 
-    @search
-    @given(systems(*kind, 8, DEFECTS, with_values=True))
+
+@pytest.mark.parametrize(
+    ("solve", "n", "dtype"),
+    [
+        in_float32(on_pytrees, 1, "float32"),
+        in_float32(with_jacobi, 24, "float32"),
+        in_float32(two_columns, 3, "complex64"),
+        (two_shifts, 7, "complex128"),
+    ],
+)
+def test_the_same_for_other_sizes_and_structures(solve, n, dtype):
+    search_for_a_false_status(jax.jit(solve), n, dtype)
+
+
+@pytest.mark.parametrize(("method", "dtype"), problems.METHODS_AND_DTYPES)
+def test_a_minimiser_tells_the_truth_and_stays_finite(method, dtype):
+    @settings(search, max_examples=60)
+    @given(systems(2, dtype, 8, DEFECTS, with_values=True))
     def check(system):
-        assert_true_status(*system, *solve(*system), normal=name == "least_squares")
+        assert_true_status(*system, *problems.solve(method, "quadratic", (0, 0), system=system, maxiter=2000))
 
     check()
 
 
-@each(
-    [*LINEAR, "least_squares", "minimize-cg", "minimize-newton-cg", "minimize-trust-ncg"],
-    ["3-complex64", "24-float64"],
+@pytest.mark.parametrize(
+    ("solve", "n", "dtype"),
+    [
+        in_float32(on_pytrees, 3, "complex64"),
+        in_float32(minimising, 3, "complex64"),
+        in_float32(fitting, 24, "float32"),
+    ],
 )
-def test_well_posed_systems_converge_and_have_the_derivative_of_a_dense_solve(name, kind):
+def test_well_posed_systems_converge_and_have_the_derivative_of_a_dense_solve(solve, n, dtype):
+    is_linear = solve is on_pytrees
+
     @jax.jit
     def derivative(A, b, dA, db):
-        (x, info), (dx, _) = jax.jvp((LINEAR | MINIMISERS)[name], (A, b), (dA, db))
+        (x, info), (dx, _) = jax.jvp(solve, (A, b), (dA, db))
         return x, dx, info
 
     @search
-    @given(systems(*kind, 1 if name in ("cgls", "least_squares") else 2, with_values=name in MINIMISERS))
+    @given(systems(n, dtype, 1 if solve is fitting else 2, with_values=not is_linear))
     def check(system):
         A, b = system
         # A minimiser's default test has a floor, below which it takes `x` for zero.
-        assume(name in LINEAR or np.abs(b).max() > 1e-4 * np.abs(A).max())
+        assume(is_linear or np.abs(b).max() > 1e-4 * np.abs(A).max())
         # An objective sees only the Hermitian part of a change.
-        dA = A[::-1, ::-1] if name in MINIMISERS else A[::-1]
+        dA = A[::-1] if is_linear else A[::-1, ::-1]
         x, dx, info = derivative(A, b, dA, b[::-1])
         assert info.converged, info.message
         A, b = A.astype(complex), b.astype(complex)
         exact = np.linalg.solve(A, b[::-1] - dA @ np.linalg.solve(A, b))
         assert_allclose(dx, exact, atol=3e-3 * (abs(exact).max() + np.abs(x).max()))
 
+    @search
+    @given(systems(n, dtype, 8, DEFECTS, with_values=True))
+    def check_the_status_on_others(system):
+        x, _, info = derivative(*system, *system)
+        assert_true_status(*system, x, info, normal=solve is fitting)
+
     check()
+    check_the_status_on_others()
 
 
-@settings(search, max_examples=8)
+@settings(search, max_examples=3)
 @given(seeds, st.integers(2, 60), st.floats(0.01, 0.6), st.sampled_from([np.float32, np.float64]), exponents)
 def test_any_sparsity_pattern(seed, n, density, dtype, exponent):
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """Any pytree is a vector, also one of a class that converts its leaves or compares entry by entry.
 
-The crashes that such a class causes come while tracing, so most tests only trace, and the main solvers run.
+The crashes that such a class causes come while tracing, so most tests only trace. `test_promises.py`
+traces every solver.
 """
 
 import inspect
@@ -15,53 +16,12 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import preconditioners
 from jaxcg.nonlinear.minimize import METHODS
-from tests.contract.linear import TABLE
-from tests.contract.solvers import BASELINES, SOLVERS, cubes, first_update, misfit, sum_of_cubes, times
+from tests.contract.diagonal import cubes, first_update, solve, sum_of_cubes, times
+from tests.contract.images import B, D, Image, StrictImage, X, dot, problem
+from tests.contract.solvers import SOLVERS, misfit, names_with, tree_map
 from tests.support import compilations
 
 pytestmark = pytest.mark.float32
-tree_map = jax.tree.map
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class Image:
-    """Compares entry by entry, and takes anything as a leaf."""
-
-    def __init__(self, *channels):
-        self.channels = channels
-
-    def tree_flatten_with_keys(self):
-        return [(jax.tree_util.SequenceKey(i), a) for i, a in enumerate(self.channels)], None
-
-    @classmethod
-    def tree_unflatten(cls, _, channels):
-        return cls(*channels)
-
-    def __eq__(self, other):
-        return tree_map(jnp.equal, self, other)
-
-    def __ne__(self, other):
-        return tree_map(jnp.not_equal, self, other)
-
-    def __bool__(self):
-        raise TypeError("An image has no truth value.")
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class StrictImage(Image):
-    """Also converts its leaves, which fails for None, for a type and for any other placeholder."""
-
-    def __init__(self, *channels):
-        self.channels = tuple(a if isinstance(a, jax.Array) else jnp.asarray(a) for a in channels)
-
-
-D = np.float32([1, 2, 3]), np.float32([[3, 1], [2, 2]])
-B = np.float32([1, -2, 0.5]), np.float32([[3, 1], [-1, 2]])
-X = tuple(b / d for b, d in zip(B, D, strict=True))
-
-
-def problem(kind=StrictImage):
-    return kind(*map(jnp.asarray, D)), kind(*map(jnp.asarray, B))
 
 
 def requiring(fun, vectors=1):
@@ -72,10 +32,6 @@ def requiring(fun, vectors=1):
         return fun(*args)
 
     return checked
-
-
-def dot(u, v):
-    return sum(jnp.sum(a * b) for a, b in zip(u.channels, v.channels, strict=True))
 
 
 def energy(x, d, b):
@@ -98,33 +54,19 @@ def assert_traces(fun, leading=()):
     assert [a.shape for a in jax.eval_shape(channels)] == [leading + b.shape for b in B]
 
 
-@pytest.mark.parametrize("name", SOLVERS | BASELINES)
-def test_every_solver_traces_with_its_gradient(name):
-    """The baselines share their derivative with the other methods of `minimize`."""
-    d, b = problem()
-    solve = lambda b: (SOLVERS | BASELINES)[name](d, b)[0]
-    assert_traces(lambda: jax.grad(lambda b: dot(solve(b), d))(b) if name in SOLVERS else solve(b))
-
-
-@pytest.mark.parametrize("name", ["cg", "minimize-cg", "least_squares"])
-def test_the_main_solvers_give_the_answer_and_compile_once(name):
-    d, b = problem()
-    assert_close(SOLVERS[name](d, b)[0], X)
+def test_the_answer_is_in_the_class_and_a_second_call_compiles_nothing():
+    assert_close(solve("cg", *problem())[0], X)
     with compilations() as compiled:
-        assert_close(SOLVERS[name](*problem())[0], X)
+        assert_close(solve("cg", *problem())[0], X)
     assert not compiled
 
 
-def test_the_gradient_under_jit():
-    d, b = problem()
-    slope = jax.jit(jax.grad(cubes(SOLVERS["cg"], b)))(jnp.float32(1), d)
-    assert_allclose(slope, -3 * sum_of_cubes(D, B), rtol=1e-3)
-
-
-def test_a_batch_under_vmap():
+def test_a_batch_of_gradients_under_jit():
     d, b = problem()
     batch = tree_map(lambda a: jnp.stack([a, 2 * a]), b)
-    assert_close(jax.vmap(lambda b: jaxcg.cg(times(d), b)[0])(batch), [[x, 2 * x] for x in X])
+    slopes = jax.jit(jax.vmap(lambda b: jax.grad(cubes("cg", b))(jnp.float32(1), d)))(batch)
+    assert_allclose(slopes, np.array([-3, -24]) * sum_of_cubes(D, B), rtol=1e-3)
+    assert_traces(lambda: jax.vmap(lambda b: solve("cg", d, b)[0])(batch), leading=(2,))
 
 
 def test_a_class_inside_plain_containers_and_inside_another_class():
@@ -134,12 +76,12 @@ def test_a_class_inside_plain_containers_and_inside_another_class():
     assert_close(x["outer"][0].channels[0], X)
 
 
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", names_with("linear"))
 def test_every_option_of_a_linear_solver_gets_the_callers_class(name):
-    (d, b), (solve, traits) = problem(), TABLE[name]
+    (d, b), solver = problem(), SOLVERS[name]
     given = dict(x0=b, M=requiring(lambda r: r), inner=requiring(dot, 2), null_space=[b])
-    options = {option: value for option, value in given.items() if option in traits}
-    assert_traces(lambda: solve(requiring(times(d)), b, **options)[0])
+    options = {option: value for option, value in given.items() if solver.has(option)}
+    assert_traces(lambda: solver.solve(requiring(times(d)), b, **options)[0])
 
 
 def test_history_callback_and_recycling():
@@ -306,7 +248,7 @@ def test_the_functions_of_a_method_get_the_callers_class(method):
     assert_traces(lambda: method.step(energy, method.init(energy, b, (d, b)), (d, b)).x)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["cg", "trust-ncg"])
 def test_a_method_steps_by_hand(name):
     (d, b), method = problem(), METHODS[name]
     assert_traces(lambda: method.step(energy, method.init(energy, b, (d, b)), (d, b)).grad)
@@ -321,7 +263,7 @@ def test_residuals_and_aux_in_a_class_with_unknowns_in_an_array():
 
 def test_uncertainty():
     d, b = problem()
-    residual = requiring(misfit(d, b))
+    residual = requiring(misfit(times(d), b))
     assert_close(jaxcg.standard_errors(residual, b, absolute_sigma=True), [1 / a for a in D])
     C = jax.eval_shape(lambda: jaxcg.covariance(residual, b, mask=StrictImage(True, False)))
     assert C.shape == (7, 7)
@@ -330,8 +272,7 @@ def test_uncertainty():
 OPTAX = [name for name in jaxcg.optax.__all__ if name.islower()]
 
 
-@pytest.mark.parametrize("frozen", [False, True], ids=["whole", "frozen-leaf"])
-@pytest.mark.parametrize("name", OPTAX)
+@pytest.mark.parametrize(("name", "frozen"), [*((name, True) for name in OPTAX), ("hessian_free", False)])
 def test_an_optax_transform_updates_in_the_callers_class(name, frozen):
     d, b = problem()
     params = {"image": b, "other": StrictImage(*B)}

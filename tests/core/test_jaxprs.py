@@ -64,7 +64,7 @@ def test_random_sequences_of_solves_give_what_a_first_solve_gives():
     for form in rng.permutation(["jit", "jit", "jvp"]):
         c[...] = rng.integers(3, 9)
         f = FORMS[form][0](c)
-        solve = lambda t, f=f: jaxcg.cg(lambda v: f(t) * v, jnp.ones(1))[0][0]
+        solve = lambda t, f=f: jaxcg.cg(lambda v: f(t) * v, jnp.ones(1), rtol=1e-12)[0][0]
         assert_allclose(found := taylor_terms(solve), of_reciprocal(*FORMS[form][1](float(c))))
     jax.clear_caches()
     assert_allclose(taylor_terms(solve), found, rtol=1e-14)
@@ -105,7 +105,7 @@ def test_a_rule_of_the_callers_on_a_function_of_jax_is_not_taken_for_jaxs_own():
     def slope(rule):
         f = jax.custom_jvp(jax.nn.relu.fun)
         f.defjvps(lambda t, _, x: rule * t)
-        return jax.grad(lambda t: jaxcg.cg(lambda v: f(t) * v, jnp.ones(1))[0][0])(1.0)
+        return jax.grad(lambda t: reciprocal(stage(lambda v: f(t) * v, 1.0)))(1.0)
 
     assert [slope(2.0), slope(3.0)] == [-2, -3]
 

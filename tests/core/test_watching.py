@@ -24,23 +24,21 @@ def test_the_history_starts_at_the_start_and_is_padded_with_the_end():
     assert np.all(norms[int(info.iterations) :] == info.residual_norm) and np.all(iterates[-1] == x)
 
 
+def test_a_history_that_is_cut_short_ends_with_the_report():
+    _, info = jaxcg.cg(A2, B2, maxiter=1, history=True)
+    assert info.history.residual_norm.tolist() == pytest.approx([5**0.5, float(info.residual_norm)])
+
+
 def test_the_history_has_a_longest_length_and_needs_a_concrete_cap():
-    assert jaxcg.cg(A2, B2, maxiter=10**12, history=True)[1].history.residual_norm.shape == (10_001,)
+    assert jax.eval_shape(lambda: jaxcg.cg(A2, B2, maxiter=10**12, history=True))[
+        1
+    ].history.residual_norm.shape == (10_001,)
     with pytest.raises(TypeError, match="`maxiter`.*traced"):
         jax.jit(lambda maxiter: jaxcg.cg(A2, B2, maxiter=maxiter, history=True))(5)
 
 
-def test_a_callback_hears_each_iteration_of_each_lane_once():
-    seen = []
-    _, info = jax.vmap(lambda b: jaxcg.cg(A, b, callback=lambda x, info: seen.append(int(info.iterations))))(
-        B
-    )
-    jax.effects_barrier()
-    assert info.iterations.tolist() == [10, 5] and sorted(seen) == sorted([*range(1, 11), *range(1, 6)])
-
-
 def test_the_bar_opens_anew_on_each_run_of_jitted_code(capsys):
-    solve = jax.jit(lambda b: jaxcg.cg(A, b, progress=True)[0])
+    solve = jax.jit(lambda b: jaxcg.cg(A, b, rtol=1e-9, progress=True)[0])
     for b, count in zip(B, ("10it", "5it"), strict=True):
         solve(b).block_until_ready()
         jax.effects_barrier()

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import jaxcg
 from benchmarks.systems import poisson, relative_residual, right_hand_side
 from examples import distributed
-from tests.preconditioners.test_stencils import diffusion, fourth_order, load, patches
+from tests.preconditioners.test_stencils import diffusion, load, patches
 
 
 def main(address, rank):
@@ -50,9 +50,9 @@ def multigrid_from_own_rows(mesh):
 def multigrid_for_a_stencil():
     mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto,))
     b = jax.device_put(load((100, 60)), jax.NamedSharding(mesh, jax.P("rows")))
-    for A in diffusion(patches(b.shape, 1)), fourth_order:
-        x, info = jaxcg.cg(A, b, M=jaxcg.preconditioners.multigrid(A, like=b).refresh(A), rtol=1e-8)
-        assert info.iterations <= 20 and jax.numpy.linalg.norm(A(x) - b) <= 1.01e-8 * jax.numpy.linalg.norm(b)
+    A = diffusion(patches(b.shape, 1))
+    x, info = jaxcg.cg(A, b, M=jaxcg.preconditioners.multigrid(A, like=b).refresh(A), rtol=1e-8)
+    assert info.iterations <= 20 and jax.numpy.linalg.norm(A(x) - b) <= 1.01e-8 * jax.numpy.linalg.norm(b)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,9 @@ from tests.support import ROOT, run_on_eight_devices
 
 
 def test_on_eight_devices():
-    run_on_eight_devices("tests/distributed/on_eight_devices.py")
-
-
-def test_multigrid_on_eight_devices():
-    run_on_eight_devices("tests/distributed/multigrid_on_eight_devices.py")
+    run_on_eight_devices(
+        "tests/distributed/on_eight_devices.py", "tests/distributed/multigrid_on_eight_devices.py"
+    )
 
 
 def test_two_processes(tmp_path):

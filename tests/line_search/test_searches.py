@@ -1,5 +1,7 @@
 """Each search meets its own conditions, recomputed here."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -34,13 +36,13 @@ CONDITIONS = {
 every_search = pytest.mark.parametrize("search", CONDITIONS, ids=lambda search: type(search).__name__)
 
 
-def switched(t, index):
-    return jax.lax.switch(index[0], list(FUNCTIONS.values()), t)
+@functools.partial(jax.jit, static_argnums=0)
+def program(search, index, step, scale):
+    return search.search(lambda t: scale * jax.lax.switch(index, list(FUNCTIONS.values()), t), step)
 
 
 def run(search, name, step=1.0, scale=1.0):
-    index, scale = jnp.array([list(FUNCTIONS).index(name)]), jnp.array([scale])
-    return search.search(lambda t: jnp.sum(scale * switched(t, index)), step)
+    return jax.device_get(program(search, list(FUNCTIONS).index(name), step, scale))
 
 
 @every_search

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from benchmarks.systems import poisson
-from tests.support import with_spectrum
+from tests.support import near_rounding, with_spectrum
 
 INSIDE = np.pad(np.ones((10, 10), bool), 1).ravel()
 RNG = np.random.default_rng(0)
@@ -31,15 +31,14 @@ def gradient_by(solve, **options):
     return jax.jit(lambda A: jax.grad(loss)(jnp.asarray(B, A.dtype), A))
 
 
-@pytest.mark.float32
+@near_rounding
 @pytest.mark.parametrize(
     ("solve", "options"),
     [
         (lambda A, b: jaxcg.cg(lambda v: A @ v, b), {}),
-        (jaxcg.cg, {"rtol": 1e-5}),
-        (jaxcg.cg, {"M": "jacobi"}),
+        (jaxcg.cg, {"M": "jacobi", "rtol": 1e-5}),
     ],
-    ids=["function", "rtol", "M"],
+    ids=["function", "M-and-rtol"],
 )
 def test_the_stiffness_may_have_any_scale_beside_the_ones(solve, options):
     gradient = gradient_by(solve, **options)

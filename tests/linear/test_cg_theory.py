@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.support import A2, B2, X2, with_spectrum
+from tests.contract.padded import solve
+from tests.support import A2, B2, X2, near_rounding, with_spectrum
 
 N = 40
 B = np.random.default_rng(3).standard_normal(N)
@@ -42,7 +43,7 @@ def test_conjugacy_orthogonality_and_optimality_over_the_krylov_space(weighted):
     assert_allclose(jaxcg.cg(A, B, x0, inner=inner, maxiter=6)[0], states[-1].x)
 
 
-@pytest.mark.float32
+@near_rounding
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
 def test_stepping_past_the_solution_stays_there(scale):
     M = np.diag(1 / np.diag(A2))
@@ -60,7 +61,9 @@ def test_stepping_names_a_breakdown():
 
 @pytest.mark.parametrize("r", [1, 2, 5])
 def test_distinct_eigenvalues_bound_the_iterations(r):
-    assert jaxcg.cg(with_spectrum(np.repeat(np.arange(1.0, r + 1), N // r)), B, rtol=1e-11)[1].iterations == r
+    assert (
+        solve("cg", with_spectrum(np.repeat(np.arange(1.0, r + 1), N // r)), B, rtol=1e-11)[1].iterations == r
+    )
 
 
 def test_the_error_bounds():
@@ -74,7 +77,7 @@ def test_the_error_falls_sharply_once_each_cluster_has_had_its_iteration():
     e = errors([10, 20, 30, 40, 50, *np.linspace(0.95, 1.05, N - 5)])
     assert e[7] / e[5] < 0.05 < e[4] / e[2]
     A = with_spectrum([140, 120, *np.linspace(9.95, 10.05, 10), 0.95, 1.05])
-    e = np.stack([jaxcg.cg(A, B[:14], maxiter=k)[0] for k in range(5)]) - np.linalg.solve(A, B[:14])
+    e = np.stack([solve("cg", A, B[:14], maxiter=k)[0] for k in range(5)]) - np.linalg.solve(A, B[:14])
     e = np.sqrt(np.einsum("ki,ij,kj->k", e, A, e))
     assert e[4] < 0.1 * e[3] and e[3] > 0.3 * e[0]
 
@@ -87,19 +90,20 @@ def nearly_singular():
         yield pytest.param(T @ T.T, id=f"gram{n}")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("A", list(nearly_singular()))
 def test_the_status_is_honest_on_nearly_singular_matrices(A):
     b = np.ones(len(A))
-    x, info = jaxcg.cg(A, b, rtol=0.0, atol=1e-6)
+    x, info = solve("cg", A, b, rtol=0.0, atol=1e-6)
     residual = np.linalg.norm(b - A.astype(np.longdouble) @ np.asarray(x))
     assert bool(info.converged) == (residual <= 1e-6)
     assert info.converged or len(A) == 20
 
 
-@pytest.mark.parametrize("M", [None, "jacobi", "ssor"])
+@pytest.mark.parametrize("M", [np.eye(N), with_spectrum(np.linspace(1, 3, N), seed=1)], ids=["plain", "M"])
 def test_one_reduction_gives_the_same_iterates(M):
     A = with_spectrum(np.geomspace(1, 30, N))
-    plain, single = (jaxcg.cg(A, B, M=M, maxiter=8, single_reduction=flag)[0] for flag in (False, True))
+    plain, single = (solve(name, A, B, M=M, maxiter=8)[0] for name in ("cg", "cg-single-reduction"))
     assert_allclose(single, plain, rtol=1e-9)
 
 
@@ -109,16 +113,15 @@ def test_low_precision_iterations_reach_a_double_precision_residual(as_function)
     b, given = np.ones(200), (lambda v: A.astype(v.dtype) @ v) if as_function else A
     x, info = jaxcg.cg(given, b, rtol=1e-12, working_dtype=jnp.float32, M=None if as_function else "jacobi")
     assert info.converged and np.linalg.norm(b - A @ x) <= 1e-12 * np.linalg.norm(b)
-    assert info.iterations < 1.6 * jaxcg.cg(A, b, rtol=1e-12)[1].iterations
+    assert info.iterations < 1.6 * solve("cg", A, b, rtol=1e-12)[1].iterations
 
 
-@pytest.mark.float32
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-def test_half_precision_keeps_its_dtype_and_a_true_status(dtype):
+@near_rounding
+@pytest.mark.parametrize(("dtype", "rtol"), [(jnp.bfloat16, None), (jnp.float16, 1e-6)])
+def test_half_precision_keeps_its_dtype_and_a_true_status(dtype, rtol):
     A, b = jnp.asarray(with_spectrum(np.linspace(1, 3, N)), dtype), jnp.asarray(300 * B, dtype)
-    for rtol in (None, 1e-6):
-        x, info = jaxcg.cg(lambda v: A @ v, b, rtol=rtol)
-        residual = np.linalg.norm(np.asarray(b, float) - np.asarray(A, float) @ np.asarray(x, float))
-        assert x.dtype == dtype and info.residual_norm.dtype == np.float32
-        assert_allclose(info.residual_norm, residual, rtol=1e-2)
-        assert info.status == (Status.STAGNATED if rtol else Status.CONVERGED)
+    x, info = jaxcg.cg(lambda v: A @ v, b, rtol=rtol)
+    residual = np.linalg.norm(np.asarray(b, float) - np.asarray(A, float) @ np.asarray(x, float))
+    assert x.dtype == dtype and info.residual_norm.dtype == np.float32
+    assert_allclose(info.residual_norm, residual, rtol=1e-2)
+    assert info.status == (Status.STAGNATED if rtol else Status.CONVERGED)

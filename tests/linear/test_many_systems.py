@@ -8,15 +8,17 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.support import path_laplacian, with_spectrum
+from tests.contract.padded import solve
+from tests.support import in_float32, path_laplacian, with_spectrum
 
 N = 60
 A = with_spectrum(np.geomspace(1, 1e3, N))
 B = np.random.default_rng(1).standard_normal((N, 6))
 
 
-@pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-10), (np.float32, 1e-4)])
-@pytest.mark.parametrize("M", [None, "jacobi"])
+@pytest.mark.parametrize(
+    "dtype, rtol, M", [(np.float64, 1e-10, "jacobi"), in_float32(np.float32, 1e-4, None)]
+)
 def test_awkward_columns_cause_no_breakdown(dtype, rtol, M):
     u, v, eigenvector = B[:, 0], B[:, 1], np.linalg.eigh(A)[1][:, -1]
     columns = np.stack([u, u, 0 * u, 1e-20 * v, 1e20 * (u + v), eigenvector], 1).astype(dtype)
@@ -26,7 +28,7 @@ def test_awkward_columns_cause_no_breakdown(dtype, rtol, M):
     assert np.all(
         np.linalg.norm(columns - A @ np.asarray(X), axis=0) <= 1.1 * rtol * np.linalg.norm(columns, axis=0)
     )
-    assert info.iterations < jaxcg.cg(A.astype(dtype), u.astype(dtype), rtol=rtol)[1].iterations
+    assert info.iterations < solve("cg", A, u, rtol=rtol)[1].iterations
 
 
 def test_the_block_shares_one_krylov_space():
@@ -79,7 +81,8 @@ def test_shifts_in_any_order_cost_the_products_of_the_hardest():
     assert info.converged.all()
     assert_allclose(X, [np.linalg.solve(A + s * np.eye(N), B[:, 0]) for s in shifts], atol=1e-9)
     assert (
-        len(products) - len(shifts) <= 1.05 * jaxcg.cg(A - 0.5 * np.eye(N), B[:, 0], rtol=1e-10)[1].iterations
+        len(products) - len(shifts)
+        <= 1.05 * solve("cg", A - 0.5 * np.eye(N), B[:, 0], rtol=1e-10)[1].iterations
     )
 
 
@@ -91,7 +94,7 @@ def test_a_bad_shift_spoils_no_other():
 
 def test_the_derivative_in_the_shifts():
     shifts, b = np.array([2.0, 0.1]), B[:, 0]
-    found = jax.grad(lambda s: (jaxcg.multishift_cg(A, b, s, rtol=1e-12)[0] @ b).sum())(shifts)
+    found = jax.jit(jax.grad(lambda s: (jaxcg.multishift_cg(A, b, s, rtol=1e-12)[0] @ b).sum()))(shifts)
     assert_allclose(found, [-jnp.sum(np.linalg.solve(A + s * np.eye(N), b) ** 2) for s in shifts])
 
 

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.support import path_laplacian, with_spectrum
+from tests.contract.padded import solve
+from tests.support import in_float32, near_rounding, path_laplacian, with_spectrum
 
 N = 24
 SPECTRUM = np.r_[-np.geomspace(1, 30, 9), np.geomspace(0.5, 50, 15)]
@@ -28,10 +29,10 @@ def test_a_complex_system_and_its_gradient():
     H = with_spectrum(SPECTRUM, complex_valued=True)
     loss = lambda solve: lambda t: solve(H + t * np.eye(N), B + 0j).imag.sum()
     ours = loss(lambda A, b: jaxcg.minres(A, b, rtol=1e-10)[0])
-    assert_allclose(jax.value_and_grad(ours)(0.1), jax.value_and_grad(loss(jax.numpy.linalg.solve))(0.1))
+    assert_allclose(*(jax.jit(jax.value_and_grad(f))(0.1) for f in (ours, loss(jax.numpy.linalg.solve))))
 
 
-@pytest.mark.float32
+@near_rounding
 def test_saddle_points_in_any_units():
     rng = np.random.default_rng(0)
     C = rng.standard_normal((8, 16))
@@ -48,7 +49,7 @@ def test_saddle_points_in_any_units():
         assert_allclose(x * units, np.linalg.solve(K, b), atol=2e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [in_float32(np.float32), np.float64])
 def test_singular_systems(dtype):
     for S in (
         with_spectrum(SPECTRUM * (np.arange(N) % 12 > 0)),
@@ -70,4 +71,4 @@ def test_an_ill_conditioned_system_is_not_taken_for_singular():
 
 
 def test_a_preconditioner_that_is_not_definite_is_named():
-    assert jaxcg.minres(A, B, M=np.diag(np.sign(SPECTRUM)))[1].status == Status.BAD_PRECONDITIONER
+    assert solve("minres", A, B, M=np.diag(np.sign(SPECTRUM)))[1].status == Status.BAD_PRECONDITIONER

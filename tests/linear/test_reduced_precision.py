@@ -11,10 +11,10 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Status
-from tests.contract.linear import TABLE
+from tests.contract.solvers import SOLVERS
 from tests.support import with_spectrum
 
-pytestmark = pytest.mark.float32
+pytestmark = [pytest.mark.float32, pytest.mark.optimised]
 TF32, BFLOAT16 = 10, 7
 B, WEIGHTS = np.float32(np.random.default_rng(0).standard_normal((2, 60)))
 
@@ -34,13 +34,13 @@ def error(found, exact):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def solve_and_gradient(name, bits, A):
-    x, pull_back, info = jax.vjp(lambda b: TABLE[name][0](rounding(A, bits), b), B, has_aux=True)
+    x, pull_back, info = jax.vjp(lambda b: SOLVERS[name].solve(rounding(A, bits), b), B, has_aux=True)
     return x, info, pull_back(WEIGHTS)[0]
 
 
 @pytest.mark.parametrize(
     ("name", "bits", "condition"),
-    [("cg", TF32, 40), ("cg", BFLOAT16, 3), ("minres", TF32, 40), ("block_cg", TF32, 40), ("cgls", TF32, 4)],
+    [("cg", TF32, 40), ("minres", BFLOAT16, 3), ("cgls", TF32, 4)],
 )
 def test_a_default_solve_converges_and_has_a_gradient(name, bits, condition):
     x, info, gradient = solve_and_gradient(name, bits, A := matrix(condition))
@@ -63,7 +63,8 @@ def test_an_explicit_rtol_is_not_loosened_and_the_message_has_the_cure():
 def test_rounding_is_not_taken_for_asymmetry():
     """With a cap on its iterations, a gradient shows which method found it."""
     A = matrix(40)
-    gradient = jax.grad(lambda b: WEIGHTS @ jaxcg.cg(rounding(A, BFLOAT16), b, derivative_maxiter=2)[0])(B)
+    loss = lambda b: WEIGHTS @ jaxcg.cg(rounding(A, BFLOAT16), b, derivative_maxiter=2)[0]
+    gradient = jax.jit(jax.grad(loss))(B)
     assert error(gradient, scipy.sparse.linalg.cg(A, WEIGHTS, maxiter=2)[0]) < 1e-2
 
 

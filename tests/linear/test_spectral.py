@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.support import with_spectrum
+from tests.support import in_float32, with_spectrum
 
 N = 300
 SMALL = [1e-4, 3e-4, 1e-3, 2e-3]
@@ -51,7 +51,7 @@ def test_deflated_eigenvalues_no_longer_count(scale):
     assert info.iterations <= np.log(2e10) / 2 * np.sqrt(10 / 0.5) + 3
 
 
-@pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-8), (np.float32, 1e-2)])
+@pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-8), in_float32(np.float32, 1e-2)])
 def test_recycling_through_scan_halves_the_iterations(dtype, rtol):
     bs = np.random.default_rng(0).standard_normal((5, N)).astype(dtype)
 
@@ -65,14 +65,14 @@ def test_recycling_through_scan_halves_the_iterations(dtype, rtol):
 
 def test_deflation_leaves_the_derivative_alone():
     loss = lambda t: jaxcg.cg(t * A, B, deflate=[t * B], rtol=1e-10)[0] @ B
-    assert_allclose(jax.grad(loss)(1.0), -B @ np.linalg.solve(A, B), rtol=1e-7)
+    assert_allclose(jax.jit(jax.grad(loss))(1.0), -B @ np.linalg.solve(A, B), rtol=1e-7)
 
 
 def gaussian_kernel(length, points):
     return jnp.exp(-0.5 * (points[:, None] - points[None]) ** 2 / length**2) + 0.1 * jnp.eye(len(points))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [in_float32(np.float32), np.float64])
 def test_the_logdet_of_a_diagonal_matrix_is_exact_at_any_scale(dtype):
     for scale in (1e-20, 1.0, 1e20):
         d = scale * np.geomspace(1, 1e3, 50)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.support import A2, B2, X2, tridiagonal, with_spectrum
+from tests.support import A2, B2, X2, near_rounding, tridiagonal, with_spectrum
 
 N = 12
 GRAD = np.random.default_rng(1).standard_normal(N)
@@ -67,7 +67,7 @@ def test_edges():
             solve(DEFINITE, radius)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_any_scale_in_float32():
     for h, g in [(1e25, 1), (1e-25, 1), (1, 1e25), (1, 1e-25), (1e25, 1e25), (1e-25, 1e-25)]:
         p, info = jaxcg.steihaug_cg(h * A2, -g * B2, 10 * g / h)
@@ -78,7 +78,7 @@ def test_any_scale_in_float32():
         assert_allclose(np.linalg.norm(np.float64(p) * h / g), 0.6, rtol=1e-5)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_long_solve_in_float32_is_honest_about_its_residual_and_its_length():
     H, grad = tridiagonal(200), -np.sin(np.arange(200) / 50)
     p, info = jaxcg.steihaug_cg(H, grad, np.inf, rtol=1e-6)
@@ -92,12 +92,10 @@ def test_a_long_solve_in_float32_is_honest_about_its_residual_and_its_length():
 
 def test_only_a_step_that_ends_inside_has_a_derivative():
     total = lambda t, radius, **options: jaxcg.steihaug_cg(t * A2, -B2, radius, **options)[0].sum()
-    cut_short = jax.jit(jax.grad(lambda t, radius: total(t, radius, maxiter=1)))
-    assert_allclose(cut_short(1.0, 10.0), -8 / 11)
-    # The first iterate is inside this radius, and the solution is not.
-    assert np.isnan(cut_short(1.0, 0.6))
-    in_radius = jax.jit(jax.grad(total, 1))
-    assert in_radius(1.0, 10.0) == 0 and np.isnan(in_radius(1.0, 0.1))
+    cut_short = jax.jit(jax.grad(lambda t, radius: total(t, radius, maxiter=1), (0, 1)))
+    assert_allclose(cut_short(1.0, 10.0), [-8 / 11, 0])
+    # The first iterate is inside the radius of 0.6, and the solution is not.
+    assert np.isnan(cut_short(1.0, 0.6)[0]) and np.isnan(cut_short(1.0, 0.1)).all()
     assert jnp.isfinite(total(1.0, 0.1, check=True))
     with pytest.raises((RuntimeError, ValueError), match="no derivative"):
-        jax.grad(lambda t: total(t, 0.1, check=True))(1.0)
+        jax.jit(jax.grad(lambda t: total(t, 0.1, check=True)))(1.0).block_until_ready()

@@ -9,29 +9,28 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from benchmarks import trust
+from tests.contract.padded import solve
+from tests.contract.solvers import each_solver
+from tests.support import near_rounding
 
 CHAIN = 2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
 PENALISED, LOAD = CHAIN + np.diag(np.r_[1e12, np.zeros(28), 1e12]), np.r_[1e12, np.zeros(28), 3e12]
 
 
-@pytest.mark.parametrize("solver", ["cg", "cg, function"])
-def test_a_slice_of_the_benchmark(solver):
-    families = [f"diffusion, {way}" for way in ("eliminated", "penalty", "replaced rows", "free")]
-    outcomes = {problem: found for _, problem, found in trust.sweep(families, [solver], 4, [np.float32])}
-    assert len(outcomes) == 16 and all(found == ["solved"] for found in outcomes.values()), outcomes
-
-
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "solve",
-    [
-        lambda: jaxcg.cg(PENALISED, LOAD, M="jacobi"),
-        lambda: jaxcg.block_cg(PENALISED, LOAD[:, None]),
-        lambda: jaxcg.multishift_cg(PENALISED, LOAD, [0.0]),
-        lambda: jaxcg.steihaug_cg(PENALISED, -LOAD, jnp.inf),
-    ],
+    ("solver", "ways"), [("cg", ["penalty", "free"]), ("cg, function", ["eliminated", "replaced rows"])]
 )
-def test_a_penalty_does_not_hide_the_interior(solve):
-    x, info = solve()
+def test_a_slice_of_the_benchmark(solver, ways):
+    families = [f"diffusion, {way}" for way in ways]
+    outcomes = {problem: found for _, problem, found in trust.sweep(families, [solver], 4, [np.float32])}
+    assert len(outcomes) == 8 and all(found == ["solved"] for found in outcomes.values()), outcomes
+
+
+@near_rounding
+@each_solver("definite", but=["variant"])
+def test_a_penalty_does_not_hide_the_interior(name):
+    x, info = solve(name, PENALISED, LOAD)
     assert np.all(info.converged)
     assert_allclose(x.ravel(), np.linspace(1, 3, 30), rtol=1e-3)
 
@@ -64,11 +63,11 @@ def test_with_jacobi_scaling_the_history_is_still_of_the_plain_residual():
 
 
 def test_an_explicit_rtol_is_in_the_plain_norm():
-    _, info = jaxcg.cg(PENALISED, LOAD, rtol=1e-5)
+    _, info = solve("cg", PENALISED, LOAD, rtol=1e-5)
     assert info.converged and info.iterations == 1
 
 
-@pytest.mark.float32
+@near_rounding
 def test_logdet_is_right_for_unlike_rows_and_owns_up_to_its_bias():
     d = np.float32([3e9, 2, 5, 0.5])
     value, info = jaxcg.logdet(np.diag(d), jax.random.key(0))
@@ -82,7 +81,7 @@ def test_logdet_is_right_for_unlike_rows_and_owns_up_to_its_bias():
 def test_the_gradient_uses_the_transpose_where_rows_were_replaced():
     A, w = CHAIN.copy(), np.cos(np.arange(30.0))
     A[[0, -1]] = np.eye(30)[[0, -1]]
-    gradient = jax.grad(lambda f: w @ jaxcg.cg(A, jnp.pad(f, 1), rtol=1e-10)[0])(jnp.ones(28))
+    gradient = jax.jit(jax.grad(lambda f: w @ jaxcg.cg(A, jnp.pad(f, 1), rtol=1e-10)[0]))(jnp.ones(28))
     assert_allclose(gradient, np.linalg.solve(A.T, w)[1:-1], rtol=1e-6)
 
 
@@ -92,7 +91,7 @@ def test_a_batch_can_drop_a_member_that_failed():
         return jnp.where(info.converged, x.sum(), 0)
 
     d = np.array([[1, 2], [3, -3], [4, 5.0]])
-    slope = jax.grad(lambda shift: jax.vmap(member, (0, None))(d, shift).sum())(0.0)
+    slope = jax.jit(jax.grad(lambda shift: jax.vmap(member, (0, None))(d, shift).sum()))(0.0)
     assert_allclose(slope, -np.sum(d[[0, 2]] ** -2), rtol=1e-6)
 
 
@@ -105,7 +104,9 @@ def test_wide_least_squares_has_the_shortest_solution_and_its_derivative_with_ja
     matrix, b = lambda a: jnp.array([[a, 1, 0], [0, 3, a]]), jnp.array([1.0, 2])
     fit = lambda a: (jaxcg.cgls(matrix(a), b, M="jacobi", rtol=1e-12)[0],) * 2
     dense = lambda a: (jnp.linalg.pinv(matrix(a)) @ b,) * 2
-    for found, expected in zip(*(jax.jacrev(f, has_aux=True)(2.0) for f in (fit, dense)), strict=True):
+    for found, expected in zip(
+        *(jax.jit(jax.jacrev(f, has_aux=True))(2.0) for f in (fit, dense)), strict=True
+    ):
         assert_allclose(found, expected, atol=1e-8)
 
 
@@ -113,4 +114,4 @@ def test_complex_data_count_twice_against_real_unknowns():
     parts = np.random.default_rng(0).standard_normal((2, 2, 3))
     A = parts[0] + 1j * parts[1]
     fit = lambda d: jaxcg.cgls(lambda x: A @ x, d[:2] + 1j * d[2:], jnp.zeros(3), rtol=1e-10)[0]
-    assert_allclose(jax.jacfwd(fit)(np.ones(4)), np.linalg.pinv(parts.reshape(4, 3)), atol=1e-8)
+    assert_allclose(jax.jit(jax.jacfwd(fit))(np.ones(4)), np.linalg.pinv(parts.reshape(4, 3)), atol=1e-8)

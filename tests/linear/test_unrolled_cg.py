@@ -10,9 +10,17 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.contract.solvers import answer, problem, times
-from tests.contract.test_promises import assert_lowers_for_accelerators
-from tests.support import A2, B2, X2, compilations, every_check_on, with_spectrum
+from tests.contract.diagonal import answer, problem, times
+from tests.support import (
+    A2,
+    B2,
+    X2,
+    assert_lowers_for_accelerators,
+    compilations,
+    every_check_on,
+    near_rounding,
+    with_spectrum,
+)
 
 A, B = with_spectrum(np.geomspace(1, 50, 12)), np.random.default_rng(0).standard_normal(12)
 JACOBI = np.diag(1 / np.diag(A))
@@ -34,9 +42,8 @@ def krylov_minimiser(A, b, x0, M, steps):
     return x0 + V @ jnp.linalg.solve(V.conj().T @ A @ V, V.conj().T @ (b - A @ x0))
 
 
-@pytest.mark.parametrize("complex_valued", [False, True])
-def test_first_and_second_derivatives_are_those_of_the_steps(complex_valued):
-    H, change = (with_spectrum(np.linspace(1, 9, 12), seed, complex_valued) for seed in (0, 1))
+def test_first_and_second_derivatives_are_those_of_the_steps():
+    H, change = (with_spectrum(np.linspace(1, 9, 12), seed, complex_valued=True) for seed in (0, 1))
 
     def derivatives(solve):
         arguments = lambda t: (H + t[0] * change, B + t[1], t[2] * B[::-1], JACOBI + t[3] * np.eye(12))
@@ -53,7 +60,7 @@ def sixty_steps(A, b):
     return jax.grad(total, (0, 1), has_aux=True)(1.0, b)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_steps_after_the_solution_are_skipped_whatever_the_scale():
     K = with_spectrum(np.linspace(1, 4, 12))
     exact = np.linalg.solve(K, B)
@@ -65,14 +72,14 @@ def test_steps_after_the_solution_are_skipped_whatever_the_scale():
         assert_allclose(np.float64(in_b) * a, np.linalg.solve(K, np.ones(12)), atol=1e-2)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_an_exact_solution_or_a_zero_matrix_makes_nothing_nan():
     for K, b, steps in (2 * np.eye(12), B, 1), (A, 0 * B, 0), (0 * A, B, 0):
         gradients, (x, info) = sixty_steps(np.float32(K), np.float32(b))
         assert info.iterations == steps and all(np.isfinite(a).all() for a in (x, *gradients))
 
 
-@pytest.mark.float32
+@near_rounding
 def test_non_finite_input_gives_nan():
     for bad in np.nan, np.inf:
         for K, b in (A + np.diag(np.r_[bad, np.zeros(11)]), B), (A, np.r_[bad, B[1:]]):
@@ -80,7 +87,7 @@ def test_non_finite_input_gives_nan():
             assert info.status == Status.NON_FINITE and np.isnan(x).all()
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_solution_that_overflows_is_named():
     _, (_, info) = sixty_steps(np.float32(1e-30 * A), np.float32(1e30 * B))
     assert info.status == Status.NON_FINITE

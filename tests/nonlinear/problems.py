@@ -1,14 +1,14 @@
 """Objectives of two unknowns behind one switch, so that a method compiles once for all of them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from jaxcg.line_search import Backtracking, Goldstein, HagerZhang, StrongWolfe, Wolfe
-from jaxcg.nonlinear._steps.betas import BETAS
-from jaxcg.nonlinear.minimize import METHODS
-from tests.support import negated_gradient
+from jaxcg.nonlinear.minimize import DEFAULT_MAXITER, METHODS
+from tests.support import in_float32, negated_gradient
 
 
 def rosenbrock(x):
@@ -29,24 +29,44 @@ CASES = {
     "offset": lambda x: 1e6 + jnp.cosh(x[0] - 1) + (x[1] - x[0]) ** 2,
     "wall": lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1),
     "quartic": lambda x: jnp.sum(x**4),
+    "saddle": lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2,
+    "cusp": lambda x: jnp.sum(jnp.abs(x) ** 1.5 - 1.5 * x),
+    "ring": lambda x: (jnp.sum(x**2) - 1) ** 2,
+    "crease": lambda x: 10 * jnp.abs(x[0] - x[1]) + (x[0] + x[1] - 8) ** 2 / 100,
 }
 CONFIGURED = {**METHODS, "memoryless": jaxcg.NonlinearCG()}
-NAMES = list(CONFIGURED)
-VARIANTS = {f"variant-{beta}": jaxcg.NonlinearCG(beta) for beta in BETAS if beta != "dk"} | {
-    f"variant-{search.__name__}": jaxcg.NonlinearCG(line_search=search())
-    for search in (Backtracking, Goldstein, HagerZhang, StrongWolfe, Wolfe)
-}
+# For tests in which the method does not matter: this one compiles soonest.
+QUICK = "steepest-descent"
+
+# Each pair is one compiled program. The default method and the trust region run in both precisions.
+METHODS_AND_DTYPES = [
+    *(
+        (name, "float64")
+        for name in ("cg", "bfgs", "sr1", "newton", "coordinate-descent", "newton-cg", "trust-ncg")
+    ),
+    *(in_float32(name, "float32") for name in ("cg", "memoryless", "lbfgs", "steepest-descent", "trust-ncg")),
+]
+assert {getattr(case, "values", case)[0] for case in METHODS_AND_DTYPES} == set(CONFIGURED)
 
 
-def switched(x, case, scale):
-    return scale * jax.lax.switch(case[0], list(CASES.values()), x), 2 * x
+def switched(x, case, scale, A, b):
+    return scale * jax.lax.switch(case[0], [*CASES.values(), lambda x: quadratic(x, A, b)], x), 2 * x
 
 
-def solve(method, case, x0, scale=1.0, **options):
+def arguments(case, scale=1.0, system=(np.eye(2), np.zeros(2))):
+    """Return the arguments of `switched` for one of `CASES`, or for the "quadratic" of a linear `system`."""
+    return np.array([[*CASES, "quadratic"].index(case)]), scale, *system
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def program(method, x0, args, options):
+    return jaxcg.minimize(switched, x0, args, method=CONFIGURED[method], has_aux=True, **options)
+
+
+def solve(method, case, x0, scale=1.0, system=(np.eye(2), np.zeros(2)), **options):
     """Minimise `scale` times a case. The aux is `2 x`."""
-    args = np.array([list(CASES).index(case)]), scale
-    method = (CONFIGURED | VARIANTS).get(method, method)
-    return jaxcg.minimize(switched, np.array(x0, float), args, method=method, has_aux=True, **options)
+    args, options = arguments(case, scale, system), {"maxiter": DEFAULT_MAXITER} | options
+    return jax.device_get(program(method, np.array(x0, float), args, options))
 
 
 def quadratic(x, A, b):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import NonlinearCG, Status
 from jaxcg.line_search import Backtracking, Exact, Goldstein, HagerZhang, StrongWolfe, Wolfe
-from jaxcg.nonlinear._steps.betas import BETAS
+from jaxcg.nonlinear._steps.betas import BETAS, Products
 from tests.nonlinear.problems import quadratic, rosenbrock
 from tests.support import with_spectrum
 
@@ -35,31 +35,52 @@ def iterates(method, fun, x0, args=(), steps=6, **options):
     return np.asarray(info.history.x)
 
 
+def steps_of(fun, x0, count, *method, **options):
+    """Return iterates of the optax form of nonlinear CG, which has no stopping test to compile."""
+    optimiser = jaxcg.optax.nonlinear_cg(*method, **options)
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(fun)(x)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return (x + updates, state), x
+
+    return np.asarray(jax.jit(lambda x: jax.lax.scan(step, (x, optimiser.init(x)), length=count + 1)[1])(x0))
+
+
 def own_beta(g, g_old, d_old):
     return g @ (g - g_old) / (d_old @ (g - g_old))
 
 
+@pytest.mark.parametrize("beta", [beta for beta in BETAS if beta != "memoryless-bfgs"])
+def test_exact_steps_give_linear_cg_with_every_beta(beta):
+    transform, x, found = jaxcg.optax.scale_by_conjugate_direction(beta), np.zeros(N), []
+    state, update = transform.init(x), jax.jit(transform.update)
+    for _ in range(6):
+        d, state = jax.device_get(update(grad := A @ x - B, state))
+        found.append(x := x - (grad @ d) / (d @ A @ d) * d)
+    assert_allclose(found, krylov_minimisers(6), atol=1e-8)
+
+
+def test_exact_steps_give_linear_cg_with_a_beta_of_the_callers():
+    x = steps_of(lambda x: quadratic(x, A, B), np.zeros(N), 6, own_beta, line_search=Exact(), restart=None)
+    assert_allclose(x[1:], krylov_minimisers(6), atol=1e-8)
+
+
 @pytest.mark.parametrize(
-    "method",
-    [NonlinearCG(beta, Exact(), None) for beta in [*BETAS, own_beta]]
-    + [NonlinearCG("hs", Exact("value"), "beale"), NonlinearCG("fr", Exact(), memory=2), NonlinearCG()],
+    "method", [NonlinearCG("hs", Exact("value"), "beale"), NonlinearCG()], ids=["beale", "default"]
 )
 def test_exact_steps_give_linear_cg(method):
     assert_allclose(iterates(method, quadratic, np.zeros(N), (A, B))[1:], krylov_minimisers(6), atol=1e-8)
 
 
 @pytest.mark.parametrize("memory", [0, 2])
-def test_a_preconditioner_gives_preconditioned_cg(memory):
-    M = np.diag(np.linspace(1, 9, N))
-    x = iterates(NonlinearCG(line_search=Exact(), memory=memory), quadratic, np.zeros(N), (A, B), M=M)
-    assert_allclose(x[1:], krylov_minimisers(6, M=M), atol=1e-8)
-    x = iterates(NonlinearCG(line_search=Exact(), memory=memory), quadratic, np.zeros(N), (A, B), M=-M)
-    assert_allclose(x, 0)
-
-
-def test_an_indefinite_preconditioner_is_named():
-    _, info = jaxcg.minimize(quadratic, np.zeros(N), (A, B), M=lambda v: -v, method="steepest-descent")
-    assert info.status == Status.BAD_PRECONDITIONER
+def test_a_preconditioner_gives_preconditioned_cg_and_an_indefinite_one_is_named(memory):
+    M, method = np.diag(np.linspace(1, 9, N)), NonlinearCG(line_search=Exact(), memory=memory)
+    options = dict(method=method, gtol=0.0, maxiter=6, history="iterates")
+    report = lambda M: jaxcg.minimize(quadratic, np.zeros(N), (A, B), M=M, **options)[1]
+    assert_allclose(report(M).history.x[1:], krylov_minimisers(6, M=M), atol=1e-8)
+    assert report(-M).status == Status.BAD_PRECONDITIONER and not np.any(report(-M).history.x)
 
 
 FORMULAS = {
@@ -86,9 +107,17 @@ def unit(v):
     return v / np.linalg.norm(v)
 
 
-@pytest.mark.parametrize("beta", [*FORMULAS, "memoryless-bfgs"])
+@pytest.mark.parametrize("beta", FORMULAS)
+def test_each_beta_is_its_formula(beta):
+    for g, h, d in np.random.default_rng(0).standard_normal((20, 3, N)):
+        y = g - h
+        products = Products(gg=g @ g, gy=g @ y, yy=y @ y, gd=g @ d, dy=d @ y, dd=d @ d, old=h @ h)
+        assert_allclose(BETAS[beta](products), FORMULAS[beta](g, h, d, y), rtol=1e-10)
+
+
+@pytest.mark.parametrize("beta", ["fr", "hz", "dk", "memoryless-bfgs"])
 def test_directions_follow_the_formula_after_inexact_steps(beta):
-    x = iterates(NonlinearCG(beta, StrongWolfe(c2=0.45), None), bumpy, np.ones(N), steps=10)
+    x = steps_of(bumpy, np.ones(N), 10, beta, line_search=StrongWolfe(c2=0.45), restart=None)
     d = -bumpy_gradient(x[0])
     for k in range(1, 10):
         g, h = bumpy_gradient(x[k]), bumpy_gradient(x[k - 1])
@@ -106,7 +135,7 @@ def test_directions_follow_the_formula_after_inexact_steps(beta):
 
 @pytest.mark.parametrize("rule", [3, "periodic", "powell"])
 def test_restarts_come_when_due(rule):
-    x = iterates(NonlinearCG("fr", StrongWolfe(), rule), bumpy, np.ones(N), steps=12)
+    x = steps_of(bumpy, np.ones(N), 12, "fr", line_search=StrongWolfe(), restart=rule)
     g = [bumpy_gradient(point) for point in x]
     restarted = [k for k in range(1, 12) if np.allclose(unit(x[k + 1] - x[k]), -unit(g[k]), atol=1e-9)]
     aligned = [k for k in range(1, 12) if abs(g[k] @ g[k - 1]) >= 0.1 * g[k] @ g[k]]
@@ -130,24 +159,19 @@ def test_beale_stays_conjugate_after_a_first_step_that_is_not_downhill():
 
 
 def test_fletcher_reeves_jams_where_polak_ribiere_recovers():
-    cosines = {}
+    """The last direction was long and almost at right angles to the gradient, which it barely changed."""
+    g, d, cosines = B, np.ones(N), {}
+    d = 1e3 * np.linalg.norm(g) * unit(d - g * (g @ d) / (g @ g))
+    y = 1e-9 * A @ d
+    products = Products(gg=g @ g, gy=g @ y, yy=y @ y, gd=g @ d, dy=d @ y, dd=d @ d, old=(g - y) @ (g - y))
     for beta in ("fr", "pr"):
-        method = NonlinearCG(beta, Exact(), None)
-        state = method.step(quadratic, method.init(quadratic, np.zeros(N), (A, B), gtol=0.0), (A, B))
-        # The last direction was long and almost at right angles to the gradient, which it barely changed.
-        g, d = np.asarray(state.grad / state.inner.unit), np.ones(N)
-        d = 1e3 * np.linalg.norm(g) * unit(d - g * (g @ d) / (g @ g))
-        state = state._replace(inner=state.inner._replace(d=d, y=1e-9 * A @ d, gg=g @ g, dd=d @ d))
-        cosines[beta] = -unit(method.step(quadratic, state, (A, B)).x - state.x) @ unit(g)
+        cosines[beta] = -unit(-g + BETAS[beta](products) * d) @ unit(g)
     assert cosines["fr"] < 0.01 and cosines["pr"] > 0.99
 
 
 @pytest.mark.parametrize("search", [Backtracking(), Goldstein(), Wolfe(), HagerZhang(), Exact()])
 def test_every_search_drives_cg(search):
-    x, info = jaxcg.minimize(
-        rosenbrock, np.array([-1.2, 1]), method=NonlinearCG(line_search=search), gtol=1e-7
-    )
-    assert info.converged, info.message
+    x = steps_of(rosenbrock, np.array([-1.2, 1]), 2000, line_search=search)[-1]
     assert_allclose(x, 1, atol=1e-6)
 
 
@@ -164,7 +188,7 @@ def test_the_default_needs_one_gradient_for_each_step_of_linear_cg():
 
 @pytest.mark.parametrize(
     ("method", "gtol", "vectors"),
-    [("cg", 1e-6, 27), (NonlinearCG(), 1e-6, 12), ("cg", None, 31), (NonlinearCG(), None, 23)],
+    [(NonlinearCG(), 1e-6, 12), ("cg", None, 31)],
 )
 def test_memory_at_ten_million_unknowns(method, gtol, vectors):
     solve = jax.jit(

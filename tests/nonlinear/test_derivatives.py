@@ -7,22 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.nonlinear.problems import CONFIGURED, NAMES, quadratic
-from tests.support import A2, B2
-
-# The derivative does not depend on the method, and this one compiles soonest.
-QUICK = "steepest-descent"
+from tests.nonlinear.problems import QUICK, quadratic
+from tests.support import A2, B2, near_rounding
 
 
-@pytest.mark.parametrize("method", [*NAMES, "least_squares"])
-def test_closed_over_value_in_both_modes_and_not_the_start(method):
-    def solve(t, x0):
-        if method == "least_squares":
-            return jaxcg.least_squares(lambda x: t * x - 6, x0)[0]
-        return jaxcg.minimize(lambda x: (t * x - 6) ** 2, x0, method=CONFIGURED[method])[0]
-
-    for mode in (jax.jacfwd, jax.jacrev):
-        assert_allclose(mode(solve, (0, 1))(2.0, 1.0), [-1.5, 0])
+def test_an_eager_gradient_in_a_closed_over_value_and_not_the_start_of_a_complex_unknown():
+    square = lambda r: r.real**2 + r.imag**2
+    solve = lambda t, x0: jaxcg.minimize(lambda z: square(z * (t + 1j) - 1), x0 + 1j, method=QUICK)[0]
+    assert_allclose(jax.grad(lambda *a: solve(*a).imag, (0, 1))(2.0, 0.0), [(-1 / (2 + 1j) ** 2).imag, 0])
 
 
 def test_second_derivatives_of_x_value_and_aux():
@@ -38,7 +30,7 @@ def test_second_derivatives_of_x_value_and_aux():
     assert_allclose(second, [-1 / t**2, -1 / t, 2 * (1 - np.log(t)) / t**2], rtol=1e-8)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_any_scale_of_the_loss_with_a_traced_preconditioner():
     def loss(b, c):
         M = jnp.diag(1 + b**2)
@@ -49,19 +41,12 @@ def test_any_scale_of_the_loss_with_a_traced_preconditioner():
     assert_allclose(gradients, c[:, None] * np.array([2, 3]) / 11, rtol=1e-4)
 
 
-def test_complex_unknown():
-    square = lambda r: r.real**2 + r.imag**2
-    solve = lambda t: jaxcg.minimize(lambda z: square(z * (t + 1j) - 1), 1j, method=QUICK)[0]
-    assert_allclose(jax.grad(lambda t: solve(t).imag)(2.0), (-1 / (2 + 1j) ** 2).imag)
-
-
 def test_no_minimum_or_no_solution_gives_nan_or_raises():
     def slope(curvature, **options):
         fun = lambda x, t: (x[0] - 1) ** 2 + curvature * x[1] ** 2 - t * x[1]
         solve = lambda t: jaxcg.minimize(fun, np.array([0.0, 0.0]), t, method=QUICK, **options)[0][1]
         return jax.grad(solve)(0.0)
 
-    assert_allclose(slope(1.0), 0.5)
-    assert np.isnan(slope(0.0)) and np.isnan(slope(-1.0))
+    assert_allclose(list(map(jax.jit(slope), [1.0, 0.0, -1.0])), [0.5, np.nan, np.nan])
     with pytest.raises(Exception, match="solve for a derivative failed"):
-        jax.block_until_ready(slope(0.0, check=True))
+        jax.block_until_ready(jax.jit(lambda curvature: slope(curvature, check=True))(0.0))

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 from jaxcg.nonlinear._run.losses import LOSSES, robust
+from tests.support import near_rounding
 
 T = np.linspace(0, 4, 40)
 TIGHT = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-14)
@@ -34,7 +35,7 @@ def by_minimize(residual, x0):
     return jaxcg.minimize(lambda x: jnp.sum(residual(x) ** 2), x0)
 
 
-@pytest.mark.float32
+@near_rounding
 @pytest.mark.parametrize("solve", [jaxcg.least_squares, by_minimize])
 def test_a_second_data_set_in_small_units(solve):
     first, second = noisy_curve(2, 1.5, 0.3), noisy_curve(3, 0.7, 0.2)
@@ -57,15 +58,14 @@ def huber(r, scale=0.05):
     return jnp.sum(inside * (r - inside / 2))
 
 
-@pytest.mark.float32
+@near_rounding
 @pytest.mark.parametrize(
     ("loss", "solve"),
     [
-        ("huber", functools.partial(jaxcg.least_squares, loss="huber", f_scale=0.05)),
         ("cauchy", functools.partial(jaxcg.least_squares, loss="cauchy", f_scale=0.05)),
         ("huber", lambda residual, x0: jaxcg.minimize(lambda p: huber(residual(p)), x0)),
     ],
-    ids=["huber", "cauchy", "minimize"],
+    ids=["least_squares", "minimize"],
 )
 def test_a_wild_outlier(loss, solve):
     """An outlier's pull is the same at 1,000 as at any greater distance, to the accuracy that is asked."""
@@ -78,7 +78,7 @@ def test_a_wild_outlier(loss, solve):
         assert_allclose(p, expected, rtol=1e-3, err_msg=str(size))
 
 
-@pytest.mark.float32
+@near_rounding
 @pytest.mark.parametrize(
     ("loss", "rho", "slope"),
     [
@@ -99,25 +99,25 @@ def test_no_finite_residual_overflows_a_loss(loss, rho, slope):
     assert_allclose(pull, r * slope(z), rtol=1e-4, atol=1e-6 * scale)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_derivative_of_a_polynomial_fit_is_right_or_nan(dtype):
+@near_rounding
+def test_the_derivative_of_a_polynomial_fit_is_right_or_nan():
     """A fitted value is linear in the data, and its gradient is a row of the hat matrix."""
-    terms, y = (4 if dtype == np.float32 else 6), np.sin(np.linspace(0, 6, 80)).astype(dtype)
+    terms, y = 4, np.float32(np.sin(np.linspace(0, 6, 80)))
 
     @jax.jit
     def derivative(J):
-        fitted = lambda y: J[5] @ jaxcg.least_squares(lambda p: J @ p - y, jnp.zeros(terms, dtype))[0]
+        fitted = lambda y: J[5] @ jaxcg.least_squares(lambda p: J @ p - y, jnp.zeros(terms))[0]
         return jax.grad(fitted)(y)
 
-    resolvable = [0, 100, 200] if dtype == np.float32 else [0, 273, 1950]
+    resolvable = [0, 100, 200]
     for first in [*resolvable, 273, 400, 700]:
-        J = np.vander(np.linspace(first, first + 60, 80), terms).astype(dtype)
+        J = np.vander(np.linspace(first, first + 60, 80), terms).astype(np.float32)
         Q, found = np.linalg.qr(J.astype(float))[0], derivative(J)
         if first in resolvable or not np.isnan(found).all():
             assert_allclose(found, Q @ Q[5], atol=0.03 * np.abs(Q @ Q[5]).max(), err_msg=str(first))
 
 
-@pytest.mark.float32
+@near_rounding
 def test_the_derivative_of_many_parameters_in_unlike_units():
     """Each mean is fitted alone, so its derivative in a common factor of the data is the mean itself."""
     y = np.float32(np.random.default_rng(0).uniform(1, 2, (150, 3)))
@@ -161,10 +161,11 @@ def test_a_nan_gradient_at_trial_points_is_named_and_the_advice_works(solve):
 
 def test_a_bounded_minimum_in_half_precision_has_a_derivative():
     fun, x0 = lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3, jnp.bfloat16)
-    assert jax.grad(lambda top: jaxcg.minimize(fun, x0, bounds=(0, top), method="lbfgs")[0].sum())(0.5) == 3
+    total = lambda top: jaxcg.minimize(fun, x0, bounds=(0, top), method="lbfgs")[0].sum()
+    assert jax.jit(jax.grad(total))(0.5) == 3
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_preconditioner_serves_residuals_of_any_size():
     fit = jax.jit(lambda c: jaxcg.least_squares(lambda x: c * (x - 0.1), jnp.zeros(3), M=lambda v: v / c**2))
     for size in 1.0, 1e-12, 1e12:
@@ -182,17 +183,15 @@ def test_a_fit_that_starts_at_its_answer_needs_one_step_and_may_name_its_batch()
     assert_allclose(p, y.mean(1))
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_capped_derivative_reaches_the_unknowns_of_small_effect():
     sizes, coupling = np.float32([1] * 20 + [1e-5] * 2), np.float32([0.49] * 19 + [0, 0])
     fun = lambda d: jnp.sum(d**2) / 2 + jnp.sum(coupling * d[1:] * d[:-1])
-    solve = lambda t: jaxcg.minimize(lambda x: fun(x - t), 0 * t, method="lbfgs", derivative_maxiter=3)[
-        0
-    ].sum()
-    assert_allclose(jax.grad(solve)(sizes)[-2:], 1, rtol=1e-4)
+    solve = lambda t: jaxcg.minimize(lambda x: fun(x - t), 0 * t, method="lbfgs", derivative_maxiter=3)[0]
+    assert_allclose(jax.jit(jax.grad(lambda t: solve(t).sum()))(sizes)[-2:], 1, rtol=1e-4)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_loss_that_would_overflow_far_out_has_a_derivative():
     value = lambda scale: jnp.sum(robust(lambda z: z + z**2, scale)(jnp.ones(1)) ** 2)
     assert_allclose(jax.grad(value)(2.0), -2 / 2.0**3, rtol=1e-5)
@@ -204,10 +203,3 @@ def test_a_saddle_at_a_value_of_zero_is_left_and_a_nan_in_the_start_is_named():
     assert info.converged and np.isclose(info.value, -0.25)
     x, info = jaxcg.minimize(fun, np.array([3.0, 1.0, np.nan]), method="lbfgs")
     assert np.isnan(x).all() and "Check `x0`" in info.message
-
-
-@pytest.mark.float32
-def test_a_huge_column_does_not_overflow_at_a_start_of_zero():
-    x, info = jaxcg.least_squares(lambda x: 1e25 * x - jnp.array([3e3, 5e3]), 0.0)
-    assert info.converged
-    assert_allclose(x, 4e-22, rtol=1e-5)

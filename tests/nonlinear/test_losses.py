@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg.nonlinear._run.losses import robust
 
 T = np.linspace(0, 3, 25)
 Y = 2 * np.exp(-1.5 * T) + 0.03 * np.random.default_rng(0).standard_normal(25) + 2 * (np.arange(25) % 8 == 3)
@@ -32,27 +33,34 @@ def by_scipy(loss, f_scale, **options):
         (lambda z: jnp.stack([jnp.log(1 + z), 1 / (1 + z), -1 / (1 + z) ** 2]), "cauchy"),
     ],
 )
-def test_the_minimiser_and_the_value_are_scipys(loss, name):
-    p, info = jaxcg.least_squares(residual, jnp.array([1.5, 1, 0.1]), loss=loss, f_scale=0.1)
-    assert info.converged
-    assert_allclose([*p, info.value], [*(exact := by_scipy(name, 0.1)).x, exact.cost], rtol=1e-6)
+def test_the_value_and_its_gradient_at_scipys_minimiser_are_scipys(loss, name):
+    exact = by_scipy(name, 0.1)
+    half_square = lambda p: jnp.sum(robust(loss, 0.1)(residual(p)) ** 2) / 2
+    value, gradient = jax.jit(jax.value_and_grad(half_square))(exact.x)
+    assert_allclose([value, *gradient], [exact.cost, *exact.grad], rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.float32
-def test_with_bounds_and_a_derivative_in_the_scale():
+def test_the_minimiser_the_value_and_a_derivative_in_the_scale_are_scipys_within_bounds():
     bounds = -np.inf, np.array([9, 1.2, 9])
-    fit = lambda s: jaxcg.least_squares(
-        residual, jnp.array([1.5, 1, 0.1]), loss="huber", f_scale=s, bounds=bounds
-    )[0]
-    p, dp = jax.jvp(fit, (0.1,), (1.0,))
-    below, at, above = (by_scipy("huber", s, bounds=bounds).x for s in (0.0999, 0.1, 0.1001))
-    assert_allclose(p, at, rtol=1e-4)
-    assert_allclose(dp, (above - below) / 2e-4, atol=2e-3)
+
+    def fit(scale):
+        return jaxcg.least_squares(
+            residual, jnp.array([1.5, 1, 0.1]), loss="huber", f_scale=scale, bounds=bounds
+        )
+
+    p, dp, info = jax.jit(lambda scale: jax.jvp(fit, (scale,), (1.0,), has_aux=True))(0.1)
+    below, at, above = (by_scipy("huber", s, bounds=bounds) for s in (0.0999, 0.1, 0.1001))
+    assert info.converged
+    assert_allclose([*p, info.value], [*at.x, at.cost], rtol=1e-6)
+    assert_allclose(dp, (above.x - below.x) / 2e-4, atol=2e-3)
 
 
 def test_residuals_of_zero_have_derivatives():
-    fit = lambda y: jaxcg.least_squares(lambda x: x - y, 0.0, loss="cauchy")[0]
-    assert_allclose(jax.grad(fit)(jnp.zeros(2)), 0.5)
+    """Near zero every loss is the square."""
+    for loss in "soft_l1", "huber", "cauchy", "arctan":
+        weighted = lambda r, loss=loss: robust(loss, 1.0)(r).sum()
+        both = jax.jit(lambda r, weighted=weighted: jax.jvp(jax.grad(weighted), (r,), (r + 1,)))
+        assert_allclose(both(np.zeros(1)), [[1], [0]])
 
 
 @pytest.mark.parametrize(

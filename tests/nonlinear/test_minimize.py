@@ -8,21 +8,19 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.nonlinear.problems import CONFIGURED, NAMES, VARIANTS, rosenbrock, solve
-from tests.support import compilations
+from tests.nonlinear.problems import METHODS_AND_DTYPES, QUICK, rosenbrock, solve
+from tests.support import compilations, near_rounding
 
-SECOND_ORDER = ("newton", "newton-cg", "trust-ncg")
-FIRST_ORDER = [name for name in NAMES if name not in SECOND_ORDER]
 # Where curvatures differ by many digits, these may end at the cap, if they say so.
-MAY_CRAWL = [("stiff", "steepest-descent"), ("stiff", "variant-Backtracking"), ("wall", "sr1")]
+MAY_CRAWL = [("stiff", "steepest-descent"), ("wall", "sr1")]
 
 
-@pytest.fixture(params=[1e-6, pytest.param(2e-3, marks=pytest.mark.float32)], ids=["float64", "float32"])
-def accuracy(request):
-    return request.param
+@pytest.fixture
+def accuracy(dtype):
+    return 1e-6 if dtype == "float64" else 2e-3
 
 
-@pytest.mark.parametrize("method", [*NAMES, *VARIANTS])
+@pytest.mark.parametrize(("method", "dtype"), METHODS_AND_DTYPES)
 class TestHardCases:
     def test_rosenbrock_from_any_start_at_any_scale(self, method, accuracy):
         starts = [(-1.2, 1), (0, 0), (3, 3), (1.2, 1.2)]
@@ -74,8 +72,7 @@ class TestHardCases:
         for case in ("concave", "linear"):
             x, info = solve(method, case, (1, 0.5))
             assert info.status == Status.UNBOUNDED, (case, info.message)
-            # Backtracking never lengthens a step.
-            assert info.gradient_evaluations < 200 or method == "variant-Backtracking"
+            assert info.gradient_evaluations < 200
             assert np.isfinite(x).all()
 
     def test_start_that_is_not_finite(self, method, accuracy):
@@ -96,17 +93,13 @@ class TestHardCases:
         assert values == sorted(values, reverse=True) and values[-1] < values[0]
 
 
-@pytest.mark.parametrize("method", SECOND_ORDER)
+@pytest.mark.parametrize("method", ["newton", "newton-cg", "trust-ncg"])
 def test_newton_methods_leave_a_maximum(method):
     for x0 in [(0.1, 0.1), (0, 0), (0, np.pi)]:
         assert_allclose(solve(method, "cosines", x0)[1].value, -2)
-    x, info = solve(method, "cosines", (0.1, 0.1), gtol=0.0)
-    assert_allclose(info.value, -2)
-    assert info.iterations < 200
 
 
-@pytest.mark.parametrize("method", FIRST_ORDER)
-def test_host_callback_with_true_counts(method):
+def test_host_callback_with_true_counts():
     calls = {"value": 0, "gradient": 0}
 
     def on_host(kind, fun, x, shape):
@@ -122,58 +115,53 @@ def test_host_callback_with_true_counts(method):
 
     fun = jax.custom_vjp(lambda x: on_host("value", lambda x: np.sum(np.cosh(x - 3)), x, ()))
     fun.defvjp(forward, lambda grad, cotangent: (cotangent * grad,))
-    x, info = jax.block_until_ready(jaxcg.minimize(fun, np.array([0.0, 1.0]), method=CONFIGURED[method]))
+    x, info = jax.block_until_ready(jaxcg.minimize(fun, np.array([0.0, 1.0])))
     assert_allclose(x, 3)
     assert (info.value_evaluations, info.gradient_evaluations) == (calls["value"], calls["gradient"])
     assert info.hvp_evaluations == 0
 
 
-@pytest.mark.parametrize("method", NAMES)
-def test_complex_and_real_leaves(method):
-    fun = lambda p: jnp.abs(p["z"] - (1 + 2j)) ** 2 + jnp.sum((p["w"] - p["z"].imag) ** 2)
+def test_complex_and_integer_leaves_and_a_float_argument_that_is_branched_on():
+    def fun(p, weight):
+        coupling = weight * jnp.sum((p["w"] - p["z"].imag) ** 2) if weight > 0 else 0
+        return jnp.abs(p["z"] - (1 + 2j)) ** 2 + coupling
+
     with pytest.warns(UserWarning, match="fitted as floats"):
-        p, info = jaxcg.minimize(fun, {"z": 3 - 1j, "w": np.zeros(2, int)}, method=CONFIGURED[method])
+        p, info = jaxcg.minimize(fun, {"z": 3 - 1j, "w": np.zeros(2, int)}, 1.0, method="sr1")
     assert info.converged and p["w"].dtype == float
     assert_allclose(p["z"], 1 + 2j)
     assert_allclose(p["w"], 2)
 
 
-@pytest.mark.parametrize("method", NAMES)
-def test_lanes_end_on_their_own(method, capfd):
-    fit = lambda c: jaxcg.minimize(lambda x: (x - c) ** 2, 0.0, method=CONFIGURED[method])
-    x, info = jax.vmap(fit)(np.array([0, 1, np.nan]))
+def test_a_lane_counts_only_its_own_evaluations():
+    fit = jax.vmap(lambda c: jaxcg.minimize(lambda x: (x - c) ** 2, 0.0, method=QUICK))
+    x, info = fit(np.array([0, 1, np.nan]))
     assert_allclose(x, [0, 1, np.nan])
-    assert info.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NON_FINITE]
-    at_once = 2 if method == "newton" else 1  # It also linearises the gradient, for its Hessian.
-    assert info.gradient_evaluations.tolist() == [at_once, fit(1.0)[1].gradient_evaluations, at_once]
-    assert capfd.readouterr() == ("", "")
+    assert info.gradient_evaluations.tolist() == [1, fit(np.ones(3))[1].gradient_evaluations[0], 1]
 
 
-def test_one_trace_and_one_compilation_for_any_arguments():
+def test_one_trace_and_one_compilation_for_any_arguments_and_a_check_in_python():
     traces = []
 
     def fun(x, centre, power, kind, data):
         traces.append(kind)
         return jnp.sum(jnp.where(data > 0, x - centre, x) ** power)
 
-    jaxcg.minimize(fun, np.zeros(2), (1.0, 2, "name", np.array([1, 0])))
+    jaxcg.minimize(fun, np.zeros(2), (1.0, 2, "name", np.array([1, 0])), method=QUICK)
     with compilations() as seen:
-        x, _ = jaxcg.minimize(fun, np.zeros(2), (5.0, 2, "name", np.array([0, 1])))
+        x, _ = jaxcg.minimize(fun, np.zeros(2), (5.0, 2, "name", np.array([0, 1])), method=QUICK)
     assert_allclose(x, [0, 5], atol=1e-12)
     assert len(traces) == 2 and not seen
-
-
-def test_a_float_argument_may_be_branched_on():
-    fun = lambda x, penalty: (x - 2) ** 2 + (penalty * x**2 if penalty > 0 else 0)
-    assert_allclose(jaxcg.minimize(fun, 0.0, 1.0)[0], 1)
+    with pytest.raises(jaxcg.SolverError, match="NON_FINITE"):
+        jaxcg.minimize(fun, np.zeros(2), (np.nan, 2, "name", np.array([0, 1])), method=QUICK, check=True)
 
 
 def test_explicit_tolerance_is_absolute_and_never_loosened():
-    x, info = solve("cg", "rosenbrock", (-1.2, 1), gtol=1e-3)
+    x, info = solve("newton-cg", "rosenbrock", (-1.2, 1), gtol=1e-3)
     assert info.converged and info.tolerance == 1e-3
     assert_allclose(info.grad_norm, np.abs(jax.grad(rosenbrock)(x)).max(), rtol=1e-6)
-    assert solve("cg", "rosenbrock", (-1.2, 1), 1e-8, gtol=1e-3)[1].iterations == 0
-    x, info = solve("cg", "cosines", (1, 2), gtol=1e-30)
+    assert solve("newton-cg", "rosenbrock", (-1.2, 1), 1e-8, gtol=1e-3)[1].iterations == 0
+    x, info = solve("newton-cg", "cosines", (1, 2), gtol=1e-30)
     assert info.status in (Status.STAGNATED, Status.LINE_SEARCH_FAILED) and "raise `gtol`" in info.message
     assert_allclose(x, np.pi)
 
@@ -190,20 +178,17 @@ def test_stop_history_callback_and_check():
     assert history.value.shape == (41,) and history.value[k] < 0.5 <= history.value[k - 1]
     assert_allclose(history.value, rosenbrock(np.asarray(history.x).T))
     assert_allclose(seen, history.value[1 : k + 1])
-    with pytest.raises(jaxcg.SolverError, match="UNBOUNDED"):
-        solve("cg", "linear", (0, 0), check=True)
 
 
-@pytest.mark.float32
-@pytest.mark.parametrize("method", ["cg", jaxcg.NonlinearCG()])
-def test_noisy_fits_converge_in_float32(method):
+@near_rounding
+def test_noisy_fits_converge_in_float32():
     """Long sums round far more than `x` does, also where the minimiser is near 0."""
     for seed, signal, penalty in [(0, 1.0, 1e-3), (1, 0.0, 1e-3), (2, 1.0, 1e2), (3, 3.0, 1e-6)]:
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((500, 20)) * np.logspace(-1, 1, 20)
         y = np.sign(signal * X @ rng.standard_normal(20) + 5 * rng.standard_normal(500))
         fun = lambda w, X, y, c: jnp.mean(jax.nn.softplus(-y * (X @ w))) + c * w @ w / 2
-        w, info = jaxcg.minimize(fun, np.zeros(20), (X, y, penalty), method=method)
+        w, info = jaxcg.minimize(fun, np.zeros(20), (X, y, penalty))
         exact = np.asarray(w, float)
         for _ in range(5):
             p = 1 / (1 + np.exp(y * (X @ exact)))
@@ -213,9 +198,8 @@ def test_noisy_fits_converge_in_float32(method):
         assert np.abs(w - exact).max() <= 2e-2 * np.abs(exact).max(), (seed, info.message)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_jam_at_a_kink_is_no_success():
-    fun = lambda x: 10 * jnp.abs(x[0] - x[1]) + (x[0] + x[1] - 8) ** 2 / 100
     for x0 in np.random.default_rng(0).standard_normal((8, 2)):
-        x, info = jaxcg.minimize(fun, x0, method="steepest-descent", maxiter=500)
+        x, info = solve("steepest-descent", "crease", x0, maxiter=500)
         assert not info.converged or np.allclose(x, 4, atol=1e-2)

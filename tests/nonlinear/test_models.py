@@ -8,26 +8,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from jaxcg.nonlinear._run.parameters import Parameters
+from tests.nonlinear.problems import QUICK
 from tests.support import flax_nnx
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((12, 3)), RNG.standard_normal(12)
 
 
-def by_minimize(residual, x0, args=(), **options):
-    return jaxcg.minimize(lambda *a: jnp.sum(residual(*a) ** 2), x0, args, **options)
-
-
-each_solver = pytest.mark.parametrize(
-    "solve", [by_minimize, jaxcg.least_squares], ids=["minimize", "least_squares"]
-)
-
-
-@each_solver
-def test_what_is_no_float_passes_through_jit_vmap_and_grad(solve):
+def test_what_is_no_float_passes_through_jit_vmap_and_grad():
     def fit(y, key):
         x0 = {"w": jnp.zeros(3), "act": jnp.tanh, "name": "net", "n": jnp.int32(2), "on": True, "key": key}
-        x, _ = solve(lambda p: p["n"] * X @ p["w"] - p["act"](y), x0)
+        x, _ = jaxcg.least_squares(lambda p: p["n"] * X @ p["w"] - p["act"](y), x0)
         assert all(x[name] is x0[name] for name in x0 if name != "w")
         return x["w"][0]
 
@@ -44,7 +36,9 @@ def test_an_equinox_model_with_a_mask_callback_history_and_stop():
     mask = eqx.tree_at(lambda m: m.layers[-1].weight, jax.tree.map(lambda _: False, model), True)
     loss = lambda m: jnp.sum((jax.vmap(m)(X[:2]) - Y[:2]) ** 2)
     options = dict(history="iterates", maxiter=30, stop=lambda m, value, grad: loss(m) < 1e-8)
-    fit = lambda m: jaxcg.minimize(loss, m, mask=mask, callback=lambda m, _: seen.append(m), **options)
+    fit = lambda m: jaxcg.minimize(
+        loss, m, method="lbfgs", mask=mask, callback=lambda m, _: seen.append(m), **options
+    )
     fitted, info = eqx.filter_jit(fit)(model)
     assert info.status == jaxcg.Status.STOPPED and info.history.x.layers[-1].weight.shape == (31, 1, 16)
     for m in fitted, seen[-1]:
@@ -66,24 +60,24 @@ def test_a_flax_model_keeps_its_random_state():
 
 def test_integers_that_stand_for_floats_are_fitted():
     fun = lambda p: (p["a"] - 2.5) ** 2 + (p["b"] - p["a"]) ** 2
-    x, _ = jaxcg.minimize(fun, {"a": 1, "b": 0.5, "steps": jnp.int32(7)})
+    x, _ = jaxcg.minimize(fun, {"a": 1, "b": 0.5, "steps": jnp.int32(7)}, method=QUICK)
     assert_allclose([x["a"], x["b"]], 2.5)
     assert x["steps"].dtype == np.int32
+
+    def fitted(fun, x0, mask=None):
+        return {name for name, a in Parameters.of_start(x0, mask, fun, ()).part().items() if a is not None}
+
     with pytest.warns(UserWarning, match=r"x0\['a'\]` holds integers"):
-        assert_allclose(jaxcg.minimize(fun, {"a": np.int32(1), "b": 0.5, "steps": 7})[0]["a"], 2.5)
-    assert_allclose(jaxcg.minimize(fun, {"a": 1, "b": 0.5}, mask=True)[0]["b"], 1)
-    x, _ = jaxcg.minimize(lambda p: (p["b"] - jnp.arange(5.0)[p["a"]]) ** 2, {"a": 3, "b": 0.5})
-    assert x["a"] == 3 and np.isclose(x["b"], 3)
+        assert "a" in fitted(fun, {"a": np.int32(1), "b": 0.5, "steps": 7})
+    assert fitted(fun, {"a": 1, "b": 0.5}, mask=True) == {"b"}
+    assert fitted(lambda p: (p["b"] - jnp.arange(5.0)[p["a"]]) ** 2, {"a": 3, "b": 0.5}) == {"b"}
 
 
-@pytest.mark.parametrize("solver", ["least_squares", "trust-ncg"])
-def test_frozen_entries_stay_and_have_derivatives(solver):
+def test_frozen_entries_stay_and_have_derivatives():
     def fit(x0, mask):
-        options = dict(mask=mask, M=np.linalg.inv(X.T @ X))
-        if solver == "least_squares":
-            return jaxcg.least_squares(lambda w: X @ w - Y, x0, **options)[0]
         method = jaxcg.TrustRegionCG(hvp=lambda x, v: 2 * X.T @ (X @ v))
-        return by_minimize(lambda w: X @ w - Y, x0, method=method, **options)[0]
+        options = dict(method=method, mask=mask, M=np.linalg.inv(X.T @ X))
+        return jaxcg.minimize(lambda w: jnp.sum((X @ w - Y) ** 2), x0, **options)[0]
 
     mask, inverse = np.array([True, False, True]), np.linalg.pinv(X[:, ::2])
     x, dx = jax.jit(lambda x0, mask: jax.jvp(lambda x0: fit(x0, mask), (x0,), (x0**0,)))(

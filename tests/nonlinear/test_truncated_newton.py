@@ -8,31 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import NewtonCG, Status, TrustRegionCG
-from tests.support import negated_gradient, with_spectrum
+from tests.nonlinear.problems import solve
+from tests.support import near_rounding, with_spectrum
 
-each_method = pytest.mark.parametrize("method", [NewtonCG, TrustRegionCG])
-
-
-# One program serves them all.
-FUNCTIONS = {
-    "rosenbrock": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
-    "cosines": lambda x: jnp.sum(jnp.cos(x)),
-    "saddle": lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2,
-    "barrier": lambda x: jnp.sum(100 * x - jnp.log(x)),
-    "kink": lambda x: jnp.sum(jnp.abs(x - 2)),
-    "cusp": lambda x: jnp.sum(jnp.abs(x) ** 1.5 - 1.5 * x),
-    "ring": lambda x: (x @ x - 1) ** 2,
-    "stiff": lambda x: 1e9 * x[0] ** 2 + x[1] ** 2,
-    "concave": lambda x: -x @ x,
-    "linear": lambda x: jnp.sum(x),
-    "wrong sign": lambda x: negated_gradient(jnp.sum(x**2)),
-}
-
-
-def solve(method, name, x0, factor=1.0, **options):
-    fun = lambda x, which, factor: factor * jax.lax.switch(which, list(FUNCTIONS.values()), x)
-    which = jnp.int32(list(FUNCTIONS).index(name))
-    return jaxcg.minimize(fun, np.array(x0, float), (which, factor), method=method(), **options)
+each_method = pytest.mark.parametrize("method", ["newton-cg", "trust-ncg"])
 
 
 def check_rosenbrock(method, factors, atol):
@@ -49,17 +28,17 @@ def test_rosenbrock_at_any_scale_and_from_its_own_result(method):
     check_rosenbrock(method, (1.0, 1e-8, 1e8), 1e-7)
 
 
-@pytest.mark.float32
-@each_method
-def test_float32(method):
-    check_rosenbrock(method, (1.0, 1e-25, 1e25), 1e-3)
-    x, info = solve(method, "cosines", (0.1, 0))
+@near_rounding
+def test_float32():
+    check_rosenbrock("trust-ncg", (1.0, 1e-25, 1e25), 1e-3)
+    x, info = solve("trust-ncg", "cosines", (0.1, 0))
     assert info.converged and x.dtype == np.float32
     assert_allclose(info.value, -2)
 
 
-@each_method
-@pytest.mark.parametrize("gtol", [None, 0.0, 1e-3])
+@pytest.mark.parametrize(
+    ("method", "gtol"), [("trust-ncg", None), *(("newton-cg", gtol) for gtol in (None, 0.0, 1e-3))]
+)
 def test_saddles_and_maxima_are_left(method, gtol):
     for name, x0, least in [
         ("cosines", (0.1, 0.1), -2),
@@ -69,7 +48,7 @@ def test_saddles_and_maxima_are_left(method, gtol):
         ("saddle", (1, 0), 0),
     ]:
         _, info = solve(method, name, x0, gtol=gtol)
-        assert info.converged or gtol == 0
+        assert info.converged or (gtol == 0 and info.iterations < 200)
         assert_allclose(info.value, least, atol=1e-5)
 
 
@@ -95,14 +74,13 @@ def test_failures_are_named(method):
     assert solve(method, "rosenbrock", (np.nan, 0))[1].status == Status.NON_FINITE
 
 
-@each_method
-def test_the_rate_is_linear_superlinear_or_quadratic_as_the_inner_tolerance_says(method):
+def test_the_rate_is_linear_superlinear_or_quadratic_as_the_inner_tolerance_says():
     A = with_spectrum(np.geomspace(1, 30, 40))
     fun = lambda x: x @ A @ x / 2 + 10 * jnp.sum(jnp.exp(x) - 1 - x)
 
     def norms(**options):
         _, info = jaxcg.minimize(
-            fun, np.ones(40), method=method(**options), gtol=1e-13, maxiter=60, history=True
+            fun, np.ones(40), method=NewtonCG(**options), gtol=1e-13, maxiter=60, history=True
         )
         assert info.converged
         found = np.asarray(info.history.grad_norm)
@@ -116,8 +94,7 @@ def test_the_rate_is_linear_superlinear_or_quadratic_as_the_inner_tolerance_says
     assert len(exact) > 2 and np.all(exact[1:] < 0.1 * exact[:-1] ** 2)
 
 
-@each_method
-def test_own_products_and_a_preconditioner_that_follows_the_point_also_serve_the_derivative(method):
+def test_own_products_and_a_preconditioner_that_follows_the_point_also_serve_the_derivative():
     scales = np.geomspace(1, 1e6, 30)
 
     # The gradient is computed on the host, so JAX has no Hessian to offer.
@@ -127,7 +104,7 @@ def test_own_products_and_a_preconditioner_that_follows_the_point_also_serve_the
 
     on_host = lambda x: jax.pure_callback(lambda x: scales * np.exp(x), x, x)
     exponentials.defvjp(lambda x: (jnp.sum(scales * jnp.exp(x)), x), lambda x, w: (w * on_host(x),))
-    configured = method(
+    configured = TrustRegionCG(
         hvp=lambda x, v, c: scales * jnp.exp(x) * v,
         preconditioner=lambda x, c: jaxcg.preconditioners.jacobi(diagonal=scales * jnp.exp(x)),
     )
@@ -142,13 +119,22 @@ def test_own_products_and_a_preconditioner_that_follows_the_point_also_serve_the
     assert_allclose([value, slope], [30 * np.log(2), 30 / 2], rtol=1e-8)
 
 
+def steps_within(weights, centre, x0, initial_radius):
+    """Minimise a weighted distance with a largest radius of 0.5. Return the lengths of the steps too."""
+    method = TrustRegionCG(initial_radius=initial_radius, max_radius=0.5)
+    fun = lambda x: np.array(weights) @ (x - np.array(centre)) ** 2
+    x, info = jaxcg.minimize(fun, np.array(x0), method=method, history="iterates")
+    return x, info, np.linalg.norm(np.diff(np.asarray(info.history.x), axis=0), axis=1)
+
+
 def test_steps_keep_to_the_radii():
-    method = TrustRegionCG(initial_radius=0.01, max_radius=0.5)
-    x, info = jaxcg.minimize(
-        lambda x: x @ x, np.array([3.0, 4.0]), method=method, history="iterates", maxiter=20
-    )
-    lengths = np.linalg.norm(np.diff(info.history.x, axis=0), axis=1)
+    x, _, lengths = steps_within([1.0, 1.0], [0.0, 0.0], [3.0, 4.0], 0.01)
     assert_allclose([lengths[0], lengths.max(), *x], [0.01, 0.5, 0, 0], atol=1e-12)
+
+
+def test_the_step_of_the_newton_check_keeps_within_the_largest_radius():
+    x, info, lengths = steps_within([1e12, 1e-6], [1e-6, 3.0], [0.0, 0.0], np.inf)
+    assert info.converged and abs(x[1] - 3) < 1e-6 and lengths.max() <= 0.5 + 1e-9
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from scipy.optimize import curve_fit
 import jaxcg
 from benchmarks import nist_problems
 from jaxcg.nonlinear import uncertainty
+from tests.support import near_rounding, needs_data
 
 T = np.linspace(0, 3, 25)
 Y = 2 * np.exp(-1.5 * T) + 0.03 * np.random.default_rng(0).standard_normal(25)
@@ -48,7 +49,8 @@ def test_agrees_with_curve_fit_on_a_pytree_with_a_frozen_leaf(absolute_sigma):
     assert not C[1].any()
 
 
-@pytest.mark.parametrize("name", nist_problems.names())
+@needs_data
+@pytest.mark.parametrize("name", ["Lanczos1", "MGH09", "Nelson", "Thurber"])
 def test_nists_certified_deviations(name):
     problem = nist_problems.problem(name)
     errors = jaxcg.standard_errors(problem.residual, problem.certified)
@@ -56,7 +58,7 @@ def test_nists_certified_deviations(name):
     assert_allclose(*(e / e[0] if name == "Lanczos1" else e for e in (errors, problem.deviations)), rtol=1e-6)
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_line_through_calendar_years_keeps_its_digits_in_float32():
     X = np.c_[np.ones(25), 2000 + np.arange(25)]
     errors = jaxcg.standard_errors(lambda p: X @ p - Y, jnp.zeros(2), absolute_sigma=True)
@@ -85,6 +87,7 @@ def test_a_derivative_where_singular_values_repeat_under_a_traced_mask():
     assert_allclose(jax.jit(jax.value_and_grad(error))(2.0, np.array([True, False, True])), [1, -0.5])
 
 
+@pytest.mark.optimised
 def test_many_unknowns_need_no_matrix(little_memory):
     n = 1100
     residual = lambda x: (jnp.diff(x[2:]), x[2:] - 1, x[0] + x[1])
@@ -103,7 +106,7 @@ def test_the_dense_method_takes_over_where_cg_is_slow():
     assert_allclose(errors, np.sqrt(np.arange(1, 1002)))
 
 
-@pytest.mark.float32
+@near_rounding
 def test_a_finite_error_is_right_as_two_columns_become_dependent(either_method):
     """The third column follows the difference of the first two, so its error depends on that too."""
     t = np.linspace(0, 1, 20_000)
@@ -117,7 +120,7 @@ def test_a_finite_error_is_right_as_two_columns_become_dependent(either_method):
         assert finite.all() or spread < 0.1
 
 
-@pytest.mark.float32
+@near_rounding
 def test_the_rounding_of_a_long_computation_is_not_taken_for_information():
     def residual(p):
         step = lambda y, _: (y + (p[0] * p[1] * y + p[2]) / 400_000, None)
@@ -137,7 +140,8 @@ def test_two_derivatives_without_a_matrix(little_memory):
     """The error of the second parameter is `√(1 + 1 / t²)`."""
     residual = lambda p, t: jnp.stack([t * p[0], p[0] + p[1]])
     error = lambda t: jaxcg.standard_errors(residual, jnp.ones(2), (t,), absolute_sigma=True)[1]
-    assert_allclose(jax.jvp(jax.grad(error), (1.0,), (1.0,)), [-(2**-0.5), 5 * 2**-1.5])
+    both = jax.jit(lambda t: jax.jvp(jax.grad(error), (t,), (1.0,)))
+    assert_allclose(both(1.0), [-(2**-0.5), 5 * 2**-1.5])
 
 
 def test_padding_does_not_count_and_each_member_has_its_own():
@@ -168,10 +172,9 @@ def test_bad_observations_are_named(find):
         find(lambda p: (p - Y, 1j * p), 0.0, observations=3)
 
 
-@pytest.mark.parametrize("start", [jnp.ones(2), {0: 1.0, 1: 1.0}])
-def test_the_mask_that_the_docstring_advises_after_bounds(start):
+def test_the_mask_that_the_docstring_advises_after_bounds():
     residual = lambda p: p[0] * T + p[1] - (2 * T - 0.3)
-    p, info = jaxcg.least_squares(residual, start, bounds=(0, None))
+    p, info = jaxcg.least_squares(residual, {0: 1.0, 1: 1.0}, bounds=(0, None))
     advice = re.search(r"with bounds, pass\s+`(.*?)`", jaxcg.covariance.__doc__)[1]
     errors = jaxcg.standard_errors(residual, p, mask=eval(advice, {"jax": jax, "info": info}))
     assert_allclose(

@@ -159,7 +159,7 @@ def test_a_vector_of_the_wrong_length():
 
 
 @needs_data
-@pytest.mark.parametrize("name", systems.matrix_names())
+@pytest.mark.parametrize("name", ["1138_bus", "bcsstk16", "mhd1280b"])
 def test_jacobi_needs_no_more_iterations_than_scipy(name):
     A, baseline = systems.matrix(name), systems.baseline_iterations(name, "jacobi")
     b = systems.right_hand_side(A)

@@ -15,8 +15,9 @@ X = np.linspace(-1, 2, 8, dtype=np.float32)[:, None]
 BATCH = X, 2 * X + 1
 
 
-@pytest.mark.parametrize("make", [nonlinear_cg, newton_cg, hessian_free])
-@pytest.mark.parametrize("frozen_bias", [False, True])
+@pytest.mark.parametrize(
+    ("make", "frozen_bias"), [(nonlinear_cg, False), (newton_cg, True), (hessian_free, True)]
+)
 def test_flax_nnx(make, frozen_bias):
     nnx = flax_nnx()
     model = nnx.Linear(1, 1, bias_init=nnx.initializers.constant(1.0 * frozen_bias), rngs=nnx.Rngs(0))
@@ -36,11 +37,10 @@ def test_flax_nnx(make, frozen_bias):
     assert model.bias[0] == 1 or not frozen_bias
 
 
-@pytest.mark.parametrize("make", [nonlinear_cg, newton_cg, hessian_free])
-def test_equinox(make):
+def test_equinox():
     model = eqx.nn.MLP(1, 1, width_size=1, depth=0, key=jax.random.key(0))
     params, rest = eqx.partition(model, eqx.is_array)
-    opt = make(mask=jax.tree.map(lambda _: True, params))
+    opt = hessian_free(mask=jax.tree.map(lambda _: True, params))
     loss = lambda params, batch: jnp.mean((jax.vmap(eqx.combine(params, rest))(batch[0]) - batch[1]) ** 2)
 
     @eqx.filter_jit

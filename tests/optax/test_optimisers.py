@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 from jaxcg.optax import hessian_free, newton_cg, nonlinear_cg
-from tests.nonlinear.problems import CASES, switched
+from tests.nonlinear.problems import arguments, switched
 from tests.support import A2, B2, X2, compilations
 
 each_optimiser = pytest.mark.parametrize("make", [nonlinear_cg, newton_cg, hessian_free])
@@ -85,8 +85,8 @@ def test_hard_objectives(make):
     opt = make()
 
     @jax.jit
-    def run(x, case, scale):
-        fun = lambda x: switched(x, case[None], scale)[0]
+    def run(x, *args):
+        fun = lambda x: switched(x, *args)[0]
 
         def step(carry, _):
             x, state = carry
@@ -97,7 +97,7 @@ def test_hard_objectives(make):
         (x, _), statuses = jax.lax.scan(step, (x, opt.init(x)), length=300)
         return x, statuses
 
-    solve = lambda case, x0, scale=1.0: run(np.array(x0, float), list(CASES).index(case), scale)
+    solve = lambda case, x0, scale=1.0: run(np.array(x0, float), *arguments(case, scale))
     for x0, scale in [((-1.2, 1), 1.0), ((0, 0), 1.0), ((3, 3), 1.0), ((-1.2, 1), 1e-8), ((-1.2, 1), 1e8)]:
         assert_allclose(solve("rosenbrock", x0, scale)[0], 1, atol=1e-6)
     assert_allclose(solve("barrier", (0.5, 0.5))[0], 0.01, rtol=1e-6)
@@ -122,8 +122,9 @@ def test_a_run_resumed_from_orbax_is_identical(make, tmp_path):
     chex.assert_trees_all_equal(train(make, batches[3:], *restored), train(make, batches))
 
 
-@each_optimiser
-@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(nonlinear_cg, np.complex128), (newton_cg, np.float32), (hessian_free, np.float32)]
+)
 def test_one_trace_with_values_from_the_state_inside_a_chain_with_injected_options(make, dtype):
     opt, traces = optax.chain(optax.identity(), optax.inject_hyperparams(make)()), []
     slope = 2 - 1j if dtype is np.complex128 else 2
@@ -161,7 +162,7 @@ def test_masks_under_scan_and_vmap(make):
 
         return jax.lax.scan(step, (params, opt.init(params)), length=12)[0][0]
 
-    found = jax.vmap(run)(np.array([10.0, 7.0, np.nan]))
+    found = jax.jit(jax.vmap(run))(np.array([10.0, 7.0, np.nan]))
     assert_allclose(found["v"], [[3, 5], [0, 5], [0, 5]], atol=1e-8)
     assert np.all(found["frozen"][0] == 1) and np.all(found["n"] == 2)
 

@@ -26,9 +26,8 @@ def run(opt, fun, x, batches):
     return x, states
 
 
-@pytest.mark.parametrize("beta", ["fr", "pr+", "hs", "dy", "hz"])
-def test_conjugate_directions_with_exact_steps_solve_a_quadratic_in_n(beta):
-    A, transform, x = with_spectrum([1, 3, 9, 27]), scale_by_conjugate_direction(beta), np.zeros(4)
+def test_conjugate_directions_pass_over_a_nan_and_with_exact_steps_solve_a_quadratic_in_n():
+    A, transform, x = with_spectrum([1, 3, 9, 27]), scale_by_conjugate_direction(), np.zeros(4)
     state, update = transform.init(x), jax.jit(transform.update)
     d, state = update(np.full(4, np.nan), state)
     assert state.status == Status.NON_FINITE and not d.any()

@@ -43,10 +43,15 @@ def as_matrix(M, size):
     return np.asarray(apply(M, np.eye(size)))
 
 
-def iterations(A, M, b=None):
+def on_host(M, A, shape=(-1,)):
+    """Return `M` for SciPy's solvers, so that only `M` itself is compiled."""
+    return LinearOperator(A.shape, lambda r: np.asarray(apply(M, r.reshape(shape))).ravel(), dtype=A.dtype)
+
+
+def iterations(A, M, b=None, shape=(-1,)):
     """Count by SciPy's CG, to a true relative residual of 1e-8."""
     b, residuals = right_hand_side(A) if b is None else b, []
-    inverse = None if M is None else LinearOperator(A.shape, lambda r: np.asarray(apply(M, r)), dtype=A.dtype)
+    inverse = None if M is None else on_host(M, A, shape)
 
     def watch(x):
         residuals.append(relative_residual(A, x, b))

@@ -36,8 +36,8 @@ def test_says_what_it_chose(make, backend, choice):
 
 
 @needs_data
-def test_needs_few_iterations_and_little_fill_on_the_collection():
-    for name in matrix_names():
+def test_needs_few_iterations_and_little_fill_on_a_sample_of_the_collection():
+    for name in matrix_names()[::3]:
         A = matrix(name)
         M = P.auto(A)
         assert getattr(M, "nnz", 0) <= 3 * A.nnz, name

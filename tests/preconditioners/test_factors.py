@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from benchmarks.systems import baseline_iterations, matrix, matrix_names, poisson
+from benchmarks.systems import baseline_iterations, matrix, poisson
 from jaxcg import preconditioners as P
 from jaxcg.preconditioners._triangular import factor, ic0, ordering, substitution
 from tests.preconditioners.support import (
@@ -44,7 +44,8 @@ def test_ssor_is_its_formula():
 
 @needs_data
 def test_ssor_takes_the_reference_iterations():
-    for name in matrix_names():
+    """`benchmarks.preconditioners` has the whole collection."""
+    for name in "1138_bus", "bcsstk08", "ex33", "mhd1280b":
         A = matrix(name)
         ratio = iterations(A, P.ssor(A)) / baseline_iterations(name, "ssor")
         # On ex33 the residual hovers at the tolerance: rounding moves the reference itself from 163 to 302.

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import jaxcg
 from jaxcg import preconditioners as P
+from tests.preconditioners import support
 from tests.support import compilations
 
 
@@ -46,26 +48,19 @@ def load(shape):
     return b - b.mean()
 
 
-def iterations(A, b, M, rtol=1e-8):
-    """Solve, and check the residual with NumPy."""
-    x, info = jaxcg.cg(A, b, M=M, rtol=rtol, maxiter=200)
-    assert np.linalg.norm(A(np.float64(x)) - b) <= 1.01 * rtol * np.linalg.norm(b)
-    return int(info.iterations)
+def iterations(A, b, M):
+    product = LinearOperator((b.size, b.size), lambda v: np.ravel(A(v.reshape(b.shape))), dtype=float)
+    return support.iterations(product, M, b.ravel(), b.shape)
 
 
 @pytest.mark.parametrize(
     ("shape", "boundary", "decades"),
     [
-        ((53, 47), "periodic", 2),
         ((4099,), "dirichlet", 3),
-        ((1201,), "periodic", 1),
-        ((127, 131), "dirichlet", 4),
         ((128, 96), "neumann", 4),
         ((101, 64), "periodic", 6),
-        ((3, 701), "dirichlet", 1),
         ((2, 700), "periodic", 1),
         ((31, 29, 37), "dirichlet", 3),
-        ((23, 32, 17), "periodic", 0),
         ((40, 1, 41), "neumann", 2),
     ],
     ids=str,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg.line_search import Exact
-from tests.nonlinear.problems import quadratic, rosenbrock
+from tests.nonlinear.problems import quadratic, solve
 from tests.nonlinear.test_cg import A, B, N, bumpy, bumpy_gradient, iterates, unit
 
 SOLUTION = np.linalg.solve(A, B)
@@ -22,7 +22,10 @@ def test_steepest_descent_is_linear_and_zigzags():
 
 
 def errors_on_rosenbrock(method):
-    errors = np.linalg.norm(iterates(method, rosenbrock, np.array([-1.2, 1]), steps=150) - 1, axis=1)
+    """Each cap gives one iterate, from the program that the hard cases use."""
+    run = lambda **options: solve(method, "rosenbrock", (-1.2, 1), **options)
+    points = [run(maxiter=k)[0] for k in range(run()[1].iterations + 1)]
+    errors = np.linalg.norm(np.array(points) - 1, axis=1)
     errors = errors[errors > 1e-13]
     return errors[np.append(True, np.diff(errors) != 0)]
 
