@@ -343,15 +343,16 @@ def _tangent(problem: _Problem, change: _Problem, p: PyTree, outcome: Outcome) -
     )
     defined = (status == Status.CONVERGED) | (status == Status.STAGNATED)
     p = finite_stand_in(p, defined)
+    dp = tree.zeros_like(p)
     if perturbed((change.system.A, change.b)):
         dp = inverse(problem.system, directional(lambda q: q.residual(p), problem, change))
-    else:
+    if perturbed((change.recurrence, change.system.M)):
         # On the boundary the step depends on `radius` and `M` as well, and zero would be wrong.
         moved = jax.tree.leaves(directional(lambda q: (q.recurrence, q.system.M), problem, change))
         total = sum(
             jnp.real(a).sum().astype(jnp.float32) for a in moved if jnp.issubdtype(a.dtype, jnp.inexact)
         )
-        dp = tree.scale(jnp.where(defined, 0, total), p)
+        dp = tree.axpy(jnp.where(defined, 0, total), p, dp)
     if problem.check:
         dp = tree.scale(
             enforce(jnp.float32(1), _Inside(**vars(info) | {"status": status}), "The derivative")[0], dp
