@@ -56,9 +56,11 @@ class Linearisation(NamedTuple):
             J, columns, norm = None, column_norms(adjoint, r, PROBES), space.norm(r).astype(dtype)
         effect, largest_column = space.maxima(tree.multiply(columns, x), columns)
         unit = norm * jnp.clip(jnp.sqrt(effect / norm), 1 / UNIT_RANGE, UNIT_RANGE)
-        # Near `x = 0` that unit is small, and the gradient for a large column would overflow in it.
-        largest_grad = float(jnp.finfo(dtype).max) / UNIT_RANGE
-        unit = power_of_two(jnp.maximum(unit, jnp.sqrt(largest_column) * jnp.sqrt(norm) * largest_grad**-0.5))
+        # Near `x = 0` that unit is small, and the gradient for a large column would overflow in it. So would
+        # the curvature along `x`, near an exact fit.
+        largest_square = float(jnp.finfo(dtype).max) / UNIT_RANGE
+        least = jnp.maximum(jnp.sqrt(largest_column) * jnp.sqrt(norm), effect) * largest_square**-0.5
+        unit = power_of_two(jnp.maximum(unit, least))
         scale = over_power_of_two(unit)
         grad = tree.scale(scale, adjoint(tree.scale(scale, r)))
         # A NaN or an infinity in `x` makes `effect` infinite, even if the residuals do not depend on it.
