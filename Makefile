@@ -23,9 +23,14 @@ demo: $(VENV)/has-examples
 test: $(VENV)/has-test
 	$(BIN)/$(PYTEST)
 
-# The rules that are tables, every message for a mistake, and the hard cases for `cg` and `least_squares`.
+# The rules that are tables, the messages for mistakes, the stored formats, and a few runs of each layer.
+QUICK = tests/linear/test_convergence.py tests/line_search tests/contract/test_mistakes.py \
+	tests/linear/test_cg_*.py tests/nonlinear/test_arguments.py tests/nonlinear/test_newton_check.py \
+	tests/nonlinear/test_least_squares.py::test_awkward_residuals tests/core/test_watching.py \
+	tests/optax/test_format.py tests/nonlinear/test_stepping.py tests/preconditioners/test_multigrid.py \
+	tests/operators/test_convert.py jaxcg/nonlinear/minimize.py
 test-quick:
-	$(MAKE) test ARGS="tests/linear/test_convergence.py"
+	$(MAKE) test ARGS="$(QUICK)"
 
 test-debug:
 	PYTEST_ADDOPTS="-p tests.debug_modes" $(MAKE) test

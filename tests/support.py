@@ -1,6 +1,7 @@
 """Systems, data and probes that several test files share."""
 
 import contextlib
+import gc
 import os
 import re
 import subprocess
@@ -78,6 +79,18 @@ def compilations():
 def every_check_on(nans=True):
     with jax.debug_nans(nans), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@contextlib.contextmanager
+def leak_checks():
+    """JAX's check searches the heap after each trace. Hide from it what earlier tests have left there."""
+    gc.collect()
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 def assert_lowers_for_accelerators(fun, *args):

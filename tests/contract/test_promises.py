@@ -12,7 +12,7 @@ from jaxcg import SolverError, Status
 from tests.contract import images
 from tests.contract.diagonal import answer, cubes, first_update, problem, solve, sum_of_cubes
 from tests.contract.solvers import SOLVERS, each_solver, names_with, tree_map
-from tests.support import assert_lowers_for_accelerators, compilations, every_check_on
+from tests.support import assert_lowers_for_accelerators, compilations, every_check_on, leak_checks
 
 
 def measured(report):
@@ -142,10 +142,9 @@ def test_a_solver_exports_with_a_symbolic_size(name):
 
 @pytest.mark.parametrize("name", ["cg", "minimize-steepest-descent"])
 def test_a_gradient_leaks_no_tracer(name):
-    """The check searches the heap after each trace, so this is one small solver of each kind."""
     d, b = problem()
     options = {"rtol": 1e-8} if name == "cg" else {}
-    with jax.checking_leaks():
+    with leak_checks():
         assert jax.eval_shape(jax.grad(cubes(name, b["u"], **options)), jnp.ones(()), d["u"]).shape == ()
 
 

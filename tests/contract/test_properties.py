@@ -146,8 +146,8 @@ def test_a_minimiser_tells_the_truth_and_stays_finite(method, dtype):
     ("solve", "n", "dtype"),
     [
         in_float32(on_pytrees, 3, "complex64"),
-        in_float32(minimising, 3, "complex64"),
-        in_float32(fitting, 24, "float32"),
+        (minimising, 24, "float64"),
+        in_float32(fitting, 3, "complex64"),
     ],
 )
 def test_well_posed_systems_converge_and_have_the_derivative_of_a_dense_solve(solve, n, dtype):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg.core import jaxprs, staging
 from jaxcg.core.staging import stage
-from tests.support import A2, B2, X2, reuses_programs
+from tests.support import A2, B2, X2, leak_checks, reuses_programs
 
 
 def with_jvp(slope):
@@ -194,7 +194,7 @@ def test_the_callers_arrays_are_freed(name):
 
 @pytest.mark.parametrize("wrap", [jax.nn.relu, with_jvp(1.0)], ids=["understood", "opaque"])
 def test_a_closed_over_tracer_does_not_leak(wrap):
-    with jax.checking_leaks():
+    with leak_checks():
         x = jax.jit(lambda d: jaxcg.cg(lambda v: wrap(d) * v, jnp.ones(2))[0])(B2)
     assert_allclose(x, 1 / B2)
 

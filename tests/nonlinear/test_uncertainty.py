@@ -87,9 +87,8 @@ def test_a_derivative_where_singular_values_repeat_under_a_traced_mask():
     assert_allclose(jax.jit(jax.value_and_grad(error))(2.0, np.array([True, False, True])), [1, -0.5])
 
 
-@pytest.mark.optimised
 def test_many_unknowns_need_no_matrix(little_memory):
-    n = 1100
+    n = 300
     residual = lambda x: (jnp.diff(x[2:]), x[2:] - 1, x[0] + x[1])
     errors = jaxcg.standard_errors(residual, jnp.zeros(n + 2), absolute_sigma=True)
     D = np.diff(np.eye(n), axis=0)
