@@ -1,6 +1,6 @@
-"""The time of a CG iteration beside `jax.scipy` and SciPy.
+"""The time of an iteration beside `jax.scipy`, SciPy and Lineax.
 
-python -m benchmarks.iteration [matrices] [grids] [bandwidth]
+python -m benchmarks.iteration [matrices] [grids] [advection] [bandwidth]
 """
 
 import functools
@@ -124,6 +124,52 @@ def grids():
     report("Iteration on grids and dense matrices", header, rows)
 
 
+def upwind(u):
+    """Diffusion, and advection along the first axis at a cell Péclet number of 0.3."""
+    return stencil_by_shifts(u) + 0.3 * (u - jnp.pad(u[:-1], ((1, 0), (0, 0))))
+
+
+def _general_solvers(iterations, restart=30):
+    """For each method, our solver and the peers'. Each takes exactly this many iterations."""
+    import lineax
+
+    def by_lineax(solver):
+        operator = lambda b: lineax.FunctionLinearOperator(upwind, jax.eval_shape(lambda: b))
+        return lambda b: lineax.linear_solve(operator(b), b, solver, throw=False).value
+
+    peers, cycles = jax.scipy.sparse.linalg, iterations // restart
+    return {
+        "BiCGStab": (
+            lambda b: jaxcg.bicgstab(upwind, b, rtol=0.0, maxiter=iterations)[0],
+            lambda b: peers.bicgstab(upwind, b, tol=0.0, maxiter=iterations)[0],
+            by_lineax(lineax.BiCGStab(0.0, 0.0, max_steps=iterations)),
+        ),
+        f"GMRES({restart})": (
+            lambda b: jaxcg.gmres(upwind, b, rtol=0.0, restart=restart, maxiter=iterations)[0],
+            lambda b: peers.gmres(upwind, b, tol=0.0, restart=restart, maxiter=cycles)[0],
+            # Its first step only computes the residual.
+            by_lineax(lineax.GMRES(0.0, 0.0, max_steps=cycles + 1, restart=restart)),
+        ),
+    }
+
+
+def advection(iterations=60):
+    rows = []
+    for method, solvers in _general_solvers(iterations).items():
+        for side in 64, 128, 512:
+            b = jnp.asarray(np.random.default_rng(0).standard_normal((side, side)))
+            results, seconds = race(
+                {k: functools.partial(jax.jit(solve), b) for k, solve in enumerate(solvers)}
+            )
+            # Rounding moves the residual of BiCGStab by an order of magnitude.
+            residuals = [float(jnp.linalg.norm(b - upwind(x))) for x in results.values()]
+            if not max(residuals) <= (100 if method == "BiCGStab" else 1.01) * min(residuals):
+                raise SystemExit(f"The solvers did unlike work: their residuals are {residuals}.")
+            mine, *peers = (1e6 * s / iterations for s in seconds.values())
+            rows.append([method, f"{side}²", mine, *(peer / mine for peer in peers)])
+    report("Iteration without symmetry", ["method", "grid", "jaxcg µs", "× `jax.scipy`", "× Lineax"], rows)
+
+
 def _large_systems():
     """Yield systems that no cache holds: a name, the operator and the shape of `b`."""
     yield "stencil function with one padded copy, 4096²", jax.tree_util.Partial(stencil), (4096, 4096)
@@ -180,6 +226,6 @@ def _bytes_read(op):
 
 
 if __name__ == "__main__":
-    parts = {"matrices": matrices, "grids": grids, "bandwidth": bandwidth}
+    parts = {"matrices": matrices, "grids": grids, "advection": advection, "bandwidth": bandwidth}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,6 +1,8 @@
-"""`cg` with the signature and results of `jax.scipy.sparse.linalg.cg`."""
+"""`cg`, `bicgstab` and `gmres`, with the signatures and results of those in `jax.scipy.sparse.linalg`."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +11,17 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import tree
-from jaxcg.core.arguments import nonnegative, takes_host_values
+from jaxcg.core.arguments import LARGEST_COUNT, nonnegative, takes_host_values
 from jaxcg.core.controls import DEFAULT_RTOL, controls
 from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
 from jaxcg.core.stand_ins import returns_classes
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear._solve.many_leaves import packed_solution
+from jaxcg.linear._solve.entry import solution_and_report
 from jaxcg.linear._solve.problem import Outcome, Problem
-from jaxcg.linear._solve.recurrence import Breakdown, Start
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.system import Inputs, System
+from jaxcg.linear.bicgstab import BiCGStab
 from jaxcg.linear.cg import (
     CG,
     State,
@@ -28,9 +31,10 @@ from jaxcg.linear.cg import (
     update_direction,
     update_iterate,
 )
+from jaxcg.linear.gmres import GMRES, gmres_for
 from jaxcg.operators.sparse.formats import is_instance
 
-__all__ = ["cg"]
+__all__ = ["bicgstab", "cg", "gmres"]
 
 
 @takes_host_values
@@ -72,11 +76,82 @@ def cg(
         >>> print(x)
         [1. 2.]
     """
+    return _solved(lambda *_: _AnySign(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)[0], None
+
+
+@takes_host_values
+@returns_classes
+def bicgstab(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    tol: Scalar = DEFAULT_RTOL,
+    atol: Scalar = 0.0,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[PyTree, None]:
+    """Solve `A x = b` for a square `A`, in place of `jax.scipy.sparse.linalg.bicgstab`.
+
+    The arguments are those of `cg` here. After a breakdown it starts again, and if that keeps failing `x` is
+    NaN. `jaxcg.bicgstab` also tells whether the solve converged.
+
+    Returns:
+        `x` and None.
+    """
+    return _solved(lambda *_: BiCGStab(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)[0], None
+
+
+@takes_host_values
+@returns_classes
+def gmres(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    tol: Scalar = DEFAULT_RTOL,
+    atol: Scalar = 0.0,
+    restart: int = 20,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+    solve_method: str = "batched",
+) -> tuple[PyTree, jax.Array]:
+    """Solve `A x = b` for a square `A`, in place of `jax.scipy.sparse.linalg.gmres`.
+
+    Unlike the original, it tests the true residual and not the preconditioned one. `A`, `b`, `x0`, `tol`,
+    `atol` and `M` are as for `cg` here.
+
+    Args:
+        restart: The iterations between restarts.
+        maxiter: The cap on restarts. Ten times the size by default.
+        solve_method: `"batched"` or `"incremental"`. Both test for convergence at every iteration.
+
+    Returns:
+        `x` and a code: 0 if the solve converged, -1 if `x` is NaN, and otherwise the number of restarts.
+    """
+    if solve_method not in ("batched", "incremental"):
+        raise ValueError(f"invalid solve_method {solve_method}, must be either 'incremental' or 'batched'")
+    return _solved(functools.partial(gmres_for, restart), A, b, x0, tol, atol, maxiter, M, None)
+
+
+def _solved(
+    recurrence_for: Callable[[System, PyTree], Recurrence],
+    A: Any,
+    b: PyTree,
+    x0: PyTree,
+    tol: Scalar,
+    atol: Scalar,
+    maxiter: Any,
+    M: Any,
+    derivative_maxiter: Any,
+) -> tuple[PyTree, Any]:
+    """Return `x`, and for GMRES its code."""
     A, M = _operator(A, "A"), M if M is None or isinstance(M, str) else _operator(M, "M")
     if x0 is not None:
         _check_start(x0, b)
     inputs = Inputs(A, b)
-    system, x0 = inputs.system(M), inputs.start(x0)
+    system = inputs.system(M)
     rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
     options = controls(tree.size(inputs.b), rtol, atol, maxiter, derivative_maxiter=derivative_maxiter)
     options["budget"] = options["budget"].plain()
@@ -85,10 +160,10 @@ def cg(
         derivative = dataclasses.replace(options["derivative"].plain(), rtol=rtol)
         options |= {"derivative": derivative, "may_stop_short": False}
     weak = tuple(_is_weak(leaf) for leaf in jax.tree.leaves(b)) if inputs.A.shape is None else (False,)
-    problem = _Problem(
-        _AnySign(), system, inputs.b, x0, **options, transposable=tree.is_traced(inputs.b), weak=weak
+    x, code = _solve(
+        _Problem.of(recurrence_for(system, inputs.b), system, inputs, x0, options | {"weak": weak})
     )
-    return inputs.restore(_cg(problem)), None
+    return inputs.restore(x), code
 
 
 def _operator(A: Any, name: str) -> Any:
@@ -153,17 +228,27 @@ class _Problem(Problem):
     def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
         status, left = outcome.info.status, outcome.info.residual_norm
         broken = (status == Status.NOT_POSITIVE_DEFINITE) | (status == Status.BAD_PRECONDITIONER)
+        broken |= status == Status.BREAKDOWN
         # On a singular system, a tolerance below rounding ends in a breakdown at a good solution.
         solved = left <= tree.epsilon(x) ** 0.5 * self.system.space.norm(self.b)
         return tree.nan_where((broken & ~solved) | (status == Status.NON_FINITE), x), outcome
 
 
 @compiled
-def _cg(problem: _Problem) -> PyTree:
-    typed, like = problem.typed()
-    x, _ = packed_solution(typed)
-    leaves, structure = jax.tree.flatten(tree.cast(x, like))
-    return jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
+def _solve(problem: _Problem) -> tuple[PyTree, jax.Array | None]:
+    restart = problem.recurrence.restart if isinstance(problem.recurrence, GMRES) else None
+    if restart is not None:
+        restarts = jnp.minimum(problem.budget.limit(tree.size(problem.b)), LARGEST_COUNT // restart)
+        problem = dataclasses.replace(
+            problem, budget=dataclasses.replace(problem.budget, maxiter=restarts * restart)
+        )
+    x, info = solution_and_report(problem)
+    leaves, structure = jax.tree.flatten(x)
+    x = jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
+    if restart is None:
+        return x, None
+    restarts = jnp.maximum(-(-info.iterations // restart), 1)
+    return x, jnp.where(info.converged, 0, jnp.where(info.status == Status.NON_FINITE, -1, restarts))
 
 
 def _weakened(a: jax.Array, weak: bool) -> jax.Array:

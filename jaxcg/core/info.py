@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     """A direction of negative curvature was found."""
     INFEASIBLE = 11
     """No point lies within the bounds."""
+    BREAKDOWN = 12
+    """BiCGStab could not go on, even after a restart."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":

@@ -18,7 +18,7 @@ def refuse_transposition(x: PyTree, solver: str) -> PyTree:
     """Return `x`, the result of the named `solver`. Its derivatives are not affected."""
     message = (
         f"`jaxcg.{solver}` cannot be transposed, as reverse mode asks of the `tangent_solve` of "
-        "`lax.custom_root`. Use `jaxcg.cg` or `jaxcg.minres` if the system is symmetric. Otherwise pass the "
+        "`lax.custom_root`. Use `jaxcg.cg`, `jaxcg.minres`, `jaxcg.gmres` or `jaxcg.bicgstab`; or pass the "
         "solver to `lax.custom_linear_solve`, as both its `solve` and its `transpose_solve`."
     )
     return jax.tree.map(functools.partial(_identity.bind, message=message, refuses_tangent=False), x)

@@ -24,6 +24,7 @@ from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_leaves import packed_solution
+from jaxcg.linear._solve.mask import free_part, on_free_unknowns, with_held_values
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
 from jaxcg.linear._solve.spectrum import Coefficients
@@ -270,6 +271,7 @@ def cg(
     atol: Scalar = 0.0,
     maxiter: int | jax.Array | None = None,
     M: Any = None,
+    mask: Any = None,
     inner: Inner | None = None,
     null_space: Sequence[PyTree] | None = None,
     deflate: Sequence[PyTree] | Recycler | None = None,
@@ -300,6 +302,8 @@ def cg(
         maxiter: The cap on iterations. Ten times the size by default.
         M: An approximate inverse of `A`, in any form that `A` may take; or the name of a preconditioner,
             such as `"auto"`.
+        mask: True where an unknown may move: booleans that broadcast to `b`, or a pytree of them. The others
+            keep their values in `x0`, in which `x` is differentiable, and their equations are dropped.
         inner: An inner product `inner(u, v)` in which `A` and `M` are self-adjoint. It also gives the norms.
         null_space: Vectors to project out of the system, not necessarily orthonormal.
         deflate: Vectors that roughly span the eigenvectors which slow the solve; or a `Recycler`.
@@ -324,16 +328,14 @@ def cg(
         >>> print(jnp.round(11 * x), info.converged, info.iterations)
         [1. 7.] True 2
     """
-    inputs = Inputs(A, b)
+    inputs = Inputs(A, b).masked(mask)
     system = inputs.system(M, inner, axis_name, _working_dtype(working_dtype, deflate))
     size = system.space.size(inputs.b)
     options = controls(
         size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
     recurrence = SingleReductionCG() if single_reduction else cg_for(system) if deflate is None else CG()
-    problem = _Problem(
-        recurrence, system, inputs.b, inputs.start(x0), transposable=tree.is_traced(inputs.b), **options
-    )
+    problem = _Problem.of(recurrence, system, inputs, x0, options)
     cap = problem.budget.maxiter if isinstance(problem.budget.maxiter, int) else default_maxiter(size)
     steps = (cap + 1 if known_at_most(cap + 1, LONGEST_HISTORY) else LONGEST_HISTORY) if spectrum else 0
     if isinstance(deflate, Recycler):
@@ -378,20 +380,20 @@ class _Problem(Problem):
 def _cg(
     problem: Problem, null: PyTree, deflate: PyTree | Recycler, lanczos_steps: int
 ) -> tuple[PyTree, LinearInfo]:
-    problem, like = problem.typed()
-    b = problem.b
-    system = plain = problem.system.with_null_space(null, b)
+    whole, like = problem.typed()
+    problem, b = on_free_unknowns(whole), whole.b
+    system = plain = problem.system.with_null_space(free_part(whole.mask, null), b)
     monitors: dict[str, Any] = {}
     if isinstance(deflate, Recycler):
-        system = deflated(plain, deflate.vectors, b)
+        system = deflated(plain, free_part(whole.mask, deflate.vectors), b)
         monitors["recycler"] = Stretches.empty(deflate, b, system.space.size(b))
     elif deflate is not None:
-        system = deflated(plain, deflate, b)
+        system = deflated(plain, free_part(whole.mask, deflate), b)
     if lanczos_steps:
         monitors["spectrum"] = Coefficients.empty(lanczos_steps, tree.scalar_dtype(b))
     solve = packed_solution if deflate is None else solution
     x, outcome = solve(dataclasses.replace(problem, system=system, monitors=monitors))
-    info = outcome.info
+    x, info = with_held_values(whole, x, outcome.info)
     if isinstance(deflate, Recycler):
         recycler = outcome.monitors["recycler"].recycled(
             *lax.stop_gradient((plain, deflate)), info.iterations

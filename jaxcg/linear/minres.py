@@ -18,14 +18,11 @@ from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
+from jaxcg.linear._solve.entry import solution_and_report
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.many_leaves import packed_solution
 from jaxcg.linear._solve.problem import Problem
-from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start
+from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start, is_singular
 from jaxcg.linear._solve.system import Inputs, System
-
-# An eigenvalue within this many roundings of zero is taken for zero.
-_ROUNDINGS = 8
 
 
 class _Direction(NamedTuple):
@@ -109,7 +106,7 @@ class MINRES(Recurrence):
             (~(jnp.isfinite(alpha) & jnp.isfinite(beta)), Status.NON_FINITE),
             (yz < 0, Status.BAD_PRECONDITIONER),
             (
-                _is_singular(
+                is_singular(
                     jnp.hypot(diagonal, state.c * beta) / norm, c * gamma / norm, uu, tree.epsilon(u)
                 ),
                 Status.STAGNATED,
@@ -148,15 +145,6 @@ class MINRES(Recurrence):
         return MinresInfo(**vars(info))
 
 
-def _is_singular(image: jax.Array, gain: jax.Array, uu: jax.Array, epsilon: float) -> jax.Array:
-    """Tell whether the residual lies in the null space, where a step would only blow rounding up.
-
-    `image` is `‖A r‖ / (‖A‖ ‖r‖)`. Rounding keeps it above `√ε`, which a regular `A` may reach too. There the
-    step's `gain` over its length estimates the eigenvalue that is left.
-    """
-    return ~(image > _ROUNDINGS * epsilon**0.5) & ~(jnp.abs(gain) > _ROUNDINGS * epsilon * jnp.sqrt(uu))
-
-
 @exportable
 @pytree
 class MinresInfo(LinearInfo):
@@ -184,6 +172,7 @@ def minres(
     atol: Scalar = 0.0,
     maxiter: int | jax.Array | None = None,
     M: Any = None,
+    mask: Any = None,
     history: HistoryOption = False,
     progress: bool = False,
     callback: Callback | None = None,
@@ -191,7 +180,7 @@ def minres(
     axis_name: Hashable | None = None,
     derivative_rtol: Scalar | None = None,
     derivative_maxiter: int | jax.Array | None = None,
-) -> tuple[PyTree, MinresInfo]:
+) -> tuple[PyTree, LinearInfo]:
     """Solve `A x = b` for a Hermitian `A` that need not be definite, such as that of a saddle point.
 
     The test of convergence, the derivatives and the options are those of `jaxcg.cg`. A singular system
@@ -202,6 +191,7 @@ def minres(
         b: The right-hand side: an array, or any pytree if `A` is a function.
         x0: The start. Zero by default.
         M: A positive definite approximation to the inverse of `|A|`, such as one for each diagonal block.
+        mask: True where an unknown may move. The others keep their values in `x0`, as for `jaxcg.cg`.
 
     Returns:
         `x`, with the structure and sharding of `b`, and a `LinearInfo`.
@@ -216,20 +206,11 @@ def minres(
             f"`M={M!r}` would be built for a definite `A`. Build `M` from definite blocks, or pass "
             "`jaxcg.preconditioners.jacobi(diagonal=...)` with positive sizes."
         )
-    inputs = Inputs(A, b)
+    inputs = Inputs(A, b).masked(mask)
     system = inputs.system(M, None, axis_name)
     size = system.space.size(inputs.b)
     options = controls(
         size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
-    problem = Problem(
-        MINRES(), system, inputs.b, inputs.start(x0), transposable=tree.is_traced(inputs.b), **options
-    )
-    x, info = launch(_minres, problem, check=check)
+    x, info = launch(solution_and_report, Problem.of(MINRES(), system, inputs, x0, options), check=check)
     return inputs.restore(x), info
-
-
-def _minres(problem: Problem) -> tuple[PyTree, Any]:
-    problem, like = problem.typed()
-    x, outcome = packed_solution(problem)
-    return tree.cast(x, like), outcome.info

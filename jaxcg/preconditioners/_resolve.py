@@ -6,12 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import choose, same_shape
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.dense import Dense
+from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.function import Traced
+from jaxcg.preconditioners._shared.base import is_function
+from jaxcg.preconditioners._shared.matrix import at_once, is_concrete_matrix
 from jaxcg.preconditioners.auto import auto
 from jaxcg.preconditioners.banded import banded
 from jaxcg.preconditioners.block_jacobi import block_jacobi
@@ -59,15 +64,37 @@ def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator:
     return ready
 
 
-def as_preconditioner(M: Any, A: Operator, like: PyTree) -> Operator | None:
-    """Return `M` as an operator. A name builds that preconditioner for `A`, acting on vectors like `like`."""
+def as_preconditioner(M: Any, A: Operator, like: PyTree, mask: PyTree = None) -> Operator | None:
+    """Return `M` as an operator. A name builds that preconditioner for `A`, acting on vectors like `like`.
+
+    With a `mask`, it is built for `A` without the unknowns that the mask holds.
+    """
     if not isinstance(M, str):
         return _as_operator(M, "M")
     name = M.lower().replace("-", "_")
     build = choose(name, _FROM_PRODUCTS | _FROM_ENTRIES, "M")
     if not tree.size(like):
         return None
-    return build(A, like=like) if name in _FROM_PRODUCTS else build(A)
+    matrix = A if mask is None else _decoupled(A, mask)
+    return build(matrix, like=like) if name in _FROM_PRODUCTS else build(matrix)
+
+
+def _decoupled(A: Operator, mask: PyTree) -> Operator:
+    """Return `A` with only a diagonal entry in the row and column of each held unknown, where possible."""
+    import scipy.sparse
+
+    if is_function(A):
+        choose_by_mask = lambda free, held: jax.tree.map(jnp.where, mask, free, tree.cast(held, free))
+        return as_operator(lambda v: choose_by_mask(A(choose_by_mask(v, tree.zeros_like(v))), v))
+    if not is_concrete_matrix(A) or isinstance(A, Partitioned) or tree.is_traced(mask) or mask.ndim > 1:
+        return A
+    stored = jax.device_get(A.matrix) if isinstance(A, Dense) else A.to_scipy()  # type: ignore[attr-defined]
+    entries, free = scipy.sparse.coo_array(stored), np.asarray(mask)
+    entries.data = np.where(free[entries.row] & free[entries.col], entries.data, 0)
+    # A held unknown gets a typical diagonal entry, whatever its dropped equation had.
+    typical = np.median(abs(entries.diagonal()[free])) if free.any() else 1
+    held = scipy.sparse.diags_array(typical * ~free, dtype=entries.dtype)
+    return at_once(as_operator)(scipy.sparse.csr_array(entries + held))
 
 
 def _as_operator(M: Any, name: str) -> Operator:

@@ -9,7 +9,7 @@ from jax.scipy.sparse.linalg import cg as original
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.compat.jax import cg
+from jaxcg.compat.jax import bicgstab, cg, gmres
 from tests.support import A2, B2, X2, compilations, with_spectrum
 
 
@@ -100,3 +100,25 @@ def test_a_function_M_may_need_the_shape_of_b_or_a_flat_vector():
 def test_errors_are_the_originals(arguments, error, message):
     with pytest.raises(error, match=message):
         cg(**{"A": A2, "b": B2} | arguments)
+
+
+SKEWED = A2 + np.array([[0, 3], [-3, 0]])
+
+
+def test_bicgstab_has_the_originals_iterate_and_a_breakdown_is_nan():
+    x, info = bicgstab(SKEWED, B2, maxiter=1)
+    assert info is None
+    assert_allclose(x, jax.scipy.sparse.linalg.bicgstab(jnp.asarray(SKEWED), B2, maxiter=1)[0])
+    assert np.isnan(bicgstab(SKEWED - A2, B2, maxiter=20)[0]).all()
+
+
+def test_gmres_counts_restarts_and_its_code_is_zero_only_on_convergence():
+    run = lambda A, maxiter: gmres(A, B2, tol=1e-10, restart=1, maxiter=maxiter)
+    x, code = run(SKEWED, 3)
+    assert code == 3
+    assert_allclose(x, jax.scipy.sparse.linalg.gmres(jnp.asarray(SKEWED), B2, restart=1, maxiter=3)[0])
+    x, code = run(SKEWED, 2**30)
+    assert code == 0 and run(np.nan * SKEWED, 3)[1] == -1
+    assert_allclose(x, np.linalg.solve(SKEWED, B2))
+    with pytest.raises(ValueError, match="solve_method"):
+        gmres(SKEWED, B2, solve_method="qr")

@@ -97,6 +97,7 @@ class Solver(NamedTuple):
     linear: It takes a matrix, and so gets the hard systems.
     iterates: After k steps it stands where CG does.
     definite: It names a matrix that is not positive definite.
+    general: It needs no symmetry, of `A` or of `M`.
     """
 
     solve: Callable
@@ -108,7 +109,7 @@ class Solver(NamedTuple):
 
 _CG = "linear x0 M maxiter inner null_space definite"
 SOLVERS = {
-    "cg": Solver(jaxcg.cg, f"{_CG} iterates main"),
+    "cg": Solver(jaxcg.cg, f"{_CG} mask iterates main"),
     "cg-single-reduction": Solver(
         functools.partial(jaxcg.cg, single_reduction=True), f"{_CG} iterates variant"
     ),
@@ -118,7 +119,9 @@ SOLVERS = {
     "multishift_cg": Solver(multishift_cg, "linear maxiter inner iterates definite"),
     "steihaug_cg": Solver(steihaug_cg, "linear M maxiter iterates definite"),
     "conjugate_directions": Solver(conjugate_directions, "linear x0 inner"),
-    "minres": Solver(jaxcg.minres, "linear x0 M maxiter"),
+    "minres": Solver(jaxcg.minres, "linear x0 M mask maxiter"),
+    "bicgstab": Solver(jaxcg.bicgstab, "linear x0 M mask maxiter general"),
+    "gmres": Solver(jaxcg.gmres, "linear x0 M mask maxiter general"),
     "cgls": Solver(jaxcg.cgls, "linear x0 maxiter"),
     "least_squares": Solver(least_squares, "maxiter main"),
     "bounded-robust-least_squares": Solver(bounded(least_squares, loss="huber", f_scale=1e15), "variant"),

@@ -172,8 +172,12 @@ def test_a_non_finite_start_gives_nan(name):
 
 
 @each_solver("M")
-def test_a_bad_preconditioner_is_named(name):
+def test_a_non_finite_preconditioner_gives_nan(name):
     assert_refuses_non_finite(name, "M", M=np.eye(2))
+
+
+@each_solver("M", but=["general"])
+def test_a_bad_preconditioner_is_named(name):
     for M in -np.eye(2), np.zeros((2, 2)), np.diag([1.0, -1.0]):
         x, info = solve(name, A2, B2, M=M)
         assert info.status == Status.BAD_PRECONDITIONER and np.isfinite(x).all()
@@ -222,15 +226,15 @@ def inconsistent(n, dtype):
     return A.astype(dtype), b.astype(dtype), np.linalg.pinv(A, 1e-12) @ b
 
 
-# To a trust region, a flat direction is one to follow.
-@each_solver("linear", but=["cgls", "steihaug_cg"])
+# To a trust region, a flat direction is one to follow. BiCGStab cannot see one, and is for regular systems.
+@each_solver("linear", but=["cgls", "steihaug_cg", "bicgstab"])
 @pytest.mark.parametrize("dtype", [in_float32(np.float32), np.float64])
 def test_an_inconsistent_system_fails_with_a_bounded_x(name, dtype):
     for n in [8] if dtype == np.float32 else [8, 200]:
         A, b, exact = inconsistent(n, dtype)
         x, info = solve(name, A, b)
         assert not info.converged and np.abs(x).max() < 10 * np.abs(exact).max(), (n, dtype)
-        assert ("singular" if name == "minres" else "null_space") in info.message
+        assert ("singular" if name in ("minres", "gmres") else "null_space") in info.message
 
 
 @each_solver("definite", but=["steihaug_cg"])

@@ -1,8 +1,11 @@
 """The system `Aᴴ y = c`, which reverse mode has to solve.
 
-`A` should be self-adjoint, but a solve may succeed though it is not. Replacing boundary rows by rows of the
-identity makes `A` non-symmetric, and CG still converges if `b` is zero in those rows. So the adjoint's
-residual is computed with the true `Aᴴ`, and a test of symmetry chooses the method that reduces it.
+A method for any matrix simply gets the adjoints of `A` and `M`.
+
+For the other methods `A` should be self-adjoint, but a solve may succeed though it is not. Replacing boundary
+rows by rows of the identity makes `A` non-symmetric, and CG still converges if `b` is zero in those rows. So
+the adjoint's residual is computed with the true `Aᴴ`, and a test of symmetry chooses the method that reduces
+it.
 """
 
 import dataclasses
@@ -12,8 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.core import basis, tree
+from jaxcg.core.modes import is_transposable
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve.bicgstab import BiCGStab
+from jaxcg.linear._solve.bicgstab import BiCGStabInHalves
 from jaxcg.linear._solve.problem import Iterated, Problem, Run
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear._solve.true_residual import ROUNDING_FACTOR
@@ -24,17 +28,29 @@ from jaxcg.operators.jacobian import adjoint_of, probe
 _ROUNDING_ERRORS = 16
 
 
+def adjoint_problem(problem: Problem) -> Problem:
+    """Return the problem with `Aᴴ` in place of `A`."""
+    if problem.recurrence.symmetric:
+        problem = problem.with_rows()
+        return AdjointProblem(**vars(problem), is_symmetric=_is_symmetric(problem))
+    system, M = problem.system, problem.system.M
+    # Any `M` leads to the same solution, so one that JAX cannot transpose serves as it is.
+    if (
+        M is not None
+        and not getattr(M, "_self_adjoint", False)
+        and is_transposable(system.precondition, problem.b)
+    ):
+        M = _Adjoint(M)
+    return dataclasses.replace(
+        problem, system=dataclasses.replace(system, A=_Adjoint(system.A), M=M), rows=None
+    )
+
+
 @pytree
 class AdjointProblem(Problem):
     """`Aᴴ x = b`. The `system` is that of `A`, whose products are often quicker than those of `Aᴴ`."""
 
     is_symmetric: jax.Array | bool = True
-
-    @classmethod
-    def of(cls, problem: Problem) -> "AdjointProblem":
-        """Return the problem with `Aᴴ` in place of `A`."""
-        problem = problem.with_rows()
-        return cls(**vars(problem), is_symmetric=_is_symmetric(problem))
 
     def residual(self, x: PyTree, b_factor: Scalar = 1) -> PyTree:
         return self.system.project(tree.sub(tree.scale(b_factor, self.b), _Adjoint(self.system.A)(x)))
@@ -43,7 +59,7 @@ class AdjointProblem(Problem):
         """Run the problem's own method if `A` is symmetric, and else BiCGStab. The other takes no step."""
         own = run(self.recurrence, system, jnp.where(self.is_symmetric, limit, 0))
         adjoint = dataclasses.replace(system.quick_to_compile(), A=_Adjoint(system.A))
-        general = run(BiCGStab(), adjoint, jnp.where(self.is_symmetric, 0, limit))
+        general = run(BiCGStabInHalves(), adjoint, jnp.where(self.is_symmetric, 0, limit))
         state = own.state._replace(
             x=tree.add(own.state.x, general.state.x),
             iterations=own.state.iterations + general.state.iterations,

@@ -5,10 +5,10 @@ The textbook's iteration has two halves. Each takes a direction `d`, and then do
     y = M d,   t = A y,   γ = ⟨u, r⟩ / ⟨u, t⟩,   x = x + γ y,   r = r - γ t.
 
 In the first, `d` is the search direction `p`, `u` the shadow residual and `γ` is called α. In the second, `d`
-is `r`, `u` is `t` and `γ` is called ω. Here a step is one half, so that a program holds `A` and `M` once.
+is `r`, `u` is `t` and `γ` is called ω.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,42 +24,57 @@ class State(NamedTuple):
 
     x: PyTree
     r: PyTree
-    shadow: PyTree  # the first residual
+    shadow: PyTree
     p: PyTree
     v: PyTree  # A M p
+    rho: jax.Array  # ⟨shadow, r⟩
     sigma: jax.Array  # ⟨shadow, v⟩
     rr: jax.Array
+    first_rr: jax.Array
     iterations: jax.Array
     broken_down: jax.Array
+    failures: Any = None  # for `linear/bicgstab.py`
+
+
+def initial_state(system: System, r: PyTree, shadow: PyTree) -> State:
+    """Return the state at `x = 0`."""
+    zero, rr, rho = tree.zeros_like(r), system.residual_dot(r, r), system.scalar_product(shadow, r)
+    return State(zero, r, shadow, r, zero, rho, rho, rr, rr, jnp.int32(0), broken_down=jnp.bool_(False))
+
+
+def half_step(system: System, state: State, is_first_half: Any) -> State:
+    """Do one half of an iteration, or break down and leave `x` and `r` as they are."""
+    dot = system.scalar_product
+    y = system.precondition(tree.where(is_first_half, state.p, state.r))
+    t = system.project(system.apply(y))
+    # `t` is as large as `A`, so `⟨t, t⟩` could overflow. Multiplying `u` by α does not change γ.
+    u = tree.where(is_first_half, state.shadow, tree.scale(state.rho / state.sigma, t))
+    ut = dot(u, t)
+    gamma = jnp.where(is_first_half, state.rho, dot(u, state.r)) / ut
+    broken_down = ~jnp.isfinite(gamma) | (gamma == 0)
+    length = jnp.where(broken_down, 0, gamma)
+    x, r = tree.axpy(length, y, state.x), tree.axpy(-length, t, state.r)
+
+    # The textbook's β = (ρ / ρ_old) (α / ω), with α = ρ_old / σ.
+    rho = dot(state.shadow, r)
+    next_p = tree.axpy(rho / (state.sigma * gamma), tree.axpy(-gamma, state.v, state.p), r)
+    p, v, rho, sigma = tree.where(
+        is_first_half, (state.p, t, state.rho, ut), (next_p, state.v, rho, state.sigma)
+    )
+    return state._replace(
+        x=x, r=r, p=p, v=v, rho=rho, sigma=sigma, rr=system.residual_dot(r, r), broken_down=broken_down
+    )
 
 
 @pytree
-class BiCGStab(Recurrence):
-    """The recurrence. A complex vector counts as a real one of twice the length.
+class BiCGStabInHalves(Recurrence):
+    """Each half counts as a step, so that a program holds `A` and `M` once.
 
     A breakdown only ends the cycle. If `r` has changed, the next has a new shadow residual.
     """
 
     def init(self, system: System, r: PyTree, start: Start) -> State:
-        zero, rr = tree.zeros_like(r), system.residual_dot(r, r)
-        return State(
-            zero, r, r, r, zero, sigma=rr, rr=rr, iterations=jnp.int32(0), broken_down=jnp.bool_(False)
-        )
+        return initial_state(system, r, shadow=r)
 
     def step(self, system: System, start: Start, state: State) -> State:
-        dot, is_first_half = system.residual_dot, state.iterations % 2 == 0
-        y = system.precondition(tree.where(is_first_half, state.p, state.r))
-        t = system.project(system.apply(y))
-        # `t` is as large as `A`, so `⟨t, t⟩` could overflow. Dividing `u` by a number does not change γ.
-        u = tree.where(is_first_half, state.shadow, tree.scale(state.rr / state.sigma, t))
-        ut = dot(u, t)
-        gamma = dot(u, state.r) / ut
-        broken_down = ~jnp.isfinite(gamma) | (gamma == 0)
-        x = tree.where(broken_down, state.x, tree.axpy(gamma, y, state.x))
-        r = tree.axpy(-gamma, t, state.r)
-
-        # The textbook's β = (ρ / ρ_old) (α / ω), with α = ρ_old / σ.
-        beta = dot(state.shadow, r) / (state.sigma * gamma)
-        next_p = tree.axpy(beta, tree.axpy(-gamma, state.v, state.p), r)
-        p, v, sigma = tree.where(is_first_half, (state.p, t, ut), (next_p, state.v, state.sigma))
-        return State(x, r, state.shadow, p, v, sigma, dot(r, r), state.iterations + 1, broken_down)
+        return half_step(system, state, state.iterations % 2 == 0)._replace(iterations=state.iterations + 1)

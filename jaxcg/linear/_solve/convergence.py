@@ -199,4 +199,5 @@ def _has_stalled(goal: Goal, before: Sizes, after: Sizes, ending: Ending) -> jax
     # Without drift, a cycle that gains little was cut short, and the next can go on from there.
     plain_stalled = (after.norm > before.norm / PROGRESS) & (ending.drifted | ending.was_near_rounding)
     stalled = jnp.where(excess_before > 1, weighted_stalled, plain_stalled & (excess <= 1))
-    return ((stalled & ~ending.rhs_fell) | ending.changed_nothing) & ~ending.only_measured
+    judges_itself = ending.breakdown.restarts & ~ending.was_near_rounding
+    return ((stalled & ~ending.rhs_fell) | ending.changed_nothing) & ~ending.only_measured & ~judges_itself

@@ -9,6 +9,7 @@ from jaxcg.core.info import Info, Status, at_element
 from jaxcg.core.struct import PyTree, exportable, pytree
 
 _SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
+_OTHERWISE = "If it is not, use `jaxcg.gmres` or `jaxcg.bicgstab`, or `mask` for the rows of a boundary."
 
 _REDUCED_PRECISION = (
     "If a function multiplies float32 matrices, a GPU rounds their entries to TF32 by default, and a TPU to "
@@ -19,15 +20,16 @@ _REDUCED_PRECISION = (
 _ADVICE = {
     Status.MAX_ITERATIONS: (
         "Raise `maxiter`, or precondition: `M='auto'`, or an `M` that approximates the inverse of `A`, not "
-        f"`A` itself. {_SYMMETRY} and linear."
+        f"`A` itself. {_SYMMETRY} and linear. {_OTHERWISE}"
     ),
     Status.STAGNATED: (
         "Rounding errors keep the residual from falling further. Loosen `rtol`{precision}. "
-        f"{_SYMMETRY} and linear, and pass `null_space` if it is singular."
+        f"Pass `null_space` if `A` is singular. {_SYMMETRY} and linear. {_OTHERWISE}"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
-        f"`A` has a direction of zero or negative curvature. {_SYMMETRY} and has the right sign. If it is "
-        "singular, pass `null_space`; if it is indefinite, use `jaxcg.minres`."
+        "`A` has a direction of zero or negative curvature. If it is negative definite, negate `A` and `b`. "
+        "If it is singular, pass `null_space`; if it is indefinite, use `jaxcg.minres`. "
+        f"{_SYMMETRY}. {_OTHERWISE}"
     ),
     Status.BAD_PRECONDITIONER: (
         "`M` is not positive definite. It must be symmetric and approximate the inverse of `A`; "

@@ -15,7 +15,7 @@ from jaxcg.core.info import Status, enforce, select_status
 from jaxcg.core.modes import is_transposable
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
-from jaxcg.linear._solve.adjoint import AdjointProblem
+from jaxcg.linear._solve.adjoint import adjoint_problem
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.recurrence import Recurrence
@@ -77,7 +77,7 @@ class Inverse:
         scale = power_of_two(size := system.space.max_abs(b))
         b, x0 = tree.scale(jnp.where(defined, 1 / scale, 0), (b, x0))
         problem = Problem(self.recurrence, system, b, x0, rows=self.rows, budget=self.budget)
-        x, outcome = self._refine(AdjointProblem.of(problem) if adjoint else problem)
+        x, outcome = self._refine(adjoint_problem(problem) if adjoint else problem)
         # Zero has the solution zero, whatever is wrong with `A`.
         is_zero = size == 0
         x, accepted = self.accepted(x, outcome._replace(accurate=outcome.accurate | is_zero))
@@ -106,8 +106,8 @@ class Inverse:
         # system is then its own transpose. Otherwise JAX is not told of any symmetry, since a second
         # derivative involves changes in `A` that may have none.
         assume_hermitian = not is_transposable(apply, b)
-        if assume_hermitian and system.space.inner is not None:
-            # Under another inner product `A` is not Hermitian, so there is forward mode only.
+        if assume_hermitian and (system.space.inner is not None or not self.recurrence.symmetric):
+            # Under another inner product, or for GMRES, `A` is not Hermitian. So there is forward mode only.
             return custom_linear_solve(apply, b, lambda c: solve(frozen, c), None, symmetric=False)
         conj_if_assumed = tree.conj if assume_hermitian else lambda v: v
 

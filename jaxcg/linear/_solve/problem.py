@@ -13,7 +13,7 @@ from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence
 from jaxcg.linear._solve.row_scaling import RowScaling
-from jaxcg.linear._solve.system import System, promoted
+from jaxcg.linear._solve.system import Inputs, System, promoted
 
 
 class Iterated(NamedTuple):
@@ -50,6 +50,7 @@ class Problem(Controlled):
     """`A x = b`, and the recurrence to solve it with.
 
     Attributes:
+        mask: Booleans that are false where an unknown is held at its value in `x0`; or None. See `mask.py`.
         monitors: Pytrees that follow the iterations, by `updated(state, iteration, scale)`.
         rows: The scaling of the rows of `A`, if it is known already.
         storage: The dtypes that the leaves of `x` will be rounded to, if not those of `b`.
@@ -61,6 +62,7 @@ class Problem(Controlled):
     system: System
     b: PyTree
     x0: PyTree = None
+    mask: PyTree = dataclasses.field(default=None, kw_only=True)
     monitors: dict[str, Any] = dataclasses.field(default_factory=dict)
     rows: RowScaling | None = None
     storage: tuple[np.dtype, ...] = static(default=())
@@ -69,6 +71,21 @@ class Problem(Controlled):
 
     # Whether the operator is self-adjoint by construction, and not only by the caller's word.
     self_adjoint: ClassVar[bool] = False
+
+    @classmethod
+    def of(
+        cls, recurrence: Recurrence, system: System, inputs: Inputs, x0: PyTree, options: dict[str, Any]
+    ) -> Self:
+        """Return the problem of a public call. `options` come from `controls`."""
+        return cls(
+            recurrence,
+            system,
+            inputs.b,
+            inputs.start(x0),
+            mask=inputs.mask,
+            transposable=tree.is_traced(inputs.b),
+            **options,
+        )
 
     def typed(self) -> tuple[Self, PyTree]:
         """Return the problem in the dtypes to compute in, and a vector in those of the solution."""

@@ -11,6 +11,9 @@ from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.system import System
 
+# An eigenvalue within this many roundings of zero is taken for zero.
+_ROUNDINGS = 8
+
 
 class Start(NamedTuple):
     """Where a cycle of refinement begins.
@@ -32,6 +35,7 @@ class Breakdown(NamedTuple):
     status: jax.Array
     singular: Any = False  # whether `A` is singular to working precision
     may_have_diverged: Any = False
+    restarts: Any = False  # whether the method itself cut the cycle short, and judges its own progress
 
 
 class Recurrence:
@@ -50,6 +54,8 @@ class Recurrence:
     may_be_scaled: ClassVar[bool] = False
     # Whether it is for definite systems, whose diagonal tells the size of each row.
     definite: ClassVar[bool] = True
+    # Whether it needs a self-adjoint `A`.
+    symmetric: ClassVar[bool] = True
 
     def init(self, system: System, r: PyTree, start: Start) -> Any:
         """Return the state before the first step."""
@@ -90,3 +96,12 @@ class Recurrence:
     def working_scale(self, size: jax.Array) -> jax.Array:
         """Return the power of two by which a residual of this size is divided, to keep products in range."""
         return power_of_two(jnp.maximum(size / self.working_norm, jnp.finfo(size.dtype).tiny))
+
+
+def is_singular(image: jax.Array, gain: jax.Array, uu: jax.Array, epsilon: float) -> jax.Array:
+    """Tell whether the residual lies in the null space, where a step would only blow rounding up.
+
+    `image` is `‖A r‖ / (‖A‖ ‖r‖)`. Rounding keeps it above `√ε`, which a regular `A` may reach too. There the
+    step's `gain` over its length estimates the eigenvalue that is left.
+    """
+    return ~(image > _ROUNDINGS * epsilon**0.5) & ~(jnp.abs(gain) > _ROUNDINGS * epsilon * jnp.sqrt(uu))

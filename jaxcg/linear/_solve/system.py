@@ -1,4 +1,4 @@
-"""A self-adjoint system as the solvers see it, and how the caller's arguments become one."""
+"""A linear system as the solvers see it, and how the caller's arguments become one."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -11,6 +11,7 @@ import numpy as np
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.arguments import as_vector, same_shape, unmasked
 from jaxcg.core.modes import failure
+from jaxcg.core.prefixes import spread
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, restage, stage
 from jaxcg.core.stand_ins import is_callers_class, on_stand_ins, replace_classes
@@ -34,6 +35,7 @@ class System:
         low_precision: The same system for vectors of a lower precision, if the iterations run on those.
         working_dtype: That precision.
         is_scaled: Whether `M` is the Jacobi scaling that the shared solve adds, and not the caller's.
+        is_complex_linear: Whether `A (i v) = i A v`, which allows complex coefficients. None if not asked.
     """
 
     A: Map
@@ -43,6 +45,7 @@ class System:
     low_precision: "System | None" = None
     working_dtype: Any = static(default=None)
     is_scaled: bool = static(default=False)
+    is_complex_linear: Any = None
 
     def apply(self, v: PyTree) -> PyTree:
         """Return `A v` in the dtypes of `v`."""
@@ -55,6 +58,33 @@ class System:
     def residual_dot(self, r: PyTree, s: PyTree) -> jax.Array:
         """Return the inner product by which residuals are measured. With Jacobi scaling it is `⟨r, M s⟩`."""
         return self.space.dot(r, self.precondition(s) if self.is_scaled else s)
+
+    def with_scalars(self, like: PyTree) -> "System":
+        """Return the system with complex coefficients, if all leaves are complex and `A` allows them.
+
+        A function such as `v ↦ v + conj(v) / 2` does not. Its complex entries count as pairs of real ones.
+        """
+        if not (jax.tree.leaves(like) and basis.is_complex(like)):
+            return self
+        is_matrix = getattr(self.A, "shape", None) is not None
+        return dataclasses.replace(self, is_complex_linear=is_matrix or self._commutes_with_i(like))
+
+    def scalar_dtype(self, like: PyTree) -> np.dtype:
+        """Return the dtype of `scalar_product`."""
+        real = tree.scalar_dtype(like)
+        return real if self.is_complex_linear is None else tree.promote(real, np.complex64)
+
+    def scalar_product(
+        self, r: PyTree, s: PyTree, real_part: Callable[..., jax.Array] = Space.dot
+    ) -> jax.Array:
+        """Like `residual_dot`, but complex where coefficients may be. `basis.dots` serves for many `r`."""
+        s = self.precondition(s) if self.is_scaled else s
+        real = real_part(self.space, r, s)
+        if self.is_complex_linear is None:
+            return real
+        return jax.lax.complex(
+            real, jnp.where(self.is_complex_linear, -real_part(self.space, r, basis.times_i(s)), 0)
+        )
 
     @property
     def rr_equals_rz(self) -> bool:
@@ -125,6 +155,8 @@ class Inputs:
     function, everything is a pytree. Nothing here computes in the common case, so eager calls stay quick.
     """
 
+    mask: PyTree = None
+
     def __init__(self, A: Any, b: PyTree, name: str = "b", operator_name: str = "A") -> None:
         self.A, self._name, self._operator_name = as_operator(A, name=operator_name), name, operator_name
         self._given_shape: tuple[int, ...] | None = None
@@ -145,6 +177,20 @@ class Inputs:
                 f"`{name}` must have {rows} rows, as `{operator_name}` has, but has shape {self.b.shape}."
             )
         self.b = self.A._placed(self.b)
+
+    def masked(self, mask: Any) -> "Inputs":
+        """Read `mask`, which may be None, as booleans with the structure and the shapes of `b`."""
+        if mask is None:
+            return self
+        given = self.b if self._given_shape is None else jax.ShapeDtypeStruct(self._given_shape, bool)
+        leaves = spread(mask, given, "mask", self._name)
+        if any(a is None or jnp.result_type(a) != np.bool_ for a in leaves):
+            raise TypeError("`mask` must hold booleans, which are true where an unknown may move.")
+        leaves = list(map(_broadcast, leaves, jax.tree.leaves(given)))
+        self.mask = jax.tree.unflatten(jax.tree.structure(self.b), leaves)
+        if self._given_shape is not None:
+            self.mask = self.mask.reshape(self.b.shape)
+        return self
 
     def start(self, x0: PyTree) -> PyTree:
         """Read `x0`, which may be None."""
@@ -191,6 +237,10 @@ class Inputs:
         working_dtype: Any = None,
     ) -> System:
         """Trace the caller's functions. Promotes `b` if `A` is a function that needs it."""
+        if inner is not None and self.mask is not None:
+            raise ValueError(
+                "`mask` cannot go with `inner`. Solve the equal system that is symmetric without it."
+            )
         A = self.A._for_vectors(self.b, self._operator_name)
         like = self.b
         if A is not self.A or inner is not None or not (M is None or _is_stored(M)):
@@ -198,7 +248,9 @@ class Inputs:
         if A is not self.A and _types(like) != _types(self.b):
             self.b = promoted(A, self.b, self._name, self._operator_name)
             A = accepting_float32(self.A, self.b)._for_vectors(like, self._operator_name)
-        preconditioner = None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like)
+        preconditioner = (
+            None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like, self.mask)
+        )
         if self._given_shape is not None and isinstance(preconditioner, Function):
             preconditioner = self._flattened_function(preconditioner, like)
         preconditioner = accepting_float32(preconditioner, self.b)
@@ -256,6 +308,13 @@ def promoted(A: Any, b: PyTree, name: str = "b", operator_name: str = "A") -> Py
         return a if a.dtype == other.dtype else a.astype(tree.promote(a.dtype, other.dtype))
 
     return control_flow.vary_like(jax.tree.map(leaf, b, image), image)
+
+
+def _broadcast(mask: Any, like: Any) -> Any:
+    """A concrete mask stays concrete while an outer `jit` traces, so that `M` can be built for it."""
+    if isinstance(mask, jax.Array) and mask.shape == like.shape:
+        return mask
+    return (jnp if tree.is_traced(mask) else np).broadcast_to(mask, like.shape)
 
 
 def _types(v: PyTree) -> list[Any]:

@@ -36,6 +36,8 @@ class Preconditioner(Operator):
 
     reason: Remark = dataclasses.field(default=Remark(), kw_only=True, metadata={"static": True})
 
+    _self_adjoint = True
+
     @property
     def description(self) -> str:
         """What this preconditioner is, in a line."""

@@ -31,7 +31,10 @@ from jaxcg.preconditioners._shared.pattern import Source
 T = TypeVar("T")
 P = ParamSpec("P")
 
-_TRIANGLES = "If only one triangle is stored, add the other; otherwise use `jaxcg.cgls`."
+_TRIANGLES = (
+    "If only one triangle is stored, add the other. If rows of the identity hold boundary values, give the "
+    "solver a `mask`, and `M` by name. Otherwise use `jaxcg.gmres`, with `M='jacobi'` or an `M` of your own."
+)
 
 
 class UnsolvableError(ValueError):
@@ -171,7 +174,7 @@ def check(A: Any) -> None:
         i, j = rows[0], columns[0]
         found = f"A[{i}, {j}] = {A[i, j]:g}"
         if i == j:
-            found += " is on the diagonal and not real. Use `jaxcg.cgls`."
+            found += " is on the diagonal and not real. Use `jaxcg.gmres`."
         elif A.dtype.kind == "c":
             found += f" is not the conjugate of A[{j}, {i}] = {A[j, i]:g}. {_TRIANGLES}"
         else:

@@ -1,0 +1,243 @@
+"""Restarted, flexible GMRES for any regular `A` (Saad and Schultz, 1986; Saad, 1993).
+
+Arnoldi's method builds orthonormal vectors `V`, and `Z = M V`, such that `A Z = V H` for a Hessenberg matrix
+`H`. Rotations `Q` make `Q H = R` triangular. With `g = ‖r‖ Q e₀`, the least residual after `k` steps has the
+norm `|g[k]|`, and belongs to `x = Z R⁻¹ g[:k]`. A restart is a cycle of the shared solve, so it begins with
+the true residual.
+"""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg.core import basis, control_flow, tree
+from jaxcg.core.arguments import public_solver
+from jaxcg.core.controls import controls, launch
+from jaxcg.core.devices import by_platform, matmul
+from jaxcg.core.info import Status, select_status
+from jaxcg.core.loop import Callback, HistoryOption
+from jaxcg.core.space import power_of_two, ratio
+from jaxcg.core.struct import PyTree, Scalar, pytree, static
+from jaxcg.linear._solve.entry import solution_and_report
+from jaxcg.linear._solve.general import GeneralRecurrence
+from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.recurrence import Breakdown, Start, is_singular
+from jaxcg.linear._solve.system import Inputs, System
+
+
+class _State(NamedTuple):
+    """The vectors and the columns that no step has reached yet are zero."""
+
+    V: PyTree
+    Z: PyTree  # None without an `M`
+    diagonal: PyTree  # an entrywise `M`, which then takes the place of `Z`; else None
+    Q: jax.Array
+    R: jax.Array
+    inverse: jax.Array  # of `R`
+    first_norm: jax.Array  # of the residual
+    norm: jax.Array  # a lower bound on that of `A M`
+    rr: jax.Array
+    status: jax.Array
+    is_full: jax.Array  # whether the basis can take no further vector
+    iterations: jax.Array
+
+    @property
+    def broken_down(self) -> jax.Array:
+        return self.is_full | (self.status != Status.RUNNING)
+
+    @property
+    def x(self) -> PyTree:
+        y = matmul(self.inverse, self.first_norm.astype(self.Q.dtype) * self.Q[:, 0])
+        x = basis.combine(self.V if self.Z is None else self.Z, y)
+        return x if self.diagonal is None else tree.multiply(self.diagonal, x)
+
+    @property
+    def r(self) -> PyTree:
+        last = self.Q[self.iterations]
+        return basis.combine(self.V, self.first_norm.astype(last.dtype) * last[0] * last.conj())
+
+
+@pytree
+class GMRES(GeneralRecurrence):
+    """The recurrence. `restart` is the most steps in a cycle."""
+
+    restart: int = static()
+
+    def init(self, system: System, r: PyTree, start: Start) -> _State:
+        norm = jnp.sqrt(rr := system.residual_dot(r, r))
+        count, dtype = self.restart + 1, system.scalar_dtype(r)
+        empty, zeros = (
+            jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (count,)), r),
+            jnp.zeros((count, count), dtype),
+        )
+        is_entrywise = getattr(system.M, "_entrywise", False)
+        return _State(
+            V=basis.put(empty, jnp.int32(0), tree.scale(ratio(jnp.ones_like(norm), norm), r)),
+            Z=None if system.M is None or is_entrywise else empty,
+            diagonal=system.precondition(jax.tree.map(jnp.ones_like, r)) if is_entrywise else None,
+            Q=jnp.eye(count, dtype=dtype),
+            R=zeros,
+            inverse=zeros,
+            first_norm=norm,
+            norm=jnp.zeros_like(norm),
+            rr=rr,
+            status=jnp.int32(Status.RUNNING),
+            is_full=jnp.bool_(False),
+            iterations=jnp.int32(0),
+        )
+
+    def step(self, system: System, start: Start, state: _State) -> _State:
+        # Arnoldi: column `k` of `H` is `h`, with `below` under its diagonal.
+        k, epsilon = state.iterations, tree.epsilon(state.V)
+        z = system.precondition(basis.pick(state.V, k))
+        h, w = _orthogonalised(system, state.V, k + 1, system.apply(z))
+        # `w` is divided by a power of two near the size of `A`, so that its square stays in range.
+        unit = power_of_two(largest := jnp.maximum(jnp.abs(h).max(), state.norm))
+        w = tree.scale(1 / unit, w)
+        below = unit * (length := jnp.sqrt(system.residual_dot(w, w)))
+        norm = jnp.maximum(largest, below)
+
+        # Apply the earlier rotations to the column, and then the one that removes `below`.
+        index, scalar = jnp.arange(len(h), dtype=k.dtype), lambda a: jnp.asarray(a).astype(h.dtype)
+        here, next_one, column, row = (
+            scalar(index == k),
+            scalar(index == k + 1),
+            matmul(state.Q, h),
+            state.Q[k],
+        )
+        gamma = jnp.hypot(jnp.abs(column[k]), below)
+        c, s, above = column[k] / scalar(gamma), scalar(below / gamma), jnp.where(index < k, column, 0)
+        rotated = jnp.stack([c.conj() * row + s * next_one, c * next_one - s * row])
+        R = state.R + jnp.outer(above + scalar(gamma) * here, here)
+        u = here - matmul(state.inverse, above)  # The step is along `Z u / gamma`.
+
+        # Refuse the step if `A` is singular on the basis, or maps the residual to zero.
+        uu, image = jnp.sum(jnp.abs(u) ** 2), jnp.linalg.norm(matmul(R / scalar(norm), row.conj()))
+        is_dependent = ~(gamma / norm > epsilon * jnp.sqrt(uu))
+        status = select_status(
+            (~jnp.isfinite(norm), Status.NON_FINITE),
+            (is_singular(image, jnp.abs(column[k]) / norm, uu, epsilon), Status.STAGNATED),
+        )
+        moves = (status == Status.RUNNING) & ~is_dependent
+        or_zero = lambda condition, v: tree.where(condition, v, tree.zeros_like(v))
+        return state._replace(
+            V=basis.put(state.V, k + 1, or_zero(moves & (length > 0), tree.scale(1 / length, w))),
+            Z=None if state.Z is None else basis.put(state.Z, k, or_zero(moves, z)),
+            Q=jnp.where(moves, lax.dynamic_update_slice_in_dim(state.Q, rotated, k, 0), state.Q),
+            R=R,
+            inverse=state.inverse + or_zero(moves, jnp.outer(u / scalar(gamma), here)),
+            norm=norm,
+            rr=jnp.where(moves, (state.first_norm * jnp.abs(rotated[1, 0])) ** 2, state.rr),
+            status=status,
+            is_full=is_dependent | (k + 1 == self.restart),
+            iterations=k + moves.astype(jnp.int32),
+        )
+
+    def breakdown(self, state: _State, random_curvature: jax.Array) -> Breakdown:
+        # After a cycle that gains nothing, the next would start from the same residual, and do the same.
+        gained = 1 - state.rr / state.first_norm**2 > tree.epsilon(state.V) ** 0.5
+        status = select_status(
+            (state.status != Status.RUNNING, state.status), (state.is_full & ~gained, Status.STAGNATED)
+        )
+        singular = state.status == Status.STAGNATED
+        return Breakdown(status, singular, may_have_diverged=singular, restarts=state.is_full)
+
+
+def _orthogonalised(system: System, V: PyTree, count: jax.Array, w: PyTree) -> tuple[jax.Array, PyTree]:
+    """Return the coefficients of `w` along the first `count` vectors of `V`, and what is left of it.
+
+    GMRES is backward stable with either form of Gram-Schmidt below. The first reads only the vectors in use.
+    The second has two reductions in place of `count`, which matters more on an accelerator or a mesh.
+    """
+
+    def modified(V: PyTree, count: jax.Array, w: PyTree) -> tuple[jax.Array, PyTree]:
+        def remove(i: jax.Array, now: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+            (h, w), v = now, basis.pick(V, i)
+            along = system.scalar_product(v, w)
+            return basis.put(h, i, along), tree.axpy(-along, v, w)
+
+        return control_flow.repeat(count, remove, (jnp.zeros(basis.count(V), system.scalar_dtype(w)), w))
+
+    def classical_twice(V: PyTree, count: jax.Array, w: PyTree) -> tuple[jax.Array, PyTree]:
+        first = system.scalar_product(V, w, basis.dots)
+        w = tree.sub(w, basis.combine(V, first))
+        second = system.scalar_product(V, w, basis.dots)
+        return first + second, tree.sub(w, basis.combine(V, second))
+
+    if system.space.axis_name is not None:
+        return classical_twice(V, count, w)
+    return by_platform(V, count, w, cpu=modified, default=classical_twice)
+
+
+def gmres_for(restart: Any, system: System, b: PyTree) -> GMRES:
+    """Check `restart`. A basis never needs more vectors than there are unknowns."""
+    if isinstance(restart, bool) or not isinstance(restart, int | np.integer) or restart < 1:
+        raise ValueError(
+            f"`restart` sets the size of an array, so it must be an int of at least 1, but is {restart!r}."
+        )
+    dimension = system.space.dimension(b)
+    return GMRES(
+        int(restart) if jax.export.is_symbolic_dim(dimension) else max(1, min(int(restart), dimension))
+    )
+
+
+@public_solver
+def gmres(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    restart: int = 30,
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    maxiter: int | jax.Array | None = None,
+    M: Any = None,
+    mask: Any = None,
+    history: HistoryOption = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    check: bool = False,
+    axis_name: Hashable | None = None,
+    derivative_rtol: Scalar | None = None,
+    derivative_maxiter: int | jax.Array | None = None,
+) -> tuple[PyTree, LinearInfo]:
+    """Solve `A x = b` for a square `A` that need not be symmetric, with a residual that never rises.
+
+    An iteration takes one product with `A` and one with `M`, and `maxiter` counts iterations, not restarts.
+    If a whole cycle between two restarts gains nothing, the status is `STAGNATED`.
+
+    The test of convergence, the derivatives and the options are those of `jaxcg.cg`. Reverse mode solves with
+    the transposes of `A` and `M`.
+
+    Args:
+        A: A dense or sparse matrix, an operator, or a linear function of one pytree.
+        b: The right-hand side: an array, or any pytree if `A` is a function.
+        x0: The start. Zero by default.
+        restart: The iterations between restarts. The method keeps that many vectors, and twice as many with
+            an `M` that is not diagonal. A larger number saves iterations, but makes each more costly.
+        M: An approximate inverse of `A`. It need be neither symmetric nor linear, so it may itself be a few
+            steps of an iterative solver.
+        mask: True where an unknown may move. The others keep their values in `x0`, as for `jaxcg.cg`.
+
+    Returns:
+        `x`, with the structure and sharding of `b`, and a `LinearInfo`.
+
+    Examples:
+        >>> x, info = jaxcg.gmres([[0, 1], [-1, 0]], [2, -1])
+        >>> print(x.round(3), info.converged)
+        [1. 2.] True
+    """
+    inputs = Inputs(A, b).masked(mask)
+    system = inputs.system(M, None, axis_name)
+    size = system.space.size(inputs.b)
+    options = controls(
+        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    )
+    problem = Problem.of(gmres_for(restart, system, inputs.b), system, inputs, x0, options)
+    x, info = launch(solution_and_report, problem, check=check)
+    return inputs.restore(x), info
