@@ -137,6 +137,8 @@ def run_on_eight_devices(*pytest_arguments):
         "no:cacheprovider",
         *pytest_arguments,
     ]
+    if not jax.config.values["jax_disable_most_optimizations"]:
+        command.append("--optimise-all")
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "8"}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-20_000:] + result.stderr[-5_000:]

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import LARGEST_COUNT, nonnegative, takes_host_values
-from jaxcg.core.controls import DEFAULT_RTOL, controls
+from jaxcg.core.controls import DEFAULT_RTOL, Budget, controls
 from jaxcg.core.info import Status
 from jaxcg.core.staging import compiled
 from jaxcg.core.stand_ins import returns_classes
@@ -116,6 +116,7 @@ def gmres(
     maxiter: int | jax.Array | None = None,
     M: Any = None,
     solve_method: str = "batched",
+    derivative_maxiter: int | jax.Array | None = None,
 ) -> tuple[PyTree, jax.Array]:
     """Solve `A x = b` for a square `A`, in place of `jax.scipy.sparse.linalg.gmres`.
 
@@ -126,13 +127,15 @@ def gmres(
         restart: The iterations between restarts.
         maxiter: The cap on restarts. Ten times the size by default.
         solve_method: `"batched"` or `"incremental"`. Both test for convergence at every iteration.
+        derivative_maxiter: As for `cg` here, but it counts restarts. Without it, a derivative's solve may
+            take ten times the size in iterations.
 
     Returns:
         `x` and a code: 0 if the solve converged, -1 if `x` is NaN, and otherwise the number of restarts.
     """
     if solve_method not in ("batched", "incremental"):
         raise ValueError(f"invalid solve_method {solve_method}, must be either 'incremental' or 'batched'")
-    return _solved(functools.partial(gmres_for, restart), A, b, x0, tol, atol, maxiter, M, None)
+    return _solved(functools.partial(gmres_for, restart), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
 
 
 def _solved(
@@ -238,10 +241,11 @@ class _Problem(Problem):
 def _solve(problem: _Problem) -> tuple[PyTree, jax.Array | None]:
     restart = problem.recurrence.restart if isinstance(problem.recurrence, GMRES) else None
     if restart is not None:
-        restarts = jnp.minimum(problem.budget.limit(tree.size(problem.b)), LARGEST_COUNT // restart)
-        problem = dataclasses.replace(
-            problem, budget=dataclasses.replace(problem.budget, maxiter=restarts * restart)
-        )
+        problem = dataclasses.replace(problem, budget=_in_iterations(problem.budget, restart, problem.b))
+        if problem.derivative.maxiter is not None:
+            problem = dataclasses.replace(
+                problem, derivative=_in_iterations(problem.derivative, restart, problem.b)
+            )
     x, info = solution_and_report(problem)
     leaves, structure = jax.tree.flatten(x)
     x = jax.tree.unflatten(structure, map(_weakened, leaves, problem.weak))
@@ -249,6 +253,12 @@ def _solve(problem: _Problem) -> tuple[PyTree, jax.Array | None]:
         return x, None
     restarts = jnp.maximum(-(-info.iterations // restart), 1)
     return x, jnp.where(info.converged, 0, jnp.where(info.status == Status.NON_FINITE, -1, restarts))
+
+
+def _in_iterations(budget: Budget, restart: int, b: PyTree) -> Budget:
+    """Turn a cap on restarts into one on iterations."""
+    restarts = jnp.minimum(budget.limit(tree.size(b)), LARGEST_COUNT // restart)
+    return dataclasses.replace(budget, maxiter=restarts * restart)
 
 
 def _weakened(a: jax.Array, weak: bool) -> jax.Array:

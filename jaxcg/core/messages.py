@@ -28,6 +28,7 @@ class Message(NamedTuple):
 
     def own(self, leaf: Any) -> Any:
         """Return this run's share of a leaf of `batch`."""
+        # Along an axis of size 1, all members of a batch share the value.
         index = tuple(i % size for i, size in zip(self.source[1:], leaf.shape, strict=False))
         # NumPy indexes without a call to the device, but cannot hold a random key.
         return (
@@ -51,9 +52,11 @@ class Channel:
 
     def __init__(self, deliver: Callable[[Sequence[Message], bool], None]) -> None:
         self._deliver, self._lock = deliver, threading.RLock()
-        # By source and number. Each entry is a list, since several threads may run one program at once.
+        # By source and number: the messages that came too early, and a True for each run that awaits one.
+        # Each entry is a list, since several threads may run one program at once.
         self._held: dict[tuple[Source, int], list[Message]] = {}
         self._expected: dict[tuple[Source, int], list[bool]] = {}
+        # The sources whose last message has yet to be delivered.
         self._running: set[Source] = set()
 
     def send(self, contents: PyTree, number: jax.Array, is_due: Any = True, is_last: bool = False) -> None:
@@ -64,6 +67,7 @@ class Channel:
 
     def receive(self, envelope: _Envelope, batch: PyTree) -> None:
         """Deliver the messages of a batch, and those that waited for them."""
+        # A number is a scalar, so all its axes are those of the batches.
         shapes = [a.shape[: np.ndim(envelope.number)] for a in jax.tree.leaves((envelope, batch))]
         shard, number, is_due, is_last = (np.broadcast_to(a, np.broadcast_shapes(*shapes)) for a in envelope)
         with self._lock:

@@ -39,6 +39,7 @@ class Bar:
 
     def is_due(self, iterations: jax.Array) -> jax.Array:
         """Tell whether to update the bar: often at first, since an iteration may be slow, then rarely."""
+        # The gap is half the largest power of two up to `iterations`, which gives two updates in a doubling.
         gap = jnp.clip(jnp.int32(1) << jnp.maximum(30 - lax.clz(iterations), 0), 1, self._longest_gap)
         return iterations % gap == 0
 

@@ -66,11 +66,15 @@ class BiCGStab(GeneralRecurrence):
 
 
 def _noisy(system: System, r: PyTree, seed: jax.Array) -> PyTree:
-    """Add noise of the size of `r` to each entry. A sparse shadow is soon orthogonal to the residual."""
+    """Add noise of the size of `r` to every entry.
+
+    If the shadow were zero wherever `r` is, a residual that moves to other entries would be orthogonal to it.
+    """
     noise = probe(r, seed)
     if system.is_scaled:
-        squared_weights = system.precondition(jax.tree.map(jnp.ones_like, r))
-        noise = tree.multiply(jax.tree.map(lambda a: jax.lax.rsqrt(a.real), squared_weights), noise)
+        # Each entry of the noise gets the size of its row.
+        weights = system.precondition(jax.tree.map(jnp.ones_like, r))
+        noise = jax.tree.map(jnp.divide, noise, weights)
     # The shared solve has scaled `r` to a size of about 1.
     return tree.add(r, noise)
 
@@ -123,7 +127,7 @@ def bicgstab(
         >>> print(x.round(3), info.converged)
         [1. 2.] True
     """
-    inputs = Inputs(A, b).masked(mask)
+    inputs = Inputs(A, b).masked(mask, x0)
     system = inputs.system(M, None, axis_name)
     size = system.space.size(inputs.b)
     options = controls(

@@ -328,7 +328,12 @@ def cg(
         >>> print(jnp.round(11 * x), info.converged, info.iterations)
         [1. 7.] True 2
     """
-    inputs = Inputs(A, b).masked(mask)
+    if mask is not None and null_space is not None:
+        raise ValueError(
+            "`mask` cannot go with `null_space`, since holding unknowns changes the null space. Leave "
+            "`null_space` out, and hold one unknown in each part of the system that is free to float."
+        )
+    inputs = Inputs(A, b).masked(mask, x0)
     system = inputs.system(M, inner, axis_name, _working_dtype(working_dtype, deflate))
     size = system.space.size(inputs.b)
     options = controls(
@@ -382,7 +387,7 @@ def _cg(
 ) -> tuple[PyTree, LinearInfo]:
     whole, like = problem.typed()
     problem, b = on_free_unknowns(whole), whole.b
-    system = plain = problem.system.with_null_space(free_part(whole.mask, null), b)
+    system = plain = problem.system.with_null_space(null, b)
     monitors: dict[str, Any] = {}
     if isinstance(deflate, Recycler):
         system = deflated(plain, free_part(whole.mask, deflate.vectors), b)

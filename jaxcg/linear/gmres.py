@@ -4,6 +4,9 @@ Arnoldi's method builds orthonormal vectors `V`, and `Z = M V`, such that `A Z =
 `H`. Rotations `Q` make `Q H = R` triangular. With `g = ‖r‖ Q e₀`, the least residual after `k` steps has the
 norm `|g[k]|`, and belongs to `x = Z R⁻¹ g[:k]`. A restart is a cycle of the shared solve, so it begins with
 the true residual.
+
+`Q` and `R⁻¹` are kept as small dense matrices, so that a step has products in place of two sequential loops.
+Multiplying by `R⁻¹` rounds more than a substitution would, which the next cycle corrects.
 """
 
 from collections.abc import Hashable
@@ -40,7 +43,7 @@ class _State(NamedTuple):
     R: jax.Array
     inverse: jax.Array  # of `R`
     first_norm: jax.Array  # of the residual
-    norm: jax.Array  # a lower bound on that of `A M`
+    operator_norm: jax.Array  # a lower bound on `‖A M‖`
     rr: jax.Array
     status: jax.Array
     is_full: jax.Array  # whether the basis can take no further vector
@@ -84,7 +87,7 @@ class GMRES(GeneralRecurrence):
             R=zeros,
             inverse=zeros,
             first_norm=norm,
-            norm=jnp.zeros_like(norm),
+            operator_norm=jnp.zeros_like(norm),
             rr=rr,
             status=jnp.int32(Status.RUNNING),
             is_full=jnp.bool_(False),
@@ -96,62 +99,66 @@ class GMRES(GeneralRecurrence):
         k, epsilon = state.iterations, tree.epsilon(state.V)
         z = system.precondition(basis.pick(state.V, k))
         h, w = _orthogonalised(system, state.V, k + 1, system.apply(z))
-        # `w` is divided by a power of two near the size of `A`, so that its square stays in range.
-        unit = power_of_two(largest := jnp.maximum(jnp.abs(h).max(), state.norm))
+        # `w` is divided by a power of two near its size, so that its square stays in range.
+        unit = power_of_two(system.space.max_abs(system.precondition(w) if system.is_scaled else w))
         w = tree.scale(1 / unit, w)
-        below = unit * (length := jnp.sqrt(system.residual_dot(w, w)))
-        norm = jnp.maximum(largest, below)
+        length = jnp.sqrt(system.residual_dot(w, w))
+        below = unit * length
+        operator_norm = jnp.maximum(state.operator_norm, jnp.maximum(jnp.abs(h).max(), below))
 
-        # Apply the earlier rotations to the column, and then the one that removes `below`.
+        # Apply the earlier rotations to the column, and then the rotation `(c, s)` that removes `below`.
         index, scalar = jnp.arange(len(h), dtype=k.dtype), lambda a: jnp.asarray(a).astype(h.dtype)
-        here, next_one, column, row = (
-            scalar(index == k),
-            scalar(index == k + 1),
-            matmul(state.Q, h),
-            state.Q[k],
-        )
+        e_k, e_next = scalar(index == k), scalar(index == k + 1)
+        column, last_row = matmul(state.Q, h), state.Q[k]
         gamma = jnp.hypot(jnp.abs(column[k]), below)
-        c, s, above = column[k] / scalar(gamma), scalar(below / gamma), jnp.where(index < k, column, 0)
-        rotated = jnp.stack([c.conj() * row + s * next_one, c * next_one - s * row])
-        R = state.R + jnp.outer(above + scalar(gamma) * here, here)
-        u = here - matmul(state.inverse, above)  # The step is along `Z u / gamma`.
+        c, s = column[k] / scalar(gamma), scalar(below / gamma)
+        new_rows = jnp.stack([c.conj() * last_row + s * e_next, c * e_next - s * last_row])
 
-        # Refuse the step if `A` is singular on the basis, or maps the residual to zero.
-        uu, image = jnp.sum(jnp.abs(u) ** 2), jnp.linalg.norm(matmul(R / scalar(norm), row.conj()))
-        is_dependent = ~(gamma / norm > epsilon * jnp.sqrt(uu))
+        # The new column of `R` has `gamma` on the diagonal. That of `R⁻¹` is `u / gamma`.
+        above_diagonal = jnp.where(index < k, column, 0)
+        R = state.R + jnp.outer(above_diagonal + scalar(gamma) * e_k, e_k)
+        u = e_k - matmul(state.inverse, above_diagonal)
+        uu = jnp.sum(jnp.abs(u) ** 2)
+
+        # Refuse the step if `A` maps the residual to zero, or if `R` is singular to working precision. The
+        # residual is along `V conj(last_row)`, so `R` gives the norm of its image.
+        image = jnp.linalg.norm(matmul(R / scalar(operator_norm), last_row.conj()))
+        is_dependent = ~(gamma / operator_norm > epsilon * jnp.sqrt(uu))
         status = select_status(
-            (~jnp.isfinite(norm), Status.NON_FINITE),
-            (is_singular(image, jnp.abs(column[k]) / norm, uu, epsilon), Status.STAGNATED),
+            (~jnp.isfinite(operator_norm), Status.NON_FINITE),
+            (is_singular(image, jnp.abs(c), gamma / operator_norm, uu, epsilon), Status.STAGNATED),
         )
         moves = (status == Status.RUNNING) & ~is_dependent
         or_zero = lambda condition, v: tree.where(condition, v, tree.zeros_like(v))
         return state._replace(
             V=basis.put(state.V, k + 1, or_zero(moves & (length > 0), tree.scale(1 / length, w))),
             Z=None if state.Z is None else basis.put(state.Z, k, or_zero(moves, z)),
-            Q=jnp.where(moves, lax.dynamic_update_slice_in_dim(state.Q, rotated, k, 0), state.Q),
+            Q=jnp.where(moves, lax.dynamic_update_slice_in_dim(state.Q, new_rows, k, 0), state.Q),
             R=R,
-            inverse=state.inverse + or_zero(moves, jnp.outer(u / scalar(gamma), here)),
-            norm=norm,
-            rr=jnp.where(moves, (state.first_norm * jnp.abs(rotated[1, 0])) ** 2, state.rr),
+            inverse=state.inverse + or_zero(moves, jnp.outer(u / scalar(gamma), e_k)),
+            operator_norm=operator_norm,
+            rr=jnp.where(moves, (state.first_norm * jnp.abs(new_rows[1, 0])) ** 2, state.rr),
             status=status,
             is_full=is_dependent | (k + 1 == self.restart),
             iterations=k + moves.astype(jnp.int32),
         )
 
     def breakdown(self, state: _State, random_curvature: jax.Array) -> Breakdown:
-        # After a cycle that gains nothing, the next would start from the same residual, and do the same.
-        gained = 1 - state.rr / state.first_norm**2 > tree.epsilon(state.V) ** 0.5
+        # After a cycle that gains nothing, the next would start from the same residual, and do the same. A
+        # gain in `‖r‖²` of less than the share √ε is too near the rounding of a whole cycle to count.
+        has_gained = 1 - state.rr / state.first_norm**2 > tree.epsilon(state.V) ** 0.5
         status = select_status(
-            (state.status != Status.RUNNING, state.status), (state.is_full & ~gained, Status.STAGNATED)
+            (state.status != Status.RUNNING, state.status), (state.is_full & ~has_gained, Status.STAGNATED)
         )
-        singular = state.status == Status.STAGNATED
+        # Either way `A` is singular as far as this basis can tell, and rounding is not to blame.
+        singular = status == Status.STAGNATED
         return Breakdown(status, singular, may_have_diverged=singular, restarts=state.is_full)
 
 
 def _orthogonalised(system: System, V: PyTree, count: jax.Array, w: PyTree) -> tuple[jax.Array, PyTree]:
     """Return the coefficients of `w` along the first `count` vectors of `V`, and what is left of it.
 
-    GMRES is backward stable with either form of Gram-Schmidt below. The first reads only the vectors in use.
+    Either form of Gram-Schmidt below is stable enough for GMRES. The first reads only the vectors in use.
     The second has two reductions in place of `count`, which matters more on an accelerator or a mesh.
     """
 
@@ -206,7 +213,7 @@ def gmres(
     derivative_rtol: Scalar | None = None,
     derivative_maxiter: int | jax.Array | None = None,
 ) -> tuple[PyTree, LinearInfo]:
-    """Solve `A x = b` for a square `A` that need not be symmetric, with a residual that never rises.
+    """Solve `A x = b` for a square `A` that need not be symmetric, by minimising the residual.
 
     An iteration takes one product with `A` and one with `M`, and `maxiter` counts iterations, not restarts.
     If a whole cycle between two restarts gains nothing, the status is `STAGNATED`.
@@ -219,9 +226,9 @@ def gmres(
         b: The right-hand side: an array, or any pytree if `A` is a function.
         x0: The start. Zero by default.
         restart: The iterations between restarts. The method keeps that many vectors, and twice as many with
-            an `M` that is not diagonal. A larger number saves iterations, but makes each more costly.
+            an `M` other than Jacobi. A larger number saves iterations, but makes each more costly.
         M: An approximate inverse of `A`. It need be neither symmetric nor linear, so it may itself be a few
-            steps of an iterative solver.
+            steps of an iterative solver. For reverse mode, cap that solver's `derivative_maxiter` too.
         mask: True where an unknown may move. The others keep their values in `x0`, as for `jaxcg.cg`.
 
     Returns:
@@ -232,7 +239,7 @@ def gmres(
         >>> print(x.round(3), info.converged)
         [1. 2.] True
     """
-    inputs = Inputs(A, b).masked(mask)
+    inputs = Inputs(A, b).masked(mask, x0)
     system = inputs.system(M, None, axis_name)
     size = system.space.size(inputs.b)
     options = controls(

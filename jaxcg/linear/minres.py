@@ -102,15 +102,11 @@ class MINRES(Recurrence):
         uu = 1 + a * a * last.uu + 2 * a * b * last.overlap + b * b * before.uu
 
         norm = jnp.maximum(state.norm, jnp.hypot(alpha, beta))
+        image = jnp.hypot(diagonal, state.c * beta) / norm
         status = select_status(
             (~(jnp.isfinite(alpha) & jnp.isfinite(beta)), Status.NON_FINITE),
             (yz < 0, Status.BAD_PRECONDITIONER),
-            (
-                is_singular(
-                    jnp.hypot(diagonal, state.c * beta) / norm, c * gamma / norm, uu, tree.epsilon(u)
-                ),
-                Status.STAGNATED,
-            ),
+            (is_singular(image, c, gamma / norm, uu, tree.epsilon(u)), Status.STAGNATED),
         )
         moves = status == Status.RUNNING
         x = tree.where(moves, tree.axpy(ratio(c * state.phi, gamma), u, state.x), state.x)
@@ -206,7 +202,7 @@ def minres(
             f"`M={M!r}` would be built for a definite `A`. Build `M` from definite blocks, or pass "
             "`jaxcg.preconditioners.jacobi(diagonal=...)` with positive sizes."
         )
-    inputs = Inputs(A, b).masked(mask)
+    inputs = Inputs(A, b).masked(mask, x0)
     system = inputs.system(M, None, axis_name)
     size = system.space.size(inputs.b)
     options = controls(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import choose, same_shape
+from jaxcg.core.staging import stage
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
@@ -75,26 +76,28 @@ def as_preconditioner(M: Any, A: Operator, like: PyTree, mask: PyTree = None) ->
     build = choose(name, _FROM_PRODUCTS | _FROM_ENTRIES, "M")
     if not tree.size(like):
         return None
-    matrix = A if mask is None else _decoupled(A, mask)
+    matrix = A if mask is None else _decoupled(A, mask, like)
     return build(matrix, like=like) if name in _FROM_PRODUCTS else build(matrix)
 
 
-def _decoupled(A: Operator, mask: PyTree) -> Operator:
+def _decoupled(A: Operator, mask: PyTree, like: PyTree) -> Operator:
     """Return `A` with only a diagonal entry in the row and column of each held unknown, where possible."""
     import scipy.sparse
 
     if is_function(A):
-        choose_by_mask = lambda free, held: jax.tree.map(jnp.where, mask, free, tree.cast(held, free))
-        return as_operator(lambda v: choose_by_mask(A(choose_by_mask(v, tree.zeros_like(v))), v))
-    if not is_concrete_matrix(A) or isinstance(A, Partitioned) or tree.is_traced(mask) or mask.ndim > 1:
+        merge = lambda free, held: jax.tree.map(jnp.where, mask, free, tree.cast(held, free))
+        return Traced(stage(lambda v: merge(A(merge(v, tree.zeros_like(v))), v), like))
+    if not is_concrete_matrix(A) or isinstance(A, Partitioned) or tree.is_traced(mask):
         return A
+    # With several columns, an unknown counts as free if it is so in any of them.
+    free = np.asarray(mask).reshape(len(mask), -1).any(axis=1)
     stored = jax.device_get(A.matrix) if isinstance(A, Dense) else A.to_scipy()  # type: ignore[attr-defined]
-    entries, free = scipy.sparse.coo_array(stored), np.asarray(mask)
+    entries = scipy.sparse.coo_array(stored.astype(tree.promote(stored.dtype, np.float32)))
     entries.data = np.where(free[entries.row] & free[entries.col], entries.data, 0)
     # A held unknown gets a typical diagonal entry, whatever its dropped equation had.
     typical = np.median(abs(entries.diagonal()[free])) if free.any() else 1
-    held = scipy.sparse.diags_array(typical * ~free, dtype=entries.dtype)
-    return at_once(as_operator)(scipy.sparse.csr_array(entries + held))
+    matrix = scipy.sparse.csr_array(entries + scipy.sparse.diags_array(typical * ~free, dtype=entries.dtype))
+    return at_once(as_operator)(matrix.toarray() if isinstance(A, Dense) else matrix)
 
 
 def _as_operator(M: Any, name: str) -> Operator:

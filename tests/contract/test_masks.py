@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from benchmarks.systems import poisson
 from jaxcg import preconditioners
+from tests.contract import images
+from tests.contract.diagonal import times
 from tests.contract.solvers import SOLVERS, names_with
 from tests.support import A2, B2, path_laplacian, with_spectrum
 
@@ -74,6 +76,21 @@ def test_auto_is_built_for_the_free_unknowns_of_a_matrix_with_rows_of_the_identi
     assert_allclose(x, np.linalg.solve(A.toarray(), b), atol=1e-9)
 
 
+def test_columns_of_complex_held_values_with_a_dense_matrix_in_half_precision():
+    """There are as many columns as rows, so only the matrix tells which axis the mask is for."""
+    A, _, free = boundary_problem(4)
+    X0 = 1j * np.random.default_rng(0).standard_normal((16, 16))
+    X, info = jaxcg.cg(np.float16(A.toarray()), np.zeros((16, 16)), X0, mask=free, M="ssor", rtol=1e-10)
+    assert info.converged
+    assert_allclose(X, np.linalg.solve(A.toarray(), ~free[:, None] * X0), atol=1e-9)
+
+
+def test_a_preconditioner_by_name_in_the_callers_class():
+    d, b = images.problem()
+    solve = lambda: jaxcg.cg(times(d), b, b, mask=True, M="jacobi")[0].channels
+    assert [a.shape for a in jax.eval_shape(solve)] == [(3,), (2, 2)]
+
+
 def test_auto_finds_the_stencil_of_a_masked_function():
     A, b, free = boundary_problem(40)
     op, b, free = jaxcg.as_operator(A), b.reshape(40, 40), free.reshape(40, 40)
@@ -95,6 +112,7 @@ def test_every_preconditioner_is_built_for_a_mask_while_an_outer_jit_traces(name
         ({"mask": [True] * 3}, "`mask` has shape"),
         ({"mask": {"a": True, "b": True}}, "`mask` must have the structure"),
         ({"mask": True, "inner": jnp.vdot}, "`mask` cannot go with `inner`"),
+        ({"mask": True, "null_space": [B2]}, "`mask` cannot go with `null_space`"),
     ],
 )
 def test_a_bad_mask_is_named(options, message):

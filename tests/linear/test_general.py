@@ -1,9 +1,12 @@
 """`bicgstab` and `gmres` on matrices without symmetry, against dense solves and SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose
 
@@ -18,6 +21,7 @@ N = 20
 RNG = np.random.default_rng(0)
 A, B = 2 * np.eye(N) + RNG.standard_normal((N, N)) / N**0.5, RNG.standard_normal(N)
 M = np.linalg.inv(np.tril(A))
+UNITS = 10 ** RNG.uniform(-4, 4, 50)
 
 
 def advection(n, peclet):
@@ -60,23 +64,40 @@ def test_a_complex_function_gets_complex_coefficients_only_if_it_allows_them(nam
 
 @near_rounding
 @both
-def test_advection_at_any_scale_with_a_penalty_and_in_unlike_units(name):
-    K, units = advection(50, 2.0), 10 ** np.random.default_rng(1).uniform(-4, 4, 50)
-    exact, penalty = np.cos(np.arange(50) / 5), np.diag(np.r_[1e12, np.zeros(48), 1e12])
-    for scaled, columns in (K, 1), (1e20 * K, 1), (K + penalty, 1), (units[:, None] * K * units, units):
-        x, info = solve(name, scaled, scaled @ (exact / columns), maxiter=2000)
+def test_advection_and_its_gradient_with_rows_of_any_size(name):
+    K, exact = advection(50, 2.0), np.cos(np.arange(50) / 5)
+    is_inside = np.arange(50)[:, None] % 49 > 0
+    for scaled in (
+        1e20 * K,
+        K + 1e12 * np.eye(50) * ~is_inside,
+        np.where(is_inside, 2e11 * K, np.eye(50)),
+        np.where(is_inside, 1e-6 * K, np.eye(50)),
+        UNITS[:, None] * K,
+    ):
+        x, info = solve(name, scaled, scaled @ exact, maxiter=2000)
         assert info.converged, info.message
-        assert_allclose(x * columns, exact, atol=2e-2)
+        assert_allclose(x, exact, atol=2e-2)
+        sizes = np.abs(scaled).max(axis=1)
+        expected = np.linalg.solve((scaled / sizes[:, None]).T, np.ones(50))
+        found = sizes * jax.device_get(gradient_in_b(name)(np.float32(scaled)))
+        assert_allclose(found, expected, atol=2e-2 * np.abs(expected).max())
+
+
+@functools.cache
+def gradient_in_b(name):
+    """GMRES does without restarts, which slow it greatly along a chain."""
+    options = {"restart": 50} if name == "gmres" else {}
+    return jax.jit(
+        lambda A: jax.grad(lambda b: getattr(jaxcg, name)(A, b, **options)[0].sum())(jnp.ones(len(A)))
+    )
 
 
 @near_rounding
 @both
-def test_rows_in_unlike_units_never_give_a_false_success(name):
-    """The rows are weighed, but scaled only together with their columns. So this may fail."""
-    units, exact = 10 ** np.random.default_rng(1).uniform(-4, 4, 50), np.cos(np.arange(50) / 5)
-    K = units[:, None] * advection(50, 2.0)
-    x, info = solve(name, K, K @ exact)
-    assert not info.converged or np.allclose(x, exact, atol=2e-2)
+def test_unknowns_in_unlike_units_never_give_a_false_success(name):
+    K, exact = UNITS[:, None] * advection(50, 2.0) * UNITS, np.cos(np.arange(50) / 5)
+    x, info = solve(name, K, K @ (exact / UNITS))
+    assert not info.converged or np.allclose(x * UNITS, exact, atol=2e-2)
 
 
 @near_rounding
@@ -134,6 +155,30 @@ def test_bicgstab_fails_on_a_system_without_a_solution():
 def test_gmres_that_restarts_too_soon_to_gain_anything_stagnates_at_once():
     _, info = solve("gmres", np.roll(np.eye(40), 1, 0), np.eye(40)[0])
     assert info.status == Status.STAGNATED and info.iterations == 30 and "`restart`" in info.message
+
+
+@near_rounding
+def test_a_derivative_on_which_gmres_stagnates_is_nan():
+    """The cycle of 40 unknowns has a small share of the cotangent, which restarts keep GMRES from solving."""
+    K = scipy.linalg.block_diag(2, np.roll(np.eye(40), 1, 0))
+    loss = lambda b: (x := jaxcg.gmres(K, b, rtol=1e-6)[0])[0] + 1e-3 * x[1]
+    assert np.isnan(jax.jit(jax.grad(loss))(np.eye(41)[0])).all()
+
+
+@near_rounding
+@pytest.mark.parametrize(("name", "block"), [("gmres", [[0, 1], [-1, 0]]), ("minres", [[1, 0], [0, -1]])])
+def test_a_step_that_gains_nothing_is_no_sign_of_a_singular_matrix(name, block):
+    """The columns are mixed, so that no scaling of the rows can help."""
+    Q = np.linalg.qr(A[:4, :4] + 1)[0]
+    K, b = Q @ np.kron(np.diag([1, 1e-3]), block) @ Q.T, Q @ np.ones(4)
+    x, info = solve(name, K, b)
+    assert info.converged
+    assert_allclose(x, np.linalg.solve(K, b), atol=10)
+
+
+@near_rounding
+def test_gmres_does_not_overflow_where_the_first_product_is_all_but_orthogonal():
+    assert_allclose(solve("gmres", np.array([[1e-20, 1], [1, 0]]), np.array([1.0, 0]))[0], [0, 1], atol=1e-6)
 
 
 @both

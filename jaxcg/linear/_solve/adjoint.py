@@ -19,6 +19,7 @@ from jaxcg.core.modes import is_transposable
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.linear._solve.bicgstab import BiCGStabInHalves
 from jaxcg.linear._solve.problem import Iterated, Problem, Run
+from jaxcg.linear._solve.row_scaling import jacobi_of
 from jaxcg.linear._solve.system import Map, System
 from jaxcg.linear._solve.true_residual import ROUNDING_FACTOR
 from jaxcg.operators.jacobian import adjoint_of, probe
@@ -41,6 +42,9 @@ def adjoint_problem(problem: Problem) -> Problem:
         and is_transposable(system.precondition, problem.b)
     ):
         M = _Adjoint(M)
+    if M is None and (rows := problem.rows) is not None:
+        # Unlike rows of `A` are unlike columns of `Aᴴ`, which a preconditioner on the right scales.
+        M = jacobi_of(jax.tree.map(lambda w: jnp.where(rows.unbalanced, w, 1), rows.weights))
     return dataclasses.replace(
         problem, system=dataclasses.replace(system, A=_Adjoint(system.A), M=M), rows=None
     )

@@ -24,7 +24,8 @@ class GeneralInfo(LinearInfo):
 
     _advice_by_status: ClassVar[dict[Status, str]] = {
         Status.MAX_ITERATIONS: (
-            "Raise `maxiter`, or pass an `M` that approximates the inverse of `A`. Check that `A` is linear."
+            "Raise `maxiter`, or pass an `M` that approximates the inverse of `A`. "
+            "Check that `A` is linear, and not singular."
         ),
         Status.STAGNATED: (
             "The residual has stopped falling. If it is near its rounding error, loosen `rtol`{precision}. "
@@ -32,8 +33,8 @@ class GeneralInfo(LinearInfo):
             "and `b` is not in its range, use `jaxcg.cgls` for least squares."
         ),
         Status.BREAKDOWN: (
-            "BiCGStab met a division by zero, also after new starts. That happens if `A` or `M` is singular, "
-            "or if the eigenvalues lie near the imaginary axis. Use `jaxcg.gmres`."
+            "BiCGStab divided by zero or diverged, also after new starts. That happens if `A` or `M` is "
+            "singular, or if the eigenvalues lie near the imaginary axis. Use `jaxcg.gmres`."
         ),
         Status.NON_FINITE: (
             "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product "

@@ -99,7 +99,9 @@ class Problem(Controlled):
         wanted = self.budget.weighs_rows or (for_derivative and self.derivative.weighs_rows)
         if self.rows is not None or not wanted or self.system.space.inner is not None:
             return self
-        return dataclasses.replace(self, rows=RowScaling.of(self.system, self.b, self.recurrence.definite))
+        return dataclasses.replace(
+            self, rows=RowScaling.of(self.system, self.b, self.recurrence.definite, self.recurrence.symmetric)
+        )
 
     def residual(self, x: PyTree, b_factor: Scalar = 1) -> PyTree:
         """Return `b_factor b - A x`."""

@@ -98,10 +98,16 @@ class Recurrence:
         return power_of_two(jnp.maximum(size / self.working_norm, jnp.finfo(size.dtype).tiny))
 
 
-def is_singular(image: jax.Array, gain: jax.Array, uu: jax.Array, epsilon: float) -> jax.Array:
-    """Tell whether the residual lies in the null space, where a step would only blow rounding up.
+def is_singular(image: jax.Array, c: jax.Array, gamma: jax.Array, uu: jax.Array, epsilon: float) -> jax.Array:
+    """Tell whether a step of MINRES or GMRES would only magnify rounding errors along a null vector.
 
-    `image` is `‖A r‖ / (‖A‖ ‖r‖)`. Rounding keeps it above `√ε`, which a regular `A` may reach too. There the
-    step's `gain` over its length estimates the eigenvalue that is left.
+    The step is along `u / gamma`, with `uu = ⟨u, u⟩`, and removes the share `|c|` of the residual `r`.
+    `image` is `‖A r‖ / ‖r‖`. Both that and `gamma` are given as multiples of `‖A‖`.
     """
-    return ~(image > _ROUNDINGS * epsilon**0.5) & ~(jnp.abs(gain) > _ROUNDINGS * epsilon * jnp.sqrt(uu))
+    # Rounding keeps `image` above √ε even for a null vector. A regular `A` may get that low too.
+    is_near_null = ~(image > _ROUNDINGS * epsilon**0.5)
+    # What the step gains for its length estimates the eigenvalue that is left.
+    gains_nothing = ~(jnp.abs(c * gamma) > _ROUNDINGS * epsilon * jnp.sqrt(uu))
+    # A short step does no harm. With eigenvalues in pairs ±λ, every second step is short and gains nothing.
+    is_long = ~(jnp.abs(c) * jnp.sqrt(uu) < gamma)
+    return is_near_null & gains_nothing & is_long

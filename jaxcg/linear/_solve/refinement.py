@@ -215,7 +215,10 @@ class _Refinement:
             return now.r, now.sizes.norm
         is_weighted = goal.weighs_rows & self.rows.unbalanced
         r = self.rows.without_rounding_errors(now.r, self.problem.b, now.x, self.meter.storage_epsilon)
-        size = self.system.space.max_abs(r if weights is None else tree.multiply(weights, r))
+        weighted = r if weights is None else tree.multiply(weights, r)
+        if weights is not None and not self.recurrence.symmetric:
+            weighted = tree.multiply(weights, weighted)
+        size = self.system.space.max_abs(weighted)
         return tree.where(is_weighted, (r, size), (now.r, now.sizes.norm))
 
     def _iterate(self, goal: Goal, now: _State, start: Start, r: PyTree, weights: PyTree) -> Iterated:
@@ -251,9 +254,9 @@ class _Refinement:
                 last, jnp.sqrt(ratio(last.rr, first.rr)).astype(target_ratio.dtype), log, monitors
             )
 
-        system = (
-            self.working_system if weights is None else row_scaling.with_jacobi(self.working_system, weights)
-        )
+        system = self.working_system
+        if weights is not None:
+            system = row_scaling.with_jacobi(system, weights, self.recurrence.symmetric)
         return self.problem.iterate(run, system, self._iteration_limit(goal, now))
 
     def _iteration_limit(self, goal: Goal, now: _State) -> jax.Array:

@@ -3,6 +3,8 @@
 A plain norm sees only the largest rows. Let `D` be the diagonal of `A`. Then `D⁻¹ r` is in the units of `x`,
 which is fair if the equations differ in scale, as under a penalty. `D^(-1/2) r` is in the units of the
 energy, which is fair if the unknowns differ in scale too.
+
+Without symmetry the columns need not be scaled as the rows are. `D` then holds the norms of the rows.
 """
 
 import dataclasses
@@ -58,15 +60,14 @@ class RowScaling(NamedTuple):
     last_product: tuple[PyTree, PyTree] | None = None
 
     @classmethod
-    def of(cls, system: System, like: PyTree, definite: bool = True) -> "RowScaling":
+    def of(cls, system: System, like: PyTree, definite: bool = True, symmetric: bool = True) -> "RowScaling":
         """Read the diagonal of a stored, definite matrix, and probe any other operator."""
         (system, like), A = lax.stop_gradient((system, tree.zeros_like(like))), system.A
         is_stored = isinstance(A, Operator) and A.shape and type(A).diagonal is not Operator.diagonal
         if definite and is_stored:
             return _from_diagonal(system, like)
-        return equilibrate(
-            system.apply, like, system.space, _BALANCED if definite else _BALANCED_IF_INDEFINITE
-        )
+        balanced = _BALANCED if definite else _BALANCED_IF_INDEFINITE
+        return equilibrate(system.apply, like, system.space, balanced, rows_only=not symmetric)
 
     def without_rounding_errors(self, r: PyTree, b: PyTree, x: PyTree, epsilon: float) -> PyTree:
         """Zero the entries of `r = b - A x` that are only rounding error.
@@ -99,12 +100,18 @@ def scaled(system: System, weights: PyTree) -> System:
     return System(Scaled(system.A, weights), M, system.space)
 
 
-def with_jacobi(system: System, weights: PyTree) -> System:
+def jacobi_of(weights: PyTree) -> Map:
+    """Return `W²` as a preconditioner."""
+    return _Diagonal(tree.multiply(weights, weights))
+
+
+def with_jacobi(system: System, weights: PyTree, symmetric: bool = True) -> System:
     """Return the system with `M = W²`. A method then takes the steps that it would take on `W A W`.
 
-    Weights of 1 change nothing. This form costs an iteration least, since it leaves the product as it is.
+    Without symmetry it takes those for `W² A`. Weights of 1 change nothing. This form costs an iteration
+    least, since it leaves the product as it is.
     """
-    return dataclasses.replace(system, M=_Diagonal(tree.multiply(weights, weights)), is_scaled=True)
+    return dataclasses.replace(system, M=jacobi_of(weights), is_scaled=True, scales_rows_only=not symmetric)
 
 
 @pytree
@@ -134,12 +141,15 @@ class _Probing(NamedTuple):
     finished: jax.Array
 
 
-def equilibrate(apply: Map, like: PyTree, space: Space, balanced: float = _BALANCED) -> RowScaling:
+def equilibrate(
+    apply: Map, like: PyTree, space: Space, balanced: float = _BALANCED, rows_only: bool = False
+) -> RowScaling:
     """Find `W` so that the rows of `W A W` have like norms (Ruiz, 2001), from products with random vectors.
 
     An entry of such a product is, on average, as large as the norm of its row. If the first few products
     show that the rows are balanced, all get the same weight. Otherwise each sweep of products divides the
-    weights by the square roots of the norms that it found.
+    weights by the square roots of the norms that it found. With `rows_only` there is one sweep, so that the
+    rows of `W² A` have like norms.
     """
     equilibrated = _EQUILIBRATED * jnp.asarray(space.size(like), np.float32) ** (2 / _PROBES_IN_A_SWEEP)
     equilibrated = equilibrated.astype(tree.scalar_dtype(like))
@@ -167,9 +177,10 @@ def equilibrate(apply: Map, like: PyTree, space: Space, balanced: float = _BALAN
 
     ones, zeros = jax.tree.map(lambda a: jnp.ones_like(a.real), like), tree.zeros_like(like)
     start = _Probing(ones, ones, (zeros, zeros), products=jnp.int32(0), finished=jnp.bool_(False))
-    end = control_flow.while_loop(lambda now: ~now.finished, take_product, start)
-    needed_second_sweep = end.products > _PROBES_IN_A_SWEEP
-    return RowScaling(end.weights, needed_second_sweep, end.products, end.last_product)
+    goes_on = lambda now: ~now.finished & (now.products < _PROBES_IN_A_SWEEP) if rows_only else ~now.finished
+    end = control_flow.while_loop(goes_on, take_product, start)
+    needs_second_sweep = ~end.finished if rows_only else end.products > _PROBES_IN_A_SWEEP
+    return RowScaling(end.weights, needs_second_sweep, end.products, end.last_product)
 
 
 def _compared(space: Space, sizes: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:

@@ -35,6 +35,7 @@ class System:
         low_precision: The same system for vectors of a lower precision, if the iterations run on those.
         working_dtype: That precision.
         is_scaled: Whether `M` is the Jacobi scaling that the shared solve adds, and not the caller's.
+        scales_rows_only: Whether that scaling stands for `M A`, and not for `√M A √M`.
         is_complex_linear: Whether `A (i v) = i A v`, which allows complex coefficients. None if not asked.
     """
 
@@ -45,6 +46,7 @@ class System:
     low_precision: "System | None" = None
     working_dtype: Any = static(default=None)
     is_scaled: bool = static(default=False)
+    scales_rows_only: bool = static(default=False)
     is_complex_linear: Any = None
 
     def apply(self, v: PyTree) -> PyTree:
@@ -56,8 +58,14 @@ class System:
         return r if self.M is None else self.project(tree.cast(self.M(r), r))
 
     def residual_dot(self, r: PyTree, s: PyTree) -> jax.Array:
-        """Return the inner product by which residuals are measured. With Jacobi scaling it is `⟨r, M s⟩`."""
-        return self.space.dot(r, self.precondition(s) if self.is_scaled else s)
+        """Return the inner product by which residuals are measured."""
+        return self.space.dot(r, self._weighted(s))
+
+    def _weighted(self, s: PyTree) -> PyTree:
+        """With Jacobi scaling, return `M s`; or `M² s`, if only the rows are scaled."""
+        if not self.is_scaled:
+            return s
+        return self.precondition(self.precondition(s) if self.scales_rows_only else s)
 
     def with_scalars(self, like: PyTree) -> "System":
         """Return the system with complex coefficients, if all leaves are complex and `A` allows them.
@@ -78,7 +86,7 @@ class System:
         self, r: PyTree, s: PyTree, real_part: Callable[..., jax.Array] = Space.dot
     ) -> jax.Array:
         """Like `residual_dot`, but complex where coefficients may be. `basis.dots` serves for many `r`."""
-        s = self.precondition(s) if self.is_scaled else s
+        s = self._weighted(s)
         real = real_part(self.space, r, s)
         if self.is_complex_linear is None:
             return real
@@ -178,11 +186,18 @@ class Inputs:
             )
         self.b = self.A._placed(self.b)
 
-    def masked(self, mask: Any) -> "Inputs":
+    def masked(self, mask: Any, x0: PyTree) -> "Inputs":
         """Read `mask`, which may be None, as booleans with the structure and the shapes of `b`."""
         if mask is None:
             return self
+        if x0 is not None:
+            # The held values are data, as `b` is, so complex ones make the solution complex.
+            promote = lambda a, held: a + 0j if jnp.iscomplexobj(held) and not jnp.iscomplexobj(a) else a
+            self.b = jax.tree.map(promote, self.b, self.start(x0))
         given = self.b if self._given_shape is None else jax.ShapeDtypeStruct(self._given_shape, bool)
+        if self.A.shape is not None and self.b.ndim == 2 and np.ndim(mask) == 1:
+            # With a matrix, the unknowns are the rows of `b`.
+            mask = (jnp if tree.is_traced(mask) else np).reshape(mask, (-1, 1))
         leaves = spread(mask, given, "mask", self._name)
         if any(a is None or jnp.result_type(a) != np.bool_ for a in leaves):
             raise TypeError("`mask` must hold booleans, which are true where an unknown may move.")

@@ -33,7 +33,7 @@ P = ParamSpec("P")
 
 _TRIANGLES = (
     "If only one triangle is stored, add the other. If rows of the identity hold boundary values, give the "
-    "solver a `mask`, and `M` by name. Otherwise use `jaxcg.gmres`, with `M='jacobi'` or an `M` of your own."
+    "solver a concrete `mask`, and `M` by name. Otherwise use `jaxcg.gmres`, with `M='jacobi'` or your own."
 )
 
 
