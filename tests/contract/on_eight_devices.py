@@ -99,6 +99,10 @@ def test_shards_share_one_bar_and_each_is_heard_in_order(kind, capsys):
     jax.effects_barrier()
     shards = 8 if kind == "manual" else 1
     assert sorted(seen) == [(8 // shards, k) for k in (1, 2, 3) for _ in range(shards)]
+    # No shard is heard at an iteration before it was heard at the one before.
+    assert all(
+        seen[:i].count((size, k - 1)) > seen[:i].count((size, k)) for i, (size, k) in enumerate(seen) if k > 1
+    )
     (bar,) = capsys.readouterr().err.strip().split("\n")
     assert "3it" in bar and "CONVERGED" in bar
 
