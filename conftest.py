@@ -57,7 +57,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Tracing makes millions of objects. Spare it the collector's passes over all that has been imported."""
+    """Tracing makes millions of objects, so collect garbage less often, and skip what has been imported."""
     gc.freeze()
     gc.set_threshold(50_000)
 

@@ -76,7 +76,8 @@ def cg(
         >>> print(x)
         [1. 2.]
     """
-    return _solved(lambda *_: _AnySign(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)[0], None
+    x, _ = _check_and_solve(lambda *_: _AnySign(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
+    return x, None
 
 
 @takes_host_values
@@ -94,13 +95,14 @@ def bicgstab(
 ) -> tuple[PyTree, None]:
     """Solve `A x = b` for a square `A`, in place of `jax.scipy.sparse.linalg.bicgstab`.
 
-    The arguments are those of `cg` here. After a breakdown it starts again, and if that keeps failing `x` is
-    NaN. `jaxcg.bicgstab` also tells whether the solve converged.
+    The arguments are those of this module's `cg`. After a breakdown it starts again, and if that keeps
+    failing `x` is NaN. `jaxcg.bicgstab` also tells whether the solve converged.
 
     Returns:
         `x` and None.
     """
-    return _solved(lambda *_: BiCGStab(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)[0], None
+    x, _ = _check_and_solve(lambda *_: BiCGStab(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
+    return x, None
 
 
 @takes_host_values
@@ -121,24 +123,26 @@ def gmres(
     """Solve `A x = b` for a square `A`, in place of `jax.scipy.sparse.linalg.gmres`.
 
     Unlike the original, it tests the true residual and not the preconditioned one. `A`, `b`, `x0`, `tol`,
-    `atol` and `M` are as for `cg` here.
+    `atol` and `M` are as for this module's `cg`.
 
     Args:
         restart: The iterations between restarts.
         maxiter: The cap on restarts. Ten times the size by default.
         solve_method: `"batched"` or `"incremental"`. Both test for convergence at every iteration.
-        derivative_maxiter: As for `cg` here, but it counts restarts. Without it, a derivative's solve may
-            take ten times the size in iterations.
+        derivative_maxiter: As for this module's `cg`, but it counts restarts. Without it, a derivative's
+            solve may take ten times the size in iterations.
 
     Returns:
         `x` and a code: 0 if the solve converged, -1 if `x` is NaN, and otherwise the number of restarts.
     """
     if solve_method not in ("batched", "incremental"):
         raise ValueError(f"invalid solve_method {solve_method}, must be either 'incremental' or 'batched'")
-    return _solved(functools.partial(gmres_for, restart), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
+    return _check_and_solve(
+        functools.partial(gmres_for, restart), A, b, x0, tol, atol, maxiter, M, derivative_maxiter
+    )
 
 
-def _solved(
+def _check_and_solve(
     recurrence_for: Callable[[System, PyTree], Recurrence],
     A: Any,
     b: PyTree,

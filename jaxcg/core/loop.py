@@ -73,9 +73,9 @@ class Observer:
     def __init__(self, watch: Watch, x: PyTree) -> None:
         self._watch = watch
         self._bar = Bar(tree.size(x)) if watch.progress else None
-        is_heard = watch.progress or watch.callback is not None
+        calls_host = watch.progress or watch.callback is not None
         # The host's side must not keep `watch.operands`, which may be tracers.
-        self._channel = Channel(functools.partial(_show, self._bar, watch.callback)) if is_heard else None
+        self._channel = Channel(functools.partial(_show, self._bar, watch.callback)) if calls_host else None
 
     def start(self, x: PyTree, info: Info) -> Log:
         """Return the log of a run that has yet to take a step."""

@@ -41,6 +41,8 @@ class Message(NamedTuple):
 
 
 class _Envelope(NamedTuple):
+    """What is sent beside the contents: the index of the shard, and the arguments of `Channel.send`."""
+
     shard: Any
     number: Any
     is_due: Any

@@ -12,16 +12,14 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import public_solver
-from jaxcg.core.controls import controls, launch
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.linear._solve.bicgstab import State, half_step, initial_state
 from jaxcg.linear._solve.convergence import PROGRESS
-from jaxcg.linear._solve.entry import solution_and_report
+from jaxcg.linear._solve.entry import solve_with
 from jaxcg.linear._solve.general import GeneralRecurrence
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Start
 from jaxcg.linear._solve.system import Inputs, System
 from jaxcg.operators.jacobian import probe
@@ -128,10 +126,5 @@ def bicgstab(
         [1. 2.] True
     """
     inputs = Inputs(A, b).masked(mask, x0)
-    system = inputs.system(M, None, axis_name)
-    size = system.space.size(inputs.b)
-    options = controls(
-        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    )
-    x, info = launch(solution_and_report, Problem.of(BiCGStab(), system, inputs, x0, options), check=check)
-    return inputs.restore(x), info
+    options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    return solve_with(lambda *_: BiCGStab(), inputs, x0, M, axis_name, check, options)

@@ -9,6 +9,7 @@ the true residual.
 Multiplying by `R⁻¹` rounds more than a substitution would, which the next cycle corrects.
 """
 
+import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -19,16 +20,14 @@ from jax import lax
 
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.arguments import public_solver
-from jaxcg.core.controls import controls, launch
 from jaxcg.core.devices import by_platform, matmul
-from jaxcg.core.info import Status, select_status
+from jaxcg.core.info import Status, as_status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
-from jaxcg.linear._solve.entry import solution_and_report
+from jaxcg.linear._solve.entry import solve_with
 from jaxcg.linear._solve.general import GeneralRecurrence
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Start, is_singular
 from jaxcg.linear._solve.system import Inputs, System
 
@@ -37,7 +36,7 @@ class _State(NamedTuple):
     """The vectors and the columns that no step has reached yet are zero."""
 
     V: PyTree
-    Z: PyTree  # None without an `M`
+    Z: PyTree  # None if there is no `M`, or an entrywise one
     diagonal: PyTree  # an entrywise `M`, which then takes the place of `Z`; else None
     Q: jax.Array
     R: jax.Array
@@ -74,10 +73,8 @@ class GMRES(GeneralRecurrence):
     def init(self, system: System, r: PyTree, start: Start) -> _State:
         norm = jnp.sqrt(rr := system.residual_dot(r, r))
         count, dtype = self.restart + 1, system.scalar_dtype(r)
-        empty, zeros = (
-            jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (count,)), r),
-            jnp.zeros((count, count), dtype),
-        )
+        empty = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (count,)), r)
+        zeros = jnp.zeros((count, count), dtype)
         is_entrywise = getattr(system.M, "_entrywise", False)
         return _State(
             V=basis.put(empty, jnp.int32(0), tree.scale(ratio(jnp.ones_like(norm), norm), r)),
@@ -89,7 +86,7 @@ class GMRES(GeneralRecurrence):
             first_norm=norm,
             operator_norm=jnp.zeros_like(norm),
             rr=rr,
-            status=jnp.int32(Status.RUNNING),
+            status=as_status(Status.RUNNING),
             is_full=jnp.bool_(False),
             iterations=jnp.int32(0),
         )
@@ -240,11 +237,5 @@ def gmres(
         [1. 2.] True
     """
     inputs = Inputs(A, b).masked(mask, x0)
-    system = inputs.system(M, None, axis_name)
-    size = system.space.size(inputs.b)
-    options = controls(
-        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    )
-    problem = Problem.of(gmres_for(restart, system, inputs.b), system, inputs, x0, options)
-    x, info = launch(solution_and_report, problem, check=check)
-    return inputs.restore(x), info
+    options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    return solve_with(functools.partial(gmres_for, restart), inputs, x0, M, axis_name, check, options)

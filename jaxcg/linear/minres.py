@@ -13,14 +13,12 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import public_solver
-from jaxcg.core.controls import controls, launch
 from jaxcg.core.info import Status, select_status
 from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, exportable, pytree
-from jaxcg.linear._solve.entry import solution_and_report
+from jaxcg.linear._solve.entry import solve_with
 from jaxcg.linear._solve.info import LinearInfo
-from jaxcg.linear._solve.problem import Problem
 from jaxcg.linear._solve.recurrence import Breakdown, Recurrence, Start, is_singular
 from jaxcg.linear._solve.system import Inputs, System
 
@@ -203,10 +201,5 @@ def minres(
             "`jaxcg.preconditioners.jacobi(diagonal=...)` with positive sizes."
         )
     inputs = Inputs(A, b).masked(mask, x0)
-    system = inputs.system(M, None, axis_name)
-    size = system.space.size(inputs.b)
-    options = controls(
-        size, rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    )
-    x, info = launch(solution_and_report, Problem.of(MINRES(), system, inputs, x0, options), check=check)
-    return inputs.restore(x), info
+    options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
+    return solve_with(lambda *_: MINRES(), inputs, x0, M, axis_name, check, options)

@@ -17,7 +17,7 @@ from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.function import Traced
 from jaxcg.preconditioners._shared.base import is_function
-from jaxcg.preconditioners._shared.matrix import at_once, is_concrete_matrix
+from jaxcg.preconditioners._shared.matrix import at_once, entries_on_host, is_concrete_matrix
 from jaxcg.preconditioners.auto import auto
 from jaxcg.preconditioners.banded import banded
 from jaxcg.preconditioners.block_jacobi import block_jacobi
@@ -91,7 +91,7 @@ def _decoupled(A: Operator, mask: PyTree, like: PyTree) -> Operator:
         return A
     # With several columns, an unknown counts as free if it is so in any of them.
     free = np.asarray(mask).reshape(len(mask), -1).any(axis=1)
-    stored = jax.device_get(A.matrix) if isinstance(A, Dense) else A.to_scipy()  # type: ignore[attr-defined]
+    stored = entries_on_host(A)
     entries = scipy.sparse.coo_array(stored.astype(tree.promote(stored.dtype, np.float32)))
     entries.data = np.where(free[entries.row] & free[entries.col], entries.data, 0)
     # A held unknown gets a typical diagonal entry, whatever its dropped equation had.

@@ -1,4 +1,4 @@
-"""The table of solvers. One line here brings a solver every test in this folder.
+"""The table of solvers. The traits in a solver's line select the tests in this folder that run on it.
 
 Each entry is `solve(A, b, **options)`, which returns `A⁻¹ b` and the report. `A` is a function of pytrees, or
 for a linear solver also a matrix.

@@ -1,6 +1,6 @@
 """The system `Aᴴ y = c`, which reverse mode has to solve.
 
-A method for any matrix simply gets the adjoints of `A` and `M`.
+GMRES and BiCGStab need no symmetry, so they solve it directly, with `Aᴴ` and `Mᴴ`.
 
 For the other methods `A` should be self-adjoint, but a solve may succeed though it is not. Replacing boundary
 rows by rows of the identity makes `A` non-symmetric, and CG still converges if `b` is zero in those rows. So
@@ -43,7 +43,8 @@ def adjoint_problem(problem: Problem) -> Problem:
     ):
         M = _Adjoint(M)
     if M is None and (rows := problem.rows) is not None:
-        # Unlike rows of `A` are unlike columns of `Aᴴ`, which a preconditioner on the right scales.
+        # If the rows of `A` differ in size, so do the columns of `Aᴴ`. A diagonal preconditioner on the right
+        # scales those columns.
         M = jacobi_of(jax.tree.map(lambda w: jnp.where(rows.unbalanced, w, 1), rows.weights))
     return dataclasses.replace(
         problem, system=dataclasses.replace(system, A=_Adjoint(system.A), M=M), rows=None

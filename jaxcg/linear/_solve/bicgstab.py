@@ -33,7 +33,7 @@ class State(NamedTuple):
     first_rr: jax.Array
     iterations: jax.Array
     broken_down: jax.Array
-    failures: Any = None  # for `linear/bicgstab.py`
+    failures: Any = None  # how many cycles in a row before this one broke down without progress
 
 
 def initial_state(system: System, r: PyTree, shadow: PyTree) -> State:

@@ -199,5 +199,6 @@ def _has_stalled(goal: Goal, before: Sizes, after: Sizes, ending: Ending) -> jax
     # Without drift, a cycle that gains little was cut short, and the next can go on from there.
     plain_stalled = (after.norm > before.norm / PROGRESS) & (ending.drifted | ending.was_near_rounding)
     stalled = jnp.where(excess_before > 1, weighted_stalled, plain_stalled & (excess <= 1))
-    judges_itself = ending.breakdown.restarts & ~ending.was_near_rounding
-    return ((stalled & ~ending.rhs_fell) | ending.changed_nothing) & ~ending.only_measured & ~judges_itself
+    # A method that ended the cycle in order to restart reports a lack of progress through its own status.
+    asked_to_restart = ending.breakdown.restarts & ~ending.was_near_rounding
+    return ((stalled & ~ending.rhs_fell) | ending.changed_nothing) & ~ending.only_measured & ~asked_to_restart

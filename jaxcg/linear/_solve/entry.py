@@ -1,13 +1,38 @@
-"""The function that a plain solver compiles: from a checked problem to `x` and its report."""
+"""The way from the arguments of `minres`, `gmres` or `bicgstab` to `x` and its report."""
 
 import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
 
 from jaxcg.core import tree
+from jaxcg.core.controls import controls, launch
 from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_leaves import packed_solution
 from jaxcg.linear._solve.mask import on_free_unknowns, with_held_values
 from jaxcg.linear._solve.problem import Problem
+from jaxcg.linear._solve.recurrence import Recurrence
+from jaxcg.linear._solve.system import Inputs, System
+
+
+def solve_with(
+    recurrence_for: Callable[[System, PyTree], Recurrence],
+    inputs: Inputs,
+    x0: PyTree,
+    M: Any,
+    axis_name: Hashable | None,
+    check: bool,
+    options: tuple[Any, ...],
+) -> tuple[PyTree, LinearInfo]:
+    """Check the caller's arguments, and run the compiled solve.
+
+    `recurrence_for(system, b)` returns the method. `options` are the arguments of `controls` after the size.
+    """
+    system = inputs.system(M, None, axis_name)
+    checked = controls(system.space.size(inputs.b), *options)
+    problem = Problem.of(recurrence_for(system, inputs.b), system, inputs, x0, checked)
+    x, info = launch(solution_and_report, problem, check=check)
+    return inputs.restore(x), info
 
 
 def solution_and_report(problem: Problem) -> tuple[PyTree, LinearInfo]:

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jaxcg.core.info import Status
 from jaxcg.core.struct import exportable, pytree
-from jaxcg.linear._solve.info import LinearInfo
+from jaxcg.linear._solve.info import NON_FINITE_ADVICE, LinearInfo
 from jaxcg.linear._solve.recurrence import Recurrence
 
 
@@ -36,8 +36,5 @@ class GeneralInfo(LinearInfo):
             "BiCGStab divided by zero or diverged, also after new starts. That happens if `A` or `M` is "
             "singular, or if the eigenvalues lie near the imaginary axis. Use `jaxcg.gmres`."
         ),
-        Status.NON_FINITE: (
-            "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product "
-            "overflowed: rescale the system."
-        ),
+        Status.NON_FINITE: NON_FINITE_ADVICE,
     }

@@ -16,6 +16,10 @@ _REDUCED_PRECISION = (
     "bfloat16: solve under `jax.default_matmul_precision('highest')`. If it computes in bfloat16 or float16 "
     "itself, let it compute in float32."
 )
+NON_FINITE_ADVICE = (
+    "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product overflowed: "
+    "rescale the system."
+)
 
 _ADVICE = {
     Status.MAX_ITERATIONS: (
@@ -35,10 +39,7 @@ _ADVICE = {
         "`M` is not positive definite. It must be symmetric and approximate the inverse of `A`; "
         "try `M='auto'`."
     ),
-    Status.NON_FINITE: (
-        "Look for a NaN or an infinity in `A`, `b`, `x0` and `M`. If there is none, a product overflowed: "
-        f"rescale the system. {_SYMMETRY}."
-    ),
+    Status.NON_FINITE: f"{NON_FINITE_ADVICE} {_SYMMETRY}.",
 }
 
 

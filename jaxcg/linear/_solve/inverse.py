@@ -107,7 +107,8 @@ class Inverse:
         # derivative involves changes in `A` that may have none.
         assume_hermitian = not is_transposable(apply, b)
         if assume_hermitian and (system.space.inner is not None or not self.recurrence.symmetric):
-            # Under another inner product, or for GMRES, `A` is not Hermitian. So there is forward mode only.
+            # Under another inner product, or for GMRES and BiCGStab, `A` need not be Hermitian, so it cannot
+            # stand for its own adjoint. Only forward mode is possible.
             return custom_linear_solve(apply, b, lambda c: solve(frozen, c), None, symmetric=False)
         conj_if_assumed = tree.conj if assume_hermitian else lambda v: v
 

@@ -35,7 +35,7 @@ class Breakdown(NamedTuple):
     status: jax.Array
     singular: Any = False  # whether `A` is singular to working precision
     may_have_diverged: Any = False
-    restarts: Any = False  # whether the method itself cut the cycle short, and judges its own progress
+    restarts: Any = False  # whether the method ended the cycle in order to restart
 
 
 class Recurrence:

@@ -85,7 +85,10 @@ class System:
     def scalar_product(
         self, r: PyTree, s: PyTree, real_part: Callable[..., jax.Array] = Space.dot
     ) -> jax.Array:
-        """Like `residual_dot`, but complex where coefficients may be. `basis.dots` serves for many `r`."""
+        """Return `residual_dot(r, s)`, with its imaginary part if the coefficients may be complex.
+
+        If `r` is a stack of vectors, pass `basis.dots` as `real_part`.
+        """
         s = self._weighted(s)
         real = real_part(self.space, r, s)
         if self.is_complex_linear is None:

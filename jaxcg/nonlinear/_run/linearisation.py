@@ -56,8 +56,8 @@ class Linearisation(NamedTuple):
             J, columns, norm = None, column_norms(adjoint, r, PROBES), space.norm(r).astype(dtype)
         effect, largest_column = space.maxima(tree.multiply(columns, x), columns)
         unit = norm * jnp.clip(jnp.sqrt(effect / norm), 1 / UNIT_RANGE, UNIT_RANGE)
-        # Near `x = 0` that unit is small, and the gradient for a large column would overflow in it. So would
-        # the curvature along `x`, near an exact fit.
+        # Near `x = 0` that unit is small, and the gradient for a large column would overflow in it. Near an
+        # exact fit the curvature along `x` would overflow too. So the unit has a lower bound.
         largest_square = float(jnp.finfo(dtype).max) / UNIT_RANGE
         least = jnp.maximum(jnp.sqrt(largest_column) * jnp.sqrt(norm), effect) * largest_square**-0.5
         unit = power_of_two(jnp.maximum(unit, least))

@@ -138,7 +138,7 @@ def read(A: Any, name: str) -> HostMatrix:
                 f"`{name}` analyses `A` on the host, but `A` is traced. Build `M` from a concrete matrix "
                 "outside `jit`, `grad` or `vmap`, and call `M.refresh(op.with_values(data))` inside."
             )
-        A = jax.device_get(op.matrix) if isinstance(op, Dense) else op.to_scipy()  # type: ignore[attr-defined]
+        A = entries_on_host(op)
     if not A.shape[0]:
         raise ValueError(f"`{name}` needs at least one unknown, but `A` is empty. Leave `M` out.")
     floating = A.dtype if jnp.issubdtype(A.dtype, np.inexact) else float
@@ -150,10 +150,15 @@ def read(A: Any, name: str) -> HostMatrix:
     return HostMatrix(csr, dtype, structure)
 
 
+def entries_on_host(op: Operator) -> Any:
+    """Return a concrete, stored matrix as a NumPy array if it is dense, and otherwise as a SciPy matrix."""
+    return jax.device_get(op.matrix) if isinstance(op, Dense) else op.to_scipy()  # type: ignore[attr-defined]
+
+
 def check_if_concrete(op: Operator) -> None:
     """Refuse a matrix that is visibly not positive definite, for a preconditioner that would not notice."""
     if is_concrete_matrix(op):
-        A = jax.device_get(op.matrix) if isinstance(op, Dense) else op.to_scipy()  # type: ignore[attr-defined]
+        A = entries_on_host(op)
         with contextlib.suppress(UnsolvableError):
             check(A.astype(np.promote_types(A.dtype, np.float32), copy=False))
 
