@@ -33,6 +33,7 @@ from jaxcg.nonlinear import (
     covariance,
     least_squares,
     minimize,
+    root,
     standard_errors,
 )
 from jaxcg.operators import Operator, as_operator, gauss_newton, hessian
@@ -71,6 +72,7 @@ __all__ = [
     "multishift_cg",
     "operators",
     "preconditioners",
+    "root",
     "standard_errors",
     "steihaug_cg",
     "unrolled_cg",

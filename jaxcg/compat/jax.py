@@ -76,7 +76,9 @@ def cg(
         >>> print(x)
         [1. 2.]
     """
-    x, _ = _check_and_solve(lambda *_: _AnySign(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
+    x, _ = _check_and_solve(
+        lambda *_: _AnySign(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter, symmetric=True
+    )
     return x, None
 
 
@@ -152,13 +154,14 @@ def _check_and_solve(
     maxiter: Any,
     M: Any,
     derivative_maxiter: Any,
+    symmetric: bool = False,
 ) -> tuple[PyTree, Any]:
     """Return `x`, and for GMRES its code."""
     A, M = _operator(A, "A"), M if M is None or isinstance(M, str) else _operator(M, "M")
     if x0 is not None:
         _check_start(x0, b)
     inputs = Inputs(A, b)
-    system = inputs.system(M)
+    system = inputs.system(M, symmetric=symmetric)
     rtol = None if tol is DEFAULT_RTOL else nonnegative(tol, "tol")
     options = controls(tree.size(inputs.b), rtol, atol, maxiter, derivative_maxiter=derivative_maxiter)
     options["budget"] = options["budget"].plain()

@@ -44,13 +44,19 @@ def custom_linear_solve(
     return extract(x), aux
 
 
+def linear_map(apply: Map, transposed: Map, v: PyTree) -> PyTree:
+    """Return `apply(v)`, which JAX transposes by `transposed`. Neither may close over a tangent."""
+    # The matrix of a linear solve serves only to differentiate what it closes over, so the identity will do.
+    return custom_linear_solve(lambda c: c, v, lambda c: (apply(c), None), transposed, symmetric=False)[0]
+
+
 def undefined_unless(defined: jax.Array, v: PyTree, space: Space) -> PyTree:
     """Return the tangent `v`, or NaN unless it is `defined` or zero; and likewise for its cotangent.
 
     So a batch can drop its failed members, where a factor of NaN would spoil the gradient of all.
     """
     spoil = lambda c: tree.nan_where(~defined & (space.max_abs(c) != 0), c)
-    return custom_linear_solve(lambda c: c, v, lambda c: (spoil(c), None), spoil, symmetric=False)[0]
+    return linear_map(spoil, spoil, v)
 
 
 def _coupled(v: PyTree) -> PyTree:

@@ -127,4 +127,4 @@ def bicgstab(
     """
     inputs = Inputs(A, b).masked(mask, x0)
     options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    return solve_with(lambda *_: BiCGStab(), inputs, x0, M, axis_name, check, options)
+    return solve_with(lambda *_: BiCGStab(), inputs, x0, M, axis_name, check, options, symmetric=False)

@@ -21,6 +21,7 @@ from jaxcg.core.loop import LONGEST_HISTORY, Callback, HistoryOption
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.linear._solve.deflation import Recycler, Stretches, deflated
+from jaxcg.linear._solve.identity_rows import with_boundary
 from jaxcg.linear._solve.implicit import solution
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.many_leaves import packed_solution
@@ -375,6 +376,8 @@ def _working_dtype(dtype: Any, deflate: Any) -> np.dtype | None:
 
 @pytree
 class _Problem(Problem):
+    tests_symmetry = True
+
     def finish(self, x: PyTree, outcome: Outcome) -> tuple[PyTree, Outcome]:
         if "spectrum" not in outcome.monitors:
             return x, outcome
@@ -386,7 +389,9 @@ def _cg(
     problem: Problem, null: PyTree, deflate: PyTree | Recycler, lanczos_steps: int
 ) -> tuple[PyTree, LinearInfo]:
     whole, like = problem.typed()
-    problem, b = on_free_unknowns(whole), whole.b
+    # A null space and deflation are given for the whole matrix.
+    problem = on_free_unknowns(with_boundary(whole) if null is None and deflate is None else whole)
+    b = whole.b
     system = plain = problem.system.with_null_space(null, b)
     monitors: dict[str, Any] = {}
     if isinstance(deflate, Recycler):

@@ -238,4 +238,6 @@ def gmres(
     """
     inputs = Inputs(A, b).masked(mask, x0)
     options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    return solve_with(functools.partial(gmres_for, restart), inputs, x0, M, axis_name, check, options)
+    return solve_with(
+        functools.partial(gmres_for, restart), inputs, x0, M, axis_name, check, options, symmetric=False
+    )

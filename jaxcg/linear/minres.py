@@ -202,4 +202,4 @@ def minres(
         )
     inputs = Inputs(A, b).masked(mask, x0)
     options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
-    return solve_with(lambda *_: MINRES(), inputs, x0, M, axis_name, check, options)
+    return solve_with(lambda *_: MINRES(), inputs, x0, M, axis_name, check, options, symmetric=True)

@@ -12,6 +12,7 @@ from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.least_squares import least_squares
 from jaxcg.nonlinear.minimize import minimize
 from jaxcg.nonlinear.newton_cg import NewtonCG
+from jaxcg.nonlinear.root import root
 from jaxcg.nonlinear.trust_region import TrustRegionCG
 from jaxcg.nonlinear.uncertainty import covariance, standard_errors
 
@@ -30,6 +31,7 @@ __all__ = [
     "covariance",
     "least_squares",
     "minimize",
+    "root",
     "standard_errors",
 ]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.arguments import as_vector, unmasked
 from jaxcg.operators.base import Operator
+from jaxcg.operators.boundary import boundary_of_dense
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.function import Function
 from jaxcg.operators.host import Host
@@ -50,7 +51,7 @@ def as_operator(A: Any, *, name: str = "A", backend: str | None = None) -> Opera
             return Host.of(A)
         if callable(A):
             return Function.of(A)
-    return Dense(_as_matrix(A, name))
+    return Dense(matrix := _as_matrix(A, name), boundary_of_dense(matrix))
 
 
 def _as_matrix(A: Any, name: str) -> jax.Array:

@@ -5,15 +5,17 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul
-from jaxcg.core.struct import pytree
+from jaxcg.core.struct import pytree, static
 from jaxcg.operators.base import Operator
+from jaxcg.operators.boundary import Boundary
 
 
 @pytree
 class Dense(Operator):
-    """A matrix with every entry stored."""
+    """A matrix with every entry stored. `boundary` is the form that it had when it was converted."""
 
     matrix: jax.Array
+    boundary: Boundary = static(default=None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -32,4 +34,8 @@ class Dense(Operator):
         data = jnp.asarray(data)
         if data.size != self.matrix.size:
             raise ValueError(f"`data` must hold all {self.matrix.size} entries by rows, but has {data.size}.")
-        return Dense(data.reshape(self.matrix.shape))
+        return Dense(data.reshape(self.matrix.shape), self.boundary)
+
+    def _isolated(self) -> jax.Array:
+        """Tell which rows, or which columns if that is the form, have one nonzero entry."""
+        return jnp.count_nonzero(self.matrix, axis=1 if self.boundary == "rows" else 0) == 1

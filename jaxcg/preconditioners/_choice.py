@@ -38,6 +38,7 @@ class Wishes(NamedTuple):
     near_null: Any
     changing: bool
     function: bool = False
+    definite: bool = True  # whether the solver needs a definite `A`
 
 
 def best_for_a_step(

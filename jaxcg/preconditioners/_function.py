@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.devices import placed, replicated, sharded_like
+from jaxcg.core.devices import namespace, placed, replicated, sharded_like
 from jaxcg.core.staging import compiled
 from jaxcg.core.stand_ins import accepts_classes
 from jaxcg.core.struct import PyTree, pytree, static
@@ -20,23 +20,41 @@ from jaxcg.preconditioners._boxes import NEGATIVE_DIAGONAL, Boxes
 from jaxcg.preconditioners._multigrid import structured
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
 from jaxcg.preconditioners._shared.base import Preconditioner, check_real, over_columns, stage_for
-from jaxcg.preconditioners._shared.matrix import HostMatrix, UnsolvableError, at_once, read
+from jaxcg.preconditioners._shared.matrix import HostMatrix, UnsolvableError, at_once, load, read
 from jaxcg.preconditioners._shared.pattern import Values
-from jaxcg.preconditioners._stencil.probing import NoStencilError, Shape, probe, recover, two_way
+from jaxcg.preconditioners._stencil.probing import (
+    NoStencilError,
+    Shape,
+    has_one_way_links,
+    probe,
+    recover,
+    two_way,
+)
 from jaxcg.preconditioners._stencil.split import Split
 from jaxcg.preconditioners._stencil.stencil import Stencil
 from jaxcg.preconditioners.jacobi import Jacobi
 
+Part = Literal["whole", "symmetric", "negated"]
+
 
 @pytree
 class OfFunction(Preconditioner):
-    """A hierarchy on the grid; or a preconditioner for the matrix of the coefficients at `places`."""
+    """A hierarchy on the grid; or a preconditioner for the matrix of the coefficients at `places`.
+
+    `part` tells which matrix that is: the function's `"whole"` one, its `"symmetric"` part, or that part
+    `"negated"`.
+    """
 
     inner: Hierarchy | Boxes | Preconditioner
     places: jax.Array | None
     stencil: Shape = static()
     structure: Any = static()
     vector: jax.ShapeDtypeStruct = static()
+    part: Part = static(default="symmetric")
+
+    @property
+    def _self_adjoint(self) -> bool:  # type: ignore[override]
+        return getattr(self.inner, "_self_adjoint", True)
 
     @property
     def _single_device(self) -> bool:  # type: ignore[override]
@@ -89,16 +107,35 @@ def _refresh(M: OfFunction, op: Operator, like: PyTree) -> Any:
     if isinstance(M.inner, Boxes):
         return lax.stop_gradient(M.inner).refresh(A)
     if isinstance(M.inner, Hierarchy):
-        return structured.refreshed(M.inner, two_way(A))
-    return M.inner.refresh(Values(take(two_way(A).coefficients.ravel(), M.places), size=M.vector.size))  # type: ignore[arg-type]
+        return structured.refreshed(M.inner, _part_of(A, M.part))
+    assert M.places is not None
+    values = take(_part_of(A, M.part).coefficients.ravel(), M.places)
+    return M.inner.refresh(Values(values, size=M.vector.size))
+
+
+def _part_of(A: Stencil, part: Part) -> Stencil:
+    if part == "whole":
+        return A
+    A = two_way(A)
+    # Rows of the identity keep their sign.
+    is_negative = A.coefficients[A.centre, None].real < 0
+    return (
+        A.having(namespace(is_negative).where(is_negative, -A.coefficients, A.coefficients))
+        if part == "negated"
+        else A
+    )
 
 
 class Builders(NamedTuple):
-    """What to build on a stencil: `on_boxes` if it is sharded; else `on_grid`, or else `on_matrix`."""
+    """What to build on a stencil: `on_boxes` if it is sharded; else `on_grid`, or else `on_matrix`.
+
+    A stencil that is not symmetric needs `on_general`.
+    """
 
     on_grid: Callable[[Stencil], Hierarchy | None]
     on_matrix: Callable[[HostMatrix], Preconditioner]
     on_boxes: Callable[[Split, Stencil], Boxes]
+    on_general: Callable[[HostMatrix], Preconditioner] | None = None
 
 
 def of_function(op: Operator, like: PyTree | None, builders: Builders) -> Preconditioner:
@@ -120,18 +157,35 @@ def of_function(op: Operator, like: PyTree | None, builders: Builders) -> Precon
 def _build(
     data: tuple[Operator, Any], structure: Any, vector: jax.ShapeDtypeStruct, build: Builders
 ) -> Preconditioner:
-    shape, A = recover(data[0], structure.unflatten([_zeros(vector)]), vector.sharding)
-    fixed = shape, structure, vector
+    shape, A, is_symmetric = recover(data[0], structure.unflatten([_zeros(vector)]), vector.sharding)
     if shape.split is not None:
-        return OfFunction(build.on_boxes(shape.split, A), None, *fixed)
-    A = two_way(jax.device_get(A))
-    if np.any(A.coefficients[A.centre].real < 0):
-        raise UnsolvableError(NEGATIVE_DIAGONAL)
-    if (hierarchy := build.on_grid(A)) is not None:
+        if not is_symmetric:
+            raise NoStencilError("it is not symmetric")
+        return OfFunction(build.on_boxes(shape.split, A), None, shape, structure, vector)
+    A = jax.device_get(A)
+    if build.on_general is not None and (not is_symmetric or has_one_way_links(A)):
+        part: Part = "whole"
+        on_matrix = lambda csr: build.on_general(load(csr, "auto"))
+    elif is_symmetric:
+        part, on_matrix = _sign_of(two_way(A)), lambda csr: build.on_matrix(read(csr, "multigrid"))
+    else:
+        raise NoStencilError("it is not symmetric")
+    A, fixed = _part_of(A, part), (shape, structure, vector, part)
+    if part != "whole" and (hierarchy := build.on_grid(A)) is not None:
         return OfFunction(hierarchy, None, *fixed)
     csr = A.numbered()
     places, csr.data = csr.data, A.coefficients.ravel()[csr.data]
-    inner = build.on_matrix(read(csr, "multigrid"))
+    inner = on_matrix(csr)
     if isinstance(inner, Jacobi):
         return dataclasses.replace(inner, inverse=structure.unflatten([inner.inverse.reshape(vector.shape)]))
     return OfFunction(inner, jax.device_put(places.astype(np.uint32)), *fixed, reason=inner.reason)
+
+
+def _sign_of(A: Stencil) -> Part:
+    """Tell whether a symmetric stencil on the host must be negated to be positive definite."""
+    diagonal = A.coefficients[A.centre].real
+    if not np.any(diagonal < 0):
+        return "symmetric"
+    if np.any(diagonal[np.count_nonzero(A.coefficients, axis=0) > 1] > 0):
+        raise UnsolvableError(NEGATIVE_DIAGONAL)
+    return "negated"

@@ -16,16 +16,22 @@ from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.function import Traced
-from jaxcg.preconditioners._shared.base import is_function
-from jaxcg.preconditioners._shared.matrix import at_once, entries_on_host, is_concrete_matrix
-from jaxcg.preconditioners.auto import auto
+from jaxcg.preconditioners._shared.base import Preconditioner, is_function
+from jaxcg.preconditioners._shared.matrix import (
+    at_once,
+    definite_part,
+    entries_on_host,
+    is_concrete_matrix,
+    load,
+)
+from jaxcg.preconditioners.auto import auto, for_gmres
 from jaxcg.preconditioners.banded import banded
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.chebyshev import chebyshev
 from jaxcg.preconditioners.cholesky import cholesky
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.incomplete_cholesky import incomplete_cholesky
-from jaxcg.preconditioners.jacobi import of_operator
+from jaxcg.preconditioners.jacobi import of_operator, read_diagonal
 from jaxcg.preconditioners.multigrid import multigrid
 from jaxcg.preconditioners.nystrom import nystrom
 from jaxcg.preconditioners.ssor import ssor
@@ -48,11 +54,16 @@ _FROM_ENTRIES: dict[str, Callable[..., Operator]] = {
 }
 
 
-def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator:
-    """Return `M` checked against vectors such as `like`, and ready to enter `jit`."""
+def fitted(M: Any, like: PyTree, like_name: str, name: str = "M", symmetric: bool = True) -> Operator:
+    """Return `M` ready to enter `jit`. It must fit vectors such as `like`, and a `symmetric` method."""
     if isinstance(M, str):
         raise TypeError(f"Here `{name}` is an approximate inverse as a matrix or a function, not a name.")
     M = _as_operator(M, name)
+    if symmetric and isinstance(M, Preconditioner) and not M._self_adjoint:
+        raise ValueError(
+            f"`{name}` was built for a matrix that is not symmetric, and this method needs symmetry. "
+            "Use `jaxcg.gmres` or `jaxcg.bicgstab`."
+        )
     if M.shape is not None and M.shape != getattr(like, "shape", ())[:1] * 2:
         raise ValueError(
             f"`{name}` has shape {M.shape}, which does not fit `{like_name}` of shape "
@@ -65,10 +76,13 @@ def fitted(M: Any, like: PyTree, like_name: str, name: str = "M") -> Operator:
     return ready
 
 
-def as_preconditioner(M: Any, A: Operator, like: PyTree, mask: PyTree = None) -> Operator | None:
+def as_preconditioner(
+    M: Any, A: Operator, like: PyTree, mask: PyTree = None, symmetric: bool = True
+) -> Operator | None:
     """Return `M` as an operator. A name builds that preconditioner for `A`, acting on vectors like `like`.
 
-    With a `mask`, it is built for `A` without the unknowns that the mask holds.
+    With a `mask`, it is built for `A` without the unknowns that the mask holds. A method that is not
+    `symmetric` also takes a matrix with any signs on its diagonal.
     """
     if not isinstance(M, str):
         return _as_operator(M, "M")
@@ -77,7 +91,26 @@ def as_preconditioner(M: Any, A: Operator, like: PyTree, mask: PyTree = None) ->
     if not tree.size(like):
         return None
     matrix = A if mask is None else _decoupled(A, mask, like)
+    if name == "jacobi":
+        return of_operator(matrix, like, any_sign=not symmetric or _negated(matrix) is not None)
+    if name == "auto":
+        return auto(matrix, like=like) if symmetric else for_gmres(matrix, like)
+    if (negated := _negated(matrix)) is not None:
+        matrix = negated
     return build(matrix, like=like) if name in _FROM_PRODUCTS else build(matrix)
+
+
+@at_once
+def _negated(A: Operator) -> Operator | None:
+    """Return the positive definite part of a concrete matrix that is negative definite; otherwise None."""
+    if (
+        not is_concrete_matrix(A)
+        or isinstance(A, Partitioned)
+        or not np.any(jax.device_get(read_diagonal(A)[0]).real < 0)
+    ):
+        return None
+    part = definite_part(load(A, "M"), may_negate=True)
+    return as_operator(part.csr.astype(part.dtype)) if np.all(part.csr.diagonal().real > 0) else None
 
 
 def _decoupled(A: Operator, mask: PyTree, like: PyTree) -> Operator:
@@ -95,7 +128,7 @@ def _decoupled(A: Operator, mask: PyTree, like: PyTree) -> Operator:
     entries = scipy.sparse.coo_array(stored.astype(tree.promote(stored.dtype, np.float32)))
     entries.data = np.where(free[entries.row] & free[entries.col], entries.data, 0)
     # A held unknown gets a typical diagonal entry, whatever its dropped equation had.
-    typical = np.median(abs(entries.diagonal()[free])) if free.any() else 1
+    typical = np.median(entries.diagonal()[free].real) if free.any() else 1
     matrix = scipy.sparse.csr_array(entries + scipy.sparse.diags_array(typical * ~free, dtype=entries.dtype))
     return at_once(as_operator)(matrix.toarray() if isinstance(A, Dense) else matrix)
 

@@ -19,6 +19,7 @@ from jaxcg.operators.distributed import Partitioned
 from jaxcg.preconditioners._boxes import of_boxes
 from jaxcg.preconditioners._choice import Wishes, best_for_a_step
 from jaxcg.preconditioners._function import Builders, of_function
+from jaxcg.preconditioners._general import for_general
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
 from jaxcg.preconditioners._multigrid.modes import modes
 from jaxcg.preconditioners._partitioned import mean_row_sum, of_partitioned
@@ -33,10 +34,13 @@ from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     UnsolvableError,
     at_once,
-    check,
+    definite_part,
     divisors,
     is_concrete_matrix,
-    read,
+    load,
+    require_finite,
+    require_positive_diagonal,
+    unequal_pair,
 )
 from jaxcg.preconditioners._shared.trial import iterations
 from jaxcg.preconditioners._stencil.probing import NoStencilError
@@ -46,7 +50,7 @@ from jaxcg.preconditioners._triangular.ict import is_cheap, threshold
 from jaxcg.preconditioners._triangular.ordering import is_tangled, minimum_degree
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.fsai import fsai
-from jaxcg.preconditioners.jacobi import jacobi, of_operator
+from jaxcg.preconditioners.jacobi import Jacobi, jacobi, of_operator
 from jaxcg.preconditioners.multigrid import of_matrix, on_grid
 from jaxcg.preconditioners.nystrom import nystrom
 
@@ -102,6 +106,10 @@ def auto(
     | large and sparse, or a stencil | `multigrid` or `cholesky`, by the time of a `refresh` and two solves |
     | small and sparse | `incomplete_cholesky` with `fill_factor=3` on the CPU, `fsai` elsewhere |
     | dense | `block_jacobi` with one block up to order 2048, then `nystrom` or `jacobi` |
+    | not symmetric | multigrid, `jacobi` or a dense inverse, by trials of GMRES |
+
+    A matrix that is symmetric but for rows or columns of the identity counts as symmetric. A negative
+    definite one gets the preconditioner of `-A`.
 
     Args:
         A: A matrix or a function.
@@ -121,6 +129,12 @@ def auto(
         return _auto(A, like, Wishes(set_up_platform() == "cpu", near_null, bool(changing)))
 
 
+def for_gmres(A: Any, like: PyTree) -> Preconditioner:
+    """Like `auto`, for a solver that takes any matrix. A symmetric one need not have a definite diagonal."""
+    with setting_up((A, like)):
+        return _auto(A, like, Wishes(set_up_platform() == "cpu", None, changing=False, definite=False))
+
+
 def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     import scipy.sparse
 
@@ -135,7 +149,9 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     try:
         return at_once(_choose)(A, wishes)
     except UnsolvableError:
-        return _because(of_operator(as_operator(A), like), "`A` is not finite, or not positive definite")
+        return _because(
+            of_operator(as_operator(A), like, any_sign=True), "`A` is not finite, or not positive definite"
+        )
 
 
 def _for_partitioned(A: Partitioned, like: PyTree | None, wishes: Wishes) -> Preconditioner:
@@ -163,7 +179,7 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
     on_matrix = lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
     on_boxes = functools.partial(of_boxes, near_null=wishes.near_null)
     try:
-        M = of_function(A, like, Builders(structured, on_matrix, on_boxes))
+        M = of_function(A, like, Builders(structured, on_matrix, on_boxes, _for_general))
     except NoStencilError as error:
         return _because(of_operator(A, like), f"`A` is a function, and {error}")
     except UnsolvableError:
@@ -172,9 +188,29 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
 
 
 def _choose(A: Any, wishes: Wishes) -> Preconditioner:
-    if isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > _DENSITY * dense.size:
-        return _for_dense(A, dense.astype(tree.promote(dense.dtype, np.float32), copy=False))
-    return _for_sparse(read(A, "auto"), wishes)
+    is_dense = (
+        isinstance(A, Dense) and np.count_nonzero(dense := jax.device_get(A.matrix)) > _DENSITY * dense.size
+    )
+    if is_dense:
+        dense = dense.astype(tree.promote(dense.dtype, np.float32), copy=False)
+        require_square(dense)
+        require_finite(dense)
+        if np.all(dense.diagonal().real > 0) and unequal_pair(dense) is None:
+            return _for_dense(A, dense)
+    whole = load(A, "auto")
+    require_finite(whole.csr)
+    matrix = definite_part(whole, may_negate=True)
+    is_definite = np.all(matrix.csr.diagonal().real > 0)
+    if unequal_pair(matrix.csr) is not None or not (is_definite or wishes.definite):
+        return _for_general(whole, is_dense)
+    require_positive_diagonal(matrix.csr)
+    M = _for_sparse(matrix, wishes)
+    is_negated = matrix.factors is not None and np.any(matrix.factors < 0)
+    return dataclasses.replace(M, any_sign=True) if is_negated and isinstance(M, Jacobi) else M
+
+
+def _for_general(matrix: HostMatrix, is_dense: bool = False) -> Preconditioner:
+    return _because(*for_general(matrix, is_dense))
 
 
 def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
@@ -251,7 +287,6 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool, near_null: Any) 
 
 
 def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
-    check(dense)
     size, diagonal = len(dense), divisors(dense)
     if _iterations(dense, dense.dtype, 3 if size <= _DENSE else 20) is not None:
         return _jacobi(dense, dense.dtype)

@@ -35,10 +35,11 @@ _PROBES = 100
 
 @pytree
 class Jacobi(Preconditioner):
-    """Multiplication by the inverse of a diagonal."""
+    """Multiplication by the inverse of a diagonal. With `any_sign`, of the magnitudes on a diagonal."""
 
     inverse: PyTree
     probes: int = static(default=_PROBES)
+    any_sign: bool = static(default=False)
 
     _entrywise = True
 
@@ -73,7 +74,7 @@ class Jacobi(Preconditioner):
         op = as_operator(A)
         if like is None and not isinstance(op, Traced):
             like = self.inverse
-        inverse = of_operator(op, like, self.probes).inverse
+        inverse = of_operator(op, like, self.probes, self.any_sign).inverse
         same_shape(inverse, "A.diagonal()", self.inverse, "M.diagonal()")
         return dataclasses.replace(self, inverse=tree.cast(inverse, self.inverse))
 
@@ -110,21 +111,25 @@ def jacobi(
     return of_operator(op, like, count(probes, "probes"))
 
 
-def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES) -> Jacobi:
+def of_operator(op: Operator, like: PyTree | None, probes: int = _PROBES, any_sign: bool = False) -> Jacobi:
     """Build Jacobi without looking at more of a matrix than its diagonal."""
     require_square(op)
     if is_function(op):
         like = example_vector(op, like)
         return Jacobi(invert(_estimate(op._for_vectors(like, "A"), like, probes=probes)), probes)
-    diagonal, inverse = _read(op) if tree.is_traced(op) else at_once(_read)(op)
+    diagonal, inverse = read_diagonal(op) if tree.is_traced(op) else at_once(read_diagonal)(op)
     # If one of several processes raised, the others would wait for it. The solver gives all a status.
-    if not tree.is_traced(diagonal) and all(a.is_fully_addressable for a in jax.tree.leaves(diagonal)):
+    is_visible = not tree.is_traced(diagonal) and all(
+        a.is_fully_addressable for a in jax.tree.leaves(diagonal)
+    )
+    if is_visible and not any_sign:
         require_positive(diagonal, or_zero=True)
-    return Jacobi(inverse, probes)
+    return Jacobi(inverse, probes, any_sign)
 
 
 @compiled
-def _read(op: Operator) -> tuple[PyTree, PyTree]:
+def read_diagonal(op: Operator) -> tuple[PyTree, PyTree]:
+    """Return the diagonal of a matrix, and the inverse of its magnitudes."""
     diagonal = replace_classes(op.diagonal())
     return diagonal, invert(diagonal)
 
@@ -163,6 +168,7 @@ def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
         best, last, before = estimates
         weights = jax.tree.map(lambda sign, w: sign * jnp.sqrt(w), tree.random_signs(ones), invert(best))
         found, noise = _probe(op, like, weights, jnp.asarray(periods)[k])
+        found = jax.tree.map(jnp.abs, found)
         best = jax.tree.map(trusted, found, noise, last, before)
         settled = lambda new, a, b: jnp.where(jnp.abs(a - b) < 1e-3 * a, a, new)
         return _Estimates(jax.tree.map(settled, best, last, before), found, last)

@@ -71,6 +71,10 @@ def least_squares(A, b, **options):
     return jaxcg.least_squares(misfit(A, b), tree_map(jnp.zeros_like, b), **options)
 
 
+def root(A, b, **options):
+    return jaxcg.root(misfit(A, b), tree_map(jnp.zeros_like, b), **options)
+
+
 def minimize(method):
     def solve(A, b, **options):
         def fun(x):
@@ -123,6 +127,8 @@ SOLVERS = {
     "bicgstab": Solver(jaxcg.bicgstab, "linear x0 M mask maxiter general"),
     "gmres": Solver(jaxcg.gmres, "linear x0 M mask maxiter general"),
     "cgls": Solver(jaxcg.cgls, "linear x0 maxiter"),
+    "root": Solver(root, "maxiter"),
+    "root-by-products": Solver(functools.partial(root, inner_maxiter=100), "maxiter"),
     "least_squares": Solver(least_squares, "maxiter main"),
     "bounded-robust-least_squares": Solver(bounded(least_squares, loss="huber", f_scale=1e15), "variant"),
     "minimize-cg": Solver(minimize("cg"), "maxiter main"),

@@ -57,7 +57,7 @@ def test_mistakes_with_an_objective(solve):
 def test_shared_options_come_in_one_order():
     order = list(inspect.signature(jaxcg.cg).parameters)
     linear = "block_cg", "multishift_cg", "conjugate_directions", "cgls", "steihaug_cg", "logdet"
-    for name in *linear, "minres", "gmres", "bicgstab", "minimize", "least_squares":
+    for name in *linear, "minres", "gmres", "bicgstab", "minimize", "least_squares", "root":
         shared = [option for option in inspect.signature(getattr(jaxcg, name)).parameters if option in order]
         assert shared == sorted(shared, key=order.index), name
 

@@ -182,6 +182,9 @@ def test_refresh_refuses_another_matrix():
     ],
 )
 def test_names_the_fault_of_a_matrix(name, form, matrix, message):
+    if name == "auto" and "not symmetric" in message:
+        np.testing.assert_allclose(P.auto(form(np.array(matrix))) @ np.eye(2), np.linalg.inv(matrix))
+        return
     with pytest.raises(ValueError, match=message):
         getattr(P, name)(form(np.array(matrix)))
 

@@ -136,11 +136,10 @@ def test_other_stencils(A, shape):
             lambda u: jnp.fft.ifft2(jnp.fft.fft2(u) * (2 + np.cos(np.arange(40) * np.pi / 20) ** 20)).real,
             "not local",
         ),
-        (lambda u: 4 * u - jnp.roll(u, 1, 0) - 2 * jnp.roll(u, -1, 0), "not symmetric"),
         # No unit vector is likely to meet the one far link, so it is the random vectors that must.
         (lambda u: fourth_order(u).at[3, 4].add(u[25, 26]).at[25, 26].add(u[3, 4]), "not local"),
     ],
-    ids=["mean", "spectral", "skew", "far link"],
+    ids=["mean", "spectral", "far link"],
 )
 def test_says_why_a_function_is_no_stencil(A, why):
     like = np.zeros((40, 40))

@@ -17,7 +17,7 @@ from jax import lax
 from jaxcg.core import basis, tree
 from jaxcg.core.modes import is_transposable
 from jaxcg.core.struct import PyTree, Scalar, pytree
-from jaxcg.linear._solve.bicgstab import BiCGStabInHalves
+from jaxcg.linear._solve.bicgstab import by_symmetry
 from jaxcg.linear._solve.problem import Iterated, Problem, Run
 from jaxcg.linear._solve.row_scaling import jacobi_of
 from jaxcg.linear._solve.system import Map, System
@@ -41,13 +41,13 @@ def adjoint_problem(problem: Problem) -> Problem:
         and not getattr(M, "_self_adjoint", False)
         and is_transposable(system.precondition, problem.b)
     ):
-        M = _Adjoint(M)
+        M = Adjoint(M)
     if M is None and (rows := problem.rows) is not None:
         # If the rows of `A` differ in size, so do the columns of `Aᴴ`. A diagonal preconditioner on the right
         # scales those columns.
         M = jacobi_of(jax.tree.map(lambda w: jnp.where(rows.unbalanced, w, 1), rows.weights))
     return dataclasses.replace(
-        problem, system=dataclasses.replace(system, A=_Adjoint(system.A), M=M), rows=None
+        problem, system=dataclasses.replace(system, A=Adjoint(system.A), M=M), rows=None
     )
 
 
@@ -58,24 +58,18 @@ class AdjointProblem(Problem):
     is_symmetric: jax.Array | bool = True
 
     def residual(self, x: PyTree, b_factor: Scalar = 1) -> PyTree:
-        return self.system.project(tree.sub(tree.scale(b_factor, self.b), _Adjoint(self.system.A)(x)))
+        return self.system.project(tree.sub(tree.scale(b_factor, self.b), Adjoint(self.system.A)(x)))
 
     def iterate(self, run: Run, system: System, limit: jax.Array) -> Iterated:
-        """Run the problem's own method if `A` is symmetric, and else BiCGStab. The other takes no step."""
-        own = run(self.recurrence, system, jnp.where(self.is_symmetric, limit, 0))
-        adjoint = dataclasses.replace(system.quick_to_compile(), A=_Adjoint(system.A))
-        general = run(BiCGStabInHalves(), adjoint, jnp.where(self.is_symmetric, 0, limit))
-        state = own.state._replace(
-            x=tree.add(own.state.x, general.state.x),
-            iterations=own.state.iterations + general.state.iterations,
-        )
-        return own._replace(
-            state=state, reached_ratio=jnp.where(self.is_symmetric, own.reached_ratio, general.reached_ratio)
-        )
+        """Run the problem's own method if `A` is symmetric, and else BiCGStab."""
+        adjoint = dataclasses.replace(system.quick_to_compile(), A=Adjoint(system.A))
+        return by_symmetry(run, self.recurrence, system, adjoint, self.is_symmetric, limit)
 
 
 @pytree
-class _Adjoint:
+class Adjoint:
+    """`Aᴴ`, by transposition."""
+
     A: Map
 
     def __call__(self, v: PyTree) -> PyTree:
@@ -90,7 +84,7 @@ def _is_symmetric(problem: Problem) -> jax.Array:
     else:
         v = probe(problem.b) if rows is None else tree.multiply(rows.weights, probe(problem.b))
         Av = system.apply(v)
-    images = lax.map(_Adjoint(system.A), basis.stack([v, tree.scale(ROUNDING_FACTOR, v)]))
+    images = lax.map(Adjoint(system.A), basis.stack([v, tree.scale(ROUNDING_FACTOR, v)]))
     image, image_of_rescaled = basis.pick(images, 0), basis.pick(images, 1)
 
     def size(u: PyTree) -> jax.Array:

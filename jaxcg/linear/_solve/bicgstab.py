@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxcg.core import tree
 from jaxcg.core.struct import PyTree, pytree
+from jaxcg.linear._solve.problem import Iterated, Run
 from jaxcg.linear._solve.recurrence import Recurrence, Start
 from jaxcg.linear._solve.system import System
 
@@ -78,3 +79,20 @@ class BiCGStabInHalves(Recurrence):
 
     def step(self, system: System, start: Start, state: State) -> State:
         return half_step(system, state, state.iterations % 2 == 0)._replace(iterations=state.iterations + 1)
+
+
+def by_symmetry(
+    run: Run, recurrence: Recurrence, system: System, general: System, is_symmetric: Any, limit: jax.Array
+) -> Iterated:
+    """Run `recurrence` on `system` if that is symmetric, and else BiCGStab on `general`.
+
+    Both loops are in the program, and one of them takes no step.
+    """
+    own = run(recurrence, system, jnp.where(is_symmetric, limit, 0))
+    other = run(BiCGStabInHalves(), general, jnp.where(is_symmetric, 0, limit))
+    state = own.state._replace(
+        x=tree.add(own.state.x, other.state.x), iterations=own.state.iterations + other.state.iterations
+    )
+    return own._replace(
+        state=state, reached_ratio=jnp.where(is_symmetric, own.reached_ratio, other.reached_ratio)
+    )

@@ -15,6 +15,7 @@ from jaxcg.core import control_flow, tree
 from jaxcg.core.derivatives import directional, implicit, perturbed
 from jaxcg.core.info import enforce
 from jaxcg.core.struct import PyTree
+from jaxcg.linear._solve.identity_rows import refine_free_unknowns
 from jaxcg.linear._solve.inverse import Inverse, regularised
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.refinement import refine
@@ -28,7 +29,7 @@ def solve(problem: Problem) -> tuple[PyTree, Outcome]:
         frozen = lax.stop_gradient(dataclasses.replace(problem.with_rows(), b=None, transposable=False))
         forward = lambda system, b: solve(dataclasses.replace(frozen, system=system, b=b))
         return Inverse.of(frozen).as_linear_map(problem.system, problem.b, forward)
-    x, outcome = problem.finish(*refine(problem))
+    x, outcome = problem.finish(*refine_free_unknowns(refine, problem))
     x, info = enforce(x, outcome.info) if problem.check else (x, outcome.info)
     return x, outcome._replace(info=info)
 

@@ -10,6 +10,11 @@ from jaxcg.core.struct import PyTree, exportable, pytree
 
 _SYMMETRY = "Check that `A` is symmetric (both triangles stored)"
 _OTHERWISE = "If it is not, use `jaxcg.gmres` or `jaxcg.bicgstab`, or `mask` for the rows of a boundary."
+_NOT_SYMMETRIC = (
+    "`A` is not symmetric (Hermitian), or not linear, so CG cannot solve this system. Use `jaxcg.gmres` or "
+    "`jaxcg.bicgstab`. If only one triangle is stored, add the other. If rows of the identity hold boundary "
+    "values, pass `mask`."
+)
 
 _REDUCED_PRECISION = (
     "If a function multiplies float32 matrices, a GPU rounds their entries to TF32 by default, and a TPU to "
@@ -61,12 +66,15 @@ class LinearInfo(Info):
         null_space_norm: The norm of the part of `b` that `null_space` removed; None without one.
         spectrum: A `Spectrum`, or None unless `spectrum=True`.
         recycler: The `Recycler` for the next solve, or None unless `deflate` was one.
+        asymmetric: Whether a failed `cg` found that `A` is not symmetric. False does not prove that it is.
+            None where that is not tested.
     """
 
     residual_norm: jax.Array
     null_space_norm: jax.Array | None = None
     spectrum: Any = None
     recycler: Any = None
+    asymmetric: jax.Array | None = None
 
     _figures: ClassVar[tuple[str, ...]] = ("residual_norm",)
     _advice_by_status: ClassVar[dict[Status, str]] = _ADVICE
@@ -75,6 +83,12 @@ class LinearInfo(Info):
         return LinearHistory(self.residual_norm, x)
 
     def _advice(self, status: Status, element: tuple[int, ...]) -> str:
+        if (
+            self.asymmetric is not None
+            and status != Status.CONVERGED
+            and at_element(self.asymmetric, element)
+        ):
+            return _NOT_SYMMETRIC
         single = self.residual_norm.dtype == np.float32
         precision = ", or use float64 with `jax.config.update('jax_enable_x64', True)`" if single else ""
         parts = [self._advice_by_status.get(status, "").format(precision=precision)]

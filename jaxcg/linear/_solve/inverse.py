@@ -16,6 +16,7 @@ from jaxcg.core.modes import is_transposable
 from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.linear._solve.adjoint import adjoint_problem
+from jaxcg.linear._solve.identity_rows import refine_free_unknowns
 from jaxcg.linear._solve.info import LinearInfo
 from jaxcg.linear._solve.problem import Outcome, Problem
 from jaxcg.linear._solve.recurrence import Recurrence
@@ -77,7 +78,8 @@ class Inverse:
         scale = power_of_two(size := system.space.max_abs(b))
         b, x0 = tree.scale(jnp.where(defined, 1 / scale, 0), (b, x0))
         problem = Problem(self.recurrence, system, b, x0, rows=self.rows, budget=self.budget)
-        x, outcome = self._refine(adjoint_problem(problem) if adjoint else problem)
+        refine = lambda problem: self._refine(adjoint_problem(problem) if adjoint else problem)
+        x, outcome = refine_free_unknowns(refine, problem, adjoint)
         # Zero has the solution zero, whatever is wrong with `A`.
         is_zero = size == 0
         x, accepted = self.accepted(x, outcome._replace(accurate=outcome.accurate | is_zero))

@@ -29,10 +29,14 @@ def free_part(mask: PyTree, v: PyTree) -> PyTree:
 
 def on_free_unknowns(problem: Problem) -> Problem:
     """Return the problem for `y`."""
-    mask, held, watch = problem.mask, _held_part(problem), problem.watch
-    if mask is None:
+    if problem.mask is None:
         return problem
-    b = problem.b if held is None else tree.sub(problem.b, problem.system.apply(held))
+    return restricted(problem, problem.mask, _held_part(problem), problem.system.apply)
+
+
+def restricted(problem: Problem, mask: PyTree, held: PyTree, apply: Map) -> Problem:
+    """Return the problem for `y`, given `h`, which is None for zero, and the product with the matrix."""
+    b, watch = problem.b if held is None else tree.sub(problem.b, apply(held)), problem.watch
     if held is not None and (callback := watch.callback) is not None:
         show = lambda y, info, held: callback.value(tree.add(y, held), info)
         watch = dataclasses.replace(watch, callback=Opaque(show), operands=(lax.stop_gradient(held),))
@@ -62,7 +66,8 @@ def _held_part(problem: Problem) -> PyTree:
 def _masked(system: System, mask: PyTree) -> System:
     M = None if system.M is None else _Masked(system.M, mask)
     low_precision = None if system.low_precision is None else _masked(system.low_precision, mask)
-    return dataclasses.replace(system, A=_Masked(system.A, mask), M=M, low_precision=low_precision)
+    A = _Masked(system.A, mask)
+    return dataclasses.replace(system, A=A, M=M, low_precision=low_precision, boundary=None)
 
 
 @pytree

@@ -71,6 +71,8 @@ class Problem(Controlled):
 
     # Whether the operator is self-adjoint by construction, and not only by the caller's word.
     self_adjoint: ClassVar[bool] = False
+    # Whether a failed solve spends a product to find out if the operator is not.
+    tests_symmetry: ClassVar[bool] = False
 
     @classmethod
     def of(

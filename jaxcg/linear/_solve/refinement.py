@@ -67,6 +67,7 @@ class _State(NamedTuple):
     memory: Any
     log: Any
     monitors: dict[str, Any]
+    asymmetric: Any  # whether `A` was seen not to be self-adjoint; None if that is not tested
     # If the problem `continues`: whether the caller's result is final, and that `x` with its `Outcome`.
     is_continuing: Any = None
     result: Any = None
@@ -107,6 +108,7 @@ class _Refinement:
         # The caller's own preconditioner takes the place of Jacobi scaling. Monitors follow `A` as it is.
         is_plain = system.M is None and system.low_precision is None and not problem.monitors
         self.may_scale = self.rows is not None and is_plain and self.recurrence.may_be_scaled
+        self.tests_symmetry = problem.tests_symmetry and space.inner is None and system.null is None
 
     def start(self) -> _State:
         """Return the state before the first cycle."""
@@ -124,6 +126,7 @@ class _Refinement:
             memory=self.recurrence.first_memory(self.working_system, lower(b, self.system.working_dtype)),
             log=None,
             monitors=self.problem.monitors,
+            asymmetric=jnp.bool_(False) if self.tests_symmetry else None,
         )
         if self.problem.continues:
             now = now._replace(is_continuing=jnp.bool_(False), result=self.result(now))
@@ -146,6 +149,7 @@ class _Refinement:
             tolerance=now.verdict.tolerance,
             residual_norm=now.sizes.norm,
             null_space_norm=self.null_space_norm,
+            asymmetric=now.asymmetric,
         )
         return now.x, Outcome(self.recurrence.describe(info, now.memory), now.verdict.accurate, now.monitors)
 
@@ -163,9 +167,13 @@ class _Refinement:
         is_flat, direction = self.recurrence.flat_direction(iterated.state)
         drifted = lambda sizes: ~(sizes.norm <= PROGRESS * iterated.reached_ratio * before.sizes.norm)
         needs_rounding_error = functools.partial(self._needs_rounding_error, goal, before, after, drifted)
-        r, sizes, random_curvature = self.meter.measure(x, needs_rounding_error, is_flat, direction)
-        # If the second product went to a flat direction, the last measurement of rounding has to serve.
-        rounding_error = jnp.where(is_flat, before.sizes.rounding_error, sizes.rounding_error)
+        may_have_failed = self._may_have_failed(goal, after, iterated.state)
+        r, sizes, was_random, random_curvature, asymmetric = self.meter.measure(
+            x, needs_rounding_error, is_flat, direction, may_have_failed
+        )
+        after = after._replace(asymmetric=None if asymmetric is None else asymmetric | before.asymmetric)
+        # If the second product went to a random vector, the last measurement of rounding has to serve.
+        rounding_error = jnp.where(was_random, before.sizes.rounding_error, sizes.rounding_error)
         sizes = sizes._replace(rounding_error=rounding_error)
 
         # Undo the cycle if it did harm. The iterates run away on a singular system that has no solution, and
@@ -278,6 +286,14 @@ class _Refinement:
             iterations=now.iterations + state.iterations,
             memory=self.recurrence.memory(start, state),
         )
+
+    def _may_have_failed(self, goal: Goal, after: _State, state: Any) -> jax.Array | None:
+        """Tell whether a cycle ended in a way that a lack of symmetry may explain; None if nobody asks."""
+        if not self.tests_symmetry:
+            return None
+        # A caller who caps the derivative too means to stop short, and should not pay for an explanation.
+        is_capped = self.problem.derivative.maxiter is None and after.iterations >= goal.maxiter
+        return state.broken_down | is_capped
 
     def _needs_rounding_error(
         self, goal: Goal, before: _State, after: _State, drifted: Any, sizes: Sizes

@@ -17,6 +17,7 @@ from jaxcg.core.staging import Staged, restage, stage
 from jaxcg.core.stand_ins import is_callers_class, on_stand_ins, replace_classes
 from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.boundary import Boundary
 from jaxcg.operators.function import Function, Traced, accepting_float32
 from jaxcg.preconditioners._resolve import as_preconditioner, fitted
 
@@ -37,6 +38,7 @@ class System:
         is_scaled: Whether `M` is the Jacobi scaling that the shared solve adds, and not the caller's.
         scales_rows_only: Whether that scaling stands for `M A`, and not for `√M A √M`.
         is_complex_linear: Whether `A (i v) = i A v`, which allows complex coefficients. None if not asked.
+        boundary: The form of `A`, if solves are to make use of it. See `identity_rows.py`.
     """
 
     A: Map
@@ -48,6 +50,7 @@ class System:
     is_scaled: bool = static(default=False)
     scales_rows_only: bool = static(default=False)
     is_complex_linear: Any = None
+    boundary: Boundary = static(default=None)
 
     def apply(self, v: PyTree) -> PyTree:
         """Return `A v` in the dtypes of `v`."""
@@ -253,11 +256,16 @@ class Inputs:
         inner: Inner | None = None,
         axis_name: Hashable | None = None,
         working_dtype: Any = None,
+        symmetric: bool = True,
     ) -> System:
-        """Trace the caller's functions. Promotes `b` if `A` is a function that needs it."""
+        """Trace the caller's functions, for a method that may or may not need them to be `symmetric`.
+
+        This promotes `b` if `A` is a function that needs it.
+        """
         if inner is not None and self.mask is not None:
             raise ValueError(
-                "`mask` cannot go with `inner`. Solve the equal system that is symmetric without it."
+                "`mask` cannot go with `inner`. If `inner(u, v)` is `uᵀ W v`, leave it out, and solve "
+                "`W A x = W b`, which is symmetric."
             )
         A = self.A._for_vectors(self.b, self._operator_name)
         like = self.b
@@ -266,15 +274,16 @@ class Inputs:
         if A is not self.A and _types(like) != _types(self.b):
             self.b = promoted(A, self.b, self._name, self._operator_name)
             A = accepting_float32(self.A, self.b)._for_vectors(like, self._operator_name)
-        preconditioner = (
-            None if M is None else as_preconditioner(M, self.A if self.A.shape else A, like, self.mask)
-        )
+        matrix = self.A if self.A.shape else A
+        preconditioner = None if M is None else as_preconditioner(M, matrix, like, self.mask, symmetric)
         if self._given_shape is not None and isinstance(preconditioner, Function):
             preconditioner = self._flattened_function(preconditioner, like)
         preconditioner = accepting_float32(preconditioner, self.b)
         inner = on_stand_ins(inner, vectors=2)
         product = None if inner is None else _traced_inner(inner, like)
-        fitting = None if preconditioner is None else fitted(preconditioner, like, self._name)
+        fitting = (
+            None if preconditioner is None else fitted(preconditioner, like, self._name, symmetric=symmetric)
+        )
         system = System(A, fitting, Space(product, axis_name))
         if working_dtype is None:
             return system

@@ -35,14 +35,25 @@ _RTOLS = np.array([DEFAULT_RTOL, WEIGHTED_RTOL, WEIGHTED_RTOL, WEIGHTED_ENTRY_RT
 # `x`, and so smaller than the rounding error of `D⁻¹ r`. That norm then has no such limit.
 _LOOSEST_IF_DEFINITE = LOOSEST_DEFAULT_RTOL * np.ones(5)
 _LOOSEST_IF_INDEFINITE = LOOSEST_DEFAULT_RTOL * np.array([1, 1, np.inf, 1, np.inf])
+# `⟨u, A x⟩` and `⟨A u, x⟩` count as different beyond this share of their terms. It allows for a function that
+# computes in the next lower precision: bfloat16 in a float32 solve, and float32 in a float64 one.
+_ASYMMETRY = {32: 2e-2, 64: 1e-5}
 
 
 class Measurement(NamedTuple):
-    """The residual and its sizes; and `random_curvature` for `Recurrence.breakdown`."""
+    """The residual and its sizes, and what a product with a random vector showed.
+
+    Attributes:
+        was_random: Whether there was such a product. The rounding error was then not measured.
+        random_curvature: For `Recurrence.breakdown`.
+        asymmetric: Whether it showed that `A` is not self-adjoint; None if nobody asked.
+    """
 
     r: PyTree
     sizes: Sizes
+    was_random: Any
     random_curvature: jax.Array
+    asymmetric: jax.Array | None
 
 
 class _Measured(NamedTuple):
@@ -84,37 +95,48 @@ class Meter:
         return jnp.concatenate([norms, largest[1:]])
 
     def measure(
-        self, x: PyTree, needs_rounding_error: Callable[[Sizes], jax.Array], is_flat: Any, direction: PyTree
+        self,
+        x: PyTree,
+        needs_rounding_error: Callable[[Sizes], jax.Array],
+        is_flat: Any,
+        direction: PyTree,
+        may_have_failed: jax.Array | None = None,
     ) -> Measurement:
         """Compute the residual of `x`, and if necessary spend one more product.
 
         Both products are trips of one loop, so that the program holds `A` only once:
 
         1. `r = b - A x`.
-        2. If `direction` is flat, `-A u` for `u = noise * direction`, which gives the curvature along `u`.
-           Otherwise, if it is needed, the rounding error `(c b - A c x) - c r`.
+        2. `-A u` for `u = noise * direction`, in two cases. If `direction` is flat, this gives the curvature
+           along `u`. If the solve `may_have_failed` and `r` is far above any tolerance, it tests the symmetry
+           of `A`. Otherwise, if it is needed, the rounding error `(c b - A c x) - c r`.
         """
 
-        def second_vector(now: _Products) -> PyTree:
+        def is_random(norms: jax.Array) -> Any:
+            if may_have_failed is None:
+                return is_flat
+            return is_flat | (may_have_failed & (norms[0] / LOOSEST_DEFAULT_RTOL > self.b_norm))
+
+        def second_vector(now: _Products, norms: jax.Array) -> PyTree:
             # The noise stands for the rounding of `x` itself, which may be coarser than the arithmetic's.
             noise = tree.noise(x, seed=now.trips)
             perturbed = tree.axpy(self.storage_epsilon, tree.multiply(noise, now.v), now.v)
             random_direction = tree.multiply(noise, tree.cast(direction, x))
-            return tree.where(is_flat, random_direction, tree.scale(ROUNDING_FACTOR, perturbed))
+            return tree.where(is_random(norms), random_direction, tree.scale(ROUNDING_FACTOR, perturbed))
 
         c = jnp.asarray(ROUNDING_FACTOR, self.b_norm.dtype)
 
         def take_product(now: _Products) -> _Products:
             is_first = now.trips == 0
-            # For a flat direction, the factor 0 leaves just `-A v`.
-            factor = jnp.where(is_flat & ~is_first, 0, jnp.where(is_first, 1, c))
+            # For a random vector, the factor 0 leaves just `-A v`.
+            factor = jnp.where(is_first, 1, jnp.where(is_random(now.last.norms), 0, c))
             residual = self._problem.residual(now.v, factor)
             found = tree.where(is_first, residual, tree.axpy(-factor, now.last.vector, residual))
-            last = _Measured(found, self.norms(found))
-            return _Products(second_vector(now), now.trips + 1, last, now.last, self._space.dot(now.v, found))
+            last, curvature = _Measured(found, self.norms(found)), self._space.dot(now.v, found)
+            return _Products(second_vector(now, last.norms), now.trips + 1, last, now.last, curvature)
 
         def needs_product(now: _Products) -> jax.Array:
-            needs_second = is_flat | needs_rounding_error(self._sizes(now.last.norms))
+            needs_second = is_random(now.last.norms) | needs_rounding_error(self._sizes(now.last.norms))
             return now.trips < jnp.where(needs_second, 2, 1)
 
         # Only `x` and the count are read by the first trip. The rest gives the state its shapes.
@@ -122,8 +144,25 @@ class Meter:
         start = _Products(x, jnp.int32(0), unused, unused, curvature=self.b_norm)
         end = control_flow.while_loop(needs_product, take_product, start)
         r = tree.where(end.trips == 1, end.last, end.previous)
-        error_norms = jnp.where((end.trips == 1) | is_flat, 0, end.last.norms)
-        return Measurement(r.vector, self._sizes(r.norms, error_norms), -end.curvature)
+        was_random = is_random(r.norms)
+        error_norms = jnp.where((end.trips == 1) | was_random, 0, end.last.norms)
+        asymmetric = None
+        if may_have_failed is not None:
+            u = tree.multiply(tree.noise(x), tree.cast(direction, x))
+            asymmetric = was_random & self._differ(x, r.vector, u, tree.negate(end.last.vector))
+        return Measurement(
+            r.vector, self._sizes(r.norms, error_norms), was_random, -end.curvature, asymmetric
+        )
+
+    def _differ(self, x: PyTree, r: PyTree, u: PyTree, Au: PyTree) -> jax.Array:
+        """Tell whether `⟨u, A x⟩` and `⟨A u, x⟩` differ by more than rounding, given the residual of `x`."""
+        b, dot = self._problem.b, self._space.dot
+        gap = dot(u, tree.sub(b, r)) - dot(Au, x)
+        terms = jax.tree.map(lambda x, r, u, Au, b: abs(Au * x) + abs(u) * (abs(b) + abs(r)), x, r, u, Au, b)
+        share = _ASYMMETRY[32 if tree.epsilon(x) > np.finfo(np.float64).eps else 64]
+        # Dividing first keeps the squares in range.
+        relative = tree.scale(share / abs(gap), terms)
+        return dot(relative, relative) < 1
 
     def _sizes(self, r: jax.Array, error: jax.Array | None = None) -> Sizes:
         """Summarise the `norms` of a residual, and those of its rounding error if that is known."""

@@ -47,7 +47,7 @@ class UserFunction:
         """Trace `fun` once, and `then` on its output."""
         require_function(fun, name)
         if not tree.size(x):
-            raise ValueError("`x0` has no entries, so there is nothing to minimise over.")
+            raise ValueError("`x0` has no entries, so there is nothing to solve for.")
         args = as_arguments(args)
         places = [i for i, a in enumerate(args) if isinstance(a, float) or _is_numeric_array(a)]
 

@@ -127,11 +127,11 @@ class Parameters:
             self.merge(x), *(self.embed(a) if i in vectors else a for i, a in enumerate(args, 1))
         )
 
-    def block(self, M: Any, name: str = "M", integers: bool = False) -> Any:
+    def block(self, M: Any, name: str = "M", integers: bool = False, symmetric: bool = True) -> Any:
         """Return the block of an operator that acts on the moving part."""
         if self.whole or M is None:
             return M
-        M = fitted(M, self.embed(self.part(), integers), self.name, name)
+        M = fitted(M, self.embed(self.part(), integers), self.name, name, symmetric)
         return lambda v: self.part(M(self.embed(v, integers)), f"{name}(v)")
 
     def shown_by(self, watch: Watch) -> Watch:
@@ -155,7 +155,7 @@ class Parameters:
             return x, info
         if info.history is not None and info.history.x is not None:
             info = dataclasses.replace(info, history=info.history._replace(x=self.merge(info.history.x)))
-        if info.active is not None:
+        if getattr(info, "active", None) is not None:
             zeros = [jnp.zeros_like(a, np.int8) if _is_float(a) else None for a in self.leaves]
             info = dataclasses.replace(info, active=self._merged(info.active, zeros))
         return self.merge(x), info

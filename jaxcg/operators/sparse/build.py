@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcg.core import tree
 from jaxcg.core.devices import set_up_platform, setting_up
+from jaxcg.operators.boundary import Boundary, boundary_of_sparse
 from jaxcg.operators.sparse.coordinates import Coordinates
 from jaxcg.operators.sparse.costs import best_design
 from jaxcg.operators.sparse.formats import Entries
@@ -40,9 +41,19 @@ def build(entries: Entries, name: str, backend: str | None = None) -> Sparse | C
         structure = _remembered_structure(entries, name)
         if not tree.is_traced(entries.data):
             slots, data = jax.device_get((structure.source_slots, entries.data))
-            return Sparse(_to_device(store_on_host(structure.layout, slots, data)), structure)
+            stored = store_on_host(structure.layout, slots, data)
+            return Sparse(_to_device(stored), structure, _boundary(structure, stored))
     data = as_values(entries.data, structure.source_shape)
-    return Sparse(store(structure.layout, structure.source_slots, data), structure)
+    return Sparse(store(structure.layout, structure.source_slots, data), structure, _boundary(structure))
+
+
+def _boundary(structure: Structure, stored: Stored | None = None) -> Boundary:
+    """Return the form of the matrix. If its values are unknown, each entry counts as a one."""
+    if structure.layout.shape[0] != structure.layout.shape[1]:
+        return None
+    indptr, indices, slots = jax.device_get((structure.indptr, structure.indices, structure.slots))
+    values = np.ones(len(slots)) if stored is None else np.concatenate([a.ravel() for a in stored])[slots]
+    return boundary_of_sparse(indptr, indices, values)
 
 
 def store_on_host(layout: Layout, slots: np.ndarray, data: np.ndarray) -> Stored:

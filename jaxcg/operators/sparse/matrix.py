@@ -1,6 +1,7 @@
 """A sparse matrix whose pattern was known when it was converted."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxcg.core.arguments import as_vector
 from jaxcg.core.devices import replicated, sharded_like
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.base import Operator
+from jaxcg.operators.boundary import Boundary
 from jaxcg.operators.sparse.layouts import Layout, Stored
 from jaxcg.operators.sparse.pattern import Pattern
 
@@ -36,10 +38,14 @@ class Structure:
 
 @pytree
 class Sparse(Operator):
-    """A sparse matrix in the layout that suits its pattern. `as_operator` makes one."""
+    """A sparse matrix in the layout that suits its pattern. `as_operator` makes one.
+
+    `boundary` is the form that it had when it was converted.
+    """
 
     stored: Stored
     structure: Structure
+    boundary: Boundary = static(default=None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,6 +84,15 @@ class Sparse(Operator):
         stored, slots = jax.device_get((self.stored, self.structure.slots))
         flat, pattern = np.concatenate([part.ravel() for part in stored]), self.pattern()
         return pattern.to_scipy(flat[slots[: len(pattern.indices)]])
+
+    def _isolated(self) -> jax.Array:
+        """Tell which rows, or which columns if that is the form, have one nonzero entry."""
+        marks = jax.tree.map(lambda a: (a != 0).astype(np.float32), self.stored)
+        count, ones = (
+            functools.partial(self.structure.layout.multiply, marks),
+            jnp.ones(self.shape[0], np.float32),
+        )
+        return (count(ones) if self.boundary == "rows" else jax.linear_transpose(count, ones)(ones)[0]) == 1
 
     def _result_type(self, like: Any) -> Any:
         if self.shape[0] == self.shape[1] and self.dtype == like.dtype:

@@ -1,13 +1,15 @@
-"""The V-cycle, for any hierarchy. With NumPy and SciPy arrays it runs on the host, to judge a set-up."""
+"""The V-cycle or W-cycle, for any hierarchy. With NumPy arrays it runs on the host, to judge a set-up."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import tree
-from jaxcg.core.devices import namespace, tensordot
+from jaxcg.core.devices import matmul, namespace, tensordot
 from jaxcg.core.struct import pytree, static
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.base import in_precision
@@ -56,16 +58,18 @@ class Hierarchy:
     """The levels of `A / scale`, and the last matrix's inverse `Gᴴ G`, for `G = coarsest`.
 
     With an `axis_name` it is one device's part, for use inside `shard_map`, and `coarsest` is `Replicated`.
+    Without symmetry it is a `DenseInverse`. `visits` is 1 for a V-cycle, and 2 for a W-cycle.
     """
 
     levels: tuple[Level, ...]
     coarsest: Any
     scale: Any
     axis_name: Any = static(default=None)
+    visits: int = static(default=1)
 
     def cycle(self, b: Any, depth: int = 0) -> Any:
         if depth == len(self.levels):
-            if isinstance(G := self.coarsest, Replicated):
+            if isinstance(G := self.coarsest, Replicated | DenseInverse):
                 return G(b)
             dot = np.tensordot if isinstance(b, np.ndarray) else tensordot
             return dot(G.conj(), dot(G, b.ravel(), 1), (0, 0)).reshape(b.shape)
@@ -73,8 +77,18 @@ class Hierarchy:
         x = fusion_barrier(level.smooth(level.omegas[1:], level.omegas[0] * level.weigh(b), b))
         if level.restrict is not None:
             residual = fusion_barrier(level.restrict @ fusion_barrier(b - level.matrix @ x))
-            x = x + level.prolong @ fusion_barrier(self.cycle(residual, depth + 1))
+            x = x + level.prolong @ fusion_barrier(self._coarse_solve(residual, depth + 1))
         return level.smooth(level.omegas[::-1], x, b)
+
+    def _coarse_solve(self, b: Any, depth: int) -> Any:
+        if self.visits == 1 or depth == len(self.levels):
+            return self.cycle(b, depth)
+        matrix = self.levels[depth].matrix
+        visit = lambda x: x + self.cycle(fusion_barrier(b - matrix @ x), depth)
+        if isinstance(b, np.ndarray):
+            return functools.reduce(lambda x, _: visit(x), range(self.visits), np.zeros_like(b))
+        # As a loop, each level is compiled once, however often it is visited.
+        return jax.lax.scan(lambda x, _: (visit(x), None), jnp.zeros_like(b), length=self.visits)[0]
 
     def __call__(self, v: jax.Array) -> jax.Array:
         """Apply one cycle in the hierarchy's precision, and return the dtype of `v`."""
@@ -84,6 +98,16 @@ class Hierarchy:
         """Return the levels in the precision of `dtype`."""
         levels, coarsest = tree.lower((self.levels, self.coarsest), dtype)
         return dataclasses.replace(self, levels=levels, coarsest=coarsest)
+
+
+@pytree
+class DenseInverse:
+    """The inverse of a last matrix that is not symmetric."""
+
+    matrix: Any
+
+    def __call__(self, b: Any) -> Any:
+        return self.matrix @ b if isinstance(b, np.ndarray) else matmul(self.matrix.astype(b.dtype), b)
 
 
 @pytree

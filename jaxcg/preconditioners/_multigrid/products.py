@@ -85,11 +85,19 @@ def plan(X: Any, Y: Any, Z: Any, block: int) -> Product:
     return Product.of(np.repeat(np.arange(X.nnz, dtype=np.int32), lengths), right, targets, Z.nnz, block)
 
 
+def plan_transposed(X: Any, Y: Any, Z: Any) -> Product:
+    """Plan `Z = Xᵀ Y` for scalar entries."""
+    return _plan_rows(X, Y, Z, Y.indptr[rows_of(X)], 1)
+
+
 def plan_upper(X: Any, Y: Any, Z: Any, block: int) -> Product:
     """Plan the upper triangle `Z` of `Xᵀ Y`, where each row of `Y` has the columns that `X` has there."""
-    rows = rows_of(X)
-    starts = look_up(Y, rows, X.indices) - 1
-    lengths = Y.indptr[rows + 1] - starts
+    return _plan_rows(X, Y, Z, look_up(Y, rows_of(X), X.indices) - 1, block)
+
+
+def _plan_rows(X: Any, Y: Any, Z: Any, starts: np.ndarray, block: int) -> Product:
+    """Multiply each entry of `X` by the entries in the same row of `Y`, from these `starts` on."""
+    lengths = Y.indptr[rows_of(X) + 1] - starts
     right = ranges(starts, lengths)
     targets = look_up(Z, np.repeat(X.indices, lengths), Y.indices[right]) - 1
     return Product.of(np.repeat(np.arange(X.nnz, dtype=np.int32), lengths), right, targets, Z.nnz, block)

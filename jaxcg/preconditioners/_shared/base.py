@@ -28,8 +28,9 @@ class Remark:
 
 @pytree
 class Preconditioner(Operator):
-    """A Hermitian positive definite approximation to the inverse of an operator.
+    """An approximation to the inverse of an operator.
 
+    It is Hermitian and positive definite, unless `auto` built it for a matrix without symmetry.
     Apply it as `M @ v`, to a vector or to columns. Derivatives treat it as a constant, since it cannot
     change a solution. `print(M)` says what it is.
     """
@@ -85,7 +86,8 @@ def require_positive(diagonal: PyTree, name: str = "A", or_zero: bool = False) -
             entry = "real part of a diagonal entry" if jnp.iscomplexobj(leaf) else "diagonal entry"
             raise ValueError(
                 f"`{name}` has a {'negative' if value else 'zero'} {entry}, {value:g} in row {bad[0]}"
-                f"{at}, so it is not positive definite. Check its sign and its boundary conditions."
+                f"{at}, so it is not positive definite. Check its boundary conditions, and its sign: if it "
+                "is negative definite, negate it and the right-hand side."
             )
 
 

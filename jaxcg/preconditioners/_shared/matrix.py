@@ -15,6 +15,7 @@ from jaxcg.core.arguments import unmasked
 from jaxcg.core.devices import replicated, setting_up, sharded_like
 from jaxcg.core.jaxprs import outside_any_trace
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.boundary import boundary_of_sparse, find_boundary
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
 from jaxcg.operators.sparse import Pattern
@@ -32,8 +33,8 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _TRIANGLES = (
-    "If only one triangle is stored, add the other. If rows of the identity hold boundary values, give the "
-    "solver a concrete `mask`, and `M` by name. Otherwise use `jaxcg.gmres`, with `M='jacobi'` or your own."
+    "If only one triangle is stored, add the other. Otherwise use `jaxcg.gmres` or `jaxcg.bicgstab`, with "
+    "`preconditioners.auto`."
 )
 
 
@@ -44,12 +45,14 @@ class UnsolvableError(ValueError):
 class HostMatrix(NamedTuple):
     """A checked matrix: canonical SciPy CSR in double precision, and the dtype that it has on the device.
 
-    `structure` is that of the operator that it was read from, if that has one.
+    `structure` is that of the operator that it was read from, if that has one. If `csr` is only the
+    `definite_part` of that operator, `factors` holds the 1, 0 or -1 by which each entry was multiplied.
     """
 
     csr: Any
     dtype: np.dtype
     structure: Any = None
+    factors: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -75,7 +78,7 @@ class HostMatrix(NamedTuple):
         return graph
 
     def source(self) -> "Source":
-        return Source(self.csr.indptr, self.csr.indices)
+        return Source(self.csr.indptr, self.csr.indices, self.factors)
 
 
 class MatrixPreconditioner(Preconditioner):
@@ -114,11 +117,18 @@ def is_concrete_matrix(op: Operator) -> bool:
 
 
 def read(A: Any, name: str) -> HostMatrix:
-    """Copy `A` to the host and check it, for the preconditioner called `name`."""
-    import scipy.sparse
-
+    """Copy `A` to the host and check it, for the symmetric preconditioner called `name`."""
     if isinstance(A, HostMatrix):
         return A
+    matrix = definite_part(load(A, name))
+    check(matrix.csr)
+    return matrix
+
+
+def load(A: Any, name: str) -> HostMatrix:
+    """Copy a square `A` to the host, whatever its entries."""
+    import scipy.sparse
+
     structure = None
     if not scipy.sparse.issparse(A):
         op = as_operator(A)
@@ -146,8 +156,29 @@ def read(A: Any, name: str) -> HostMatrix:
     # Rounding first makes this the matrix that the solver sees, which matters when it is ill-conditioned.
     csr = scipy.sparse.csr_array(A.astype(dtype)).astype(np.result_type(dtype, float))
     csr.sum_duplicates()
-    check(csr)
+    require_square(csr)
     return HostMatrix(csr, dtype, structure)
+
+
+def definite_part(matrix: HostMatrix, may_negate: bool = False) -> HostMatrix:
+    """Return the matrix for which a symmetric preconditioner is built. It has the same pattern.
+
+    Unknowns with isolated rows or columns (`operators/boundary.py`) keep only their diagonal entry. With
+    `may_negate`, a matrix whose other diagonal entries are all negative changes its sign.
+    """
+    csr, rows, diagonal = matrix.csr, matrix.rows, matrix.csr.diagonal().real
+    is_link, is_held = (rows != csr.indices) & (csr.data != 0), np.zeros(matrix.size, bool)
+    if boundary_of_sparse(csr.indptr, csr.indices, csr.data) is not None:
+        is_held = find_boundary(rows[is_link], csr.indices[is_link], diagonal)[1]
+        is_held = np.zeros(matrix.size, bool) if is_held is None else is_held
+    elif not (may_negate and np.any(diagonal < 0)):
+        return matrix
+    is_kept = (rows == csr.indices) | ~(is_held[rows] | is_held[csr.indices])
+    coupled = diagonal[rows[is_link & is_kept]]
+    is_negative = may_negate and np.all((coupled if coupled.size else diagonal) < 0)
+    factors = np.where(is_negative & (diagonal < 0), -1, 1)[rows] * is_kept
+    part = type(csr)((csr.data * factors, csr.indices, csr.indptr), csr.shape)
+    return matrix._replace(csr=part, factors=factors)
 
 
 def entries_on_host(op: Operator) -> Any:
@@ -160,23 +191,18 @@ def check_if_concrete(op: Operator) -> None:
     if is_concrete_matrix(op):
         A = entries_on_host(op)
         with contextlib.suppress(UnsolvableError):
+            has_boundary = getattr(op, "boundary", None) is not None
+            A = definite_part(load(op, "M")).csr if has_boundary else A
             check(A.astype(np.promote_types(A.dtype, np.float32), copy=False))
 
 
 def check(A: Any) -> None:
     """Require a NumPy or SciPy matrix that is square, finite, Hermitian and not visibly indefinite."""
     require_square(A)
-    with np.errstate(all="ignore"):
-        if not np.isfinite(sums := (A * 0).sum(axis=1)).all():
-            row = np.argmin(np.isfinite(sums))
-            raise UnsolvableError(f"`A` has an entry that is not finite in row {row}. Check its assembly.")
-    # An empty row, as of an isolated node, leaves `A` semidefinite.
-    require_positive(np.where(abs(A).sum(axis=1) == 0, 1, A.diagonal()))
-    scale = divisors(A) ** -0.5
-    # Loose enough for a matrix that was assembled in single precision.
-    rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
-    if rows.size:
-        i, j = rows[0], columns[0]
+    require_finite(A)
+    require_positive_diagonal(A)
+    if (pair := unequal_pair(A)) is not None:
+        i, j = pair
         found = f"A[{i}, {j}] = {A[i, j]:g}"
         if i == j:
             found += " is on the diagonal and not real. Use `jaxcg.gmres`."
@@ -185,6 +211,26 @@ def check(A: Any) -> None:
         else:
             found += f" but A[{j}, {i}] = {A[j, i]:g}. {_TRIANGLES}"
         raise ValueError(f"`A` is not symmetric (Hermitian): in row {i}, {found}")
+
+
+def require_finite(A: Any) -> None:
+    with np.errstate(all="ignore"):
+        if not np.isfinite(sums := (A * 0).sum(axis=1)).all():
+            row = np.argmin(np.isfinite(sums))
+            raise UnsolvableError(f"`A` has an entry that is not finite in row {row}. Check its assembly.")
+
+
+def require_positive_diagonal(A: Any) -> None:
+    # An empty row, as of an isolated node, leaves `A` semidefinite.
+    require_positive(np.where(abs(A).sum(axis=1) == 0, 1, A.diagonal()))
+
+
+def unequal_pair(A: Any) -> tuple[int, int] | None:
+    """Return the first position at which a finite matrix differs from its adjoint, if there is one."""
+    scale = abs(divisors(A)) ** -0.5
+    # Loose enough for a matrix that was assembled in single precision.
+    rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
+    return (rows[0], columns[0]) if rows.size else None
 
 
 def divisors(A: Any) -> np.ndarray:

@@ -39,10 +39,11 @@ class Values(Operator):
 
 @pytree
 class Source:
-    """The pattern that a preconditioner was built for."""
+    """The pattern that a preconditioner was built for. Each entry is read times its `HostMatrix.factors`."""
 
     indptr: jax.Array
     indices: jax.Array
+    factors: Any = None
 
     def rows(self) -> jax.Array:
         """Return the row of each entry."""
@@ -71,7 +72,8 @@ class Source:
         elif (values := replicated(op.values())).size != count:
             raise ValueError(_ANOTHER_PATTERN)
         check_real(values.dtype, dtype)
-        return jnp.pad(values.astype(dtype), (1, 0))
+        values = values.astype(dtype)
+        return jnp.pad(values if self.factors is None else values * self.factors.astype(dtype), (1, 0))
 
     def _find(self, rows: jax.Array, columns: jax.Array) -> jax.Array:
         """Locate entries by bisection in their rows. One that is not in the pattern goes past the end."""

@@ -1,4 +1,4 @@
-"""A short run of CG on the host, which shows how well a preconditioner would do."""
+"""A short run of CG or GMRES on the host, which shows how well a preconditioner would do."""
 
 from collections.abc import Callable
 
@@ -47,3 +47,17 @@ def iterations(
     except StopIteration:
         return None
     return None if failed else len(digits_left)
+
+
+def gmres_reduction(A: Map, M: Map, size: int, dtype: np.dtype, steps: int) -> float:
+    """Return the share of a residual that is left after one cycle of GMRES, or less once it is negligible.
+
+    The residual is random and positive, so that it has both rough and smooth parts.
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    b = np.random.default_rng(0).random(size).astype(np.result_type(dtype, float))
+    operator = LinearOperator((size, size), lambda v: A(M(v)), dtype=b.dtype)
+    with np.errstate(all="ignore"):
+        y = gmres(operator, b, rtol=trial_rtol(dtype) / 2, restart=steps, maxiter=1)[0]
+        return float(np.nan_to_num(np.linalg.norm(b - operator @ y) / np.linalg.norm(b), nan=np.inf))

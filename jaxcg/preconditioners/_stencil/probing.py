@@ -16,7 +16,7 @@ from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._stencil.split import Split
-from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, grids_for
+from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, grids_for, shifted
 
 # Sixth-order differences reach three points to each side. Two dimensions of that, or three of fourth order,
 # with up to three unknowns at each point, stay within this many products.
@@ -30,7 +30,7 @@ _ASYMMETRY = 1e-4
 
 
 class NoStencilError(ValueError):
-    """A function is not a symmetric stencil on one array. The message says why."""
+    """A function is not a stencil on one array, or not a symmetric one. The message says why."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,8 +175,22 @@ def _verdicts(A: Stencil, trials: list[tuple[jax.Array, jax.Array]]) -> jax.Arra
     return jnp.stack([same.all(), symmetric.all()])
 
 
-def recover(op: Operator, like: PyTree, sharding: Any) -> tuple[Shape, Stencil]:
-    """Find the stencil of a concrete function, not yet `two_way`, and check it on random vectors."""
+def has_one_way_links(A: Stencil) -> bool:
+    """Tell whether `two_way` would drop more of a stencil on the host than the links of a boundary."""
+    is_link, is_mirrored = A.coefficients != 0, A.adjoint().coefficients != 0
+    is_link[A.centre] = is_mirrored[A.centre] = False
+    # A boundary point has no links in its row, or none in its column.
+    is_inner = is_link.any(axis=0) & is_mirrored.any(axis=0)
+    return bool(
+        np.any(is_link & ~is_mirrored & is_inner & np.stack(shifted(is_inner, A.offsets, A.periodic)))
+    )
+
+
+def recover(op: Operator, like: PyTree, sharding: Any) -> tuple[Shape, Stencil, bool]:
+    """Find the stencil of a concrete function, not yet `two_way`, and check it on random vectors.
+
+    The last result tells whether each link that leads both ways is symmetric.
+    """
     leaves = jax.tree.leaves(like)
     reached = [np.flatnonzero(found) for found in jax.device_get(_responses(op, like, sharding=sharding))]
     distances = [
@@ -202,10 +216,8 @@ def recover(op: Operator, like: PyTree, sharding: Any) -> tuple[Shape, Stencil]:
         for offsets in dict.fromkeys([cross, shape.offsets]):
             A = probe(op, like, shape=(tried := dataclasses.replace(shape, offsets=offsets)))
             (same, symmetric), *used = jax.device_get(_examine(op, like, A, split=split))
-            if same and not symmetric:
-                raise NoStencilError("it is not symmetric")
             if same:
-                return _narrowed(tried, A, used)
+                return *_narrowed(tried, A, used), bool(symmetric)
     raise NoStencilError("it is not local: no stencil of a few points gives its products with random vectors")
 
 
