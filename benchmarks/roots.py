@@ -76,7 +76,13 @@ def measure(name, side, solver):
         import optimistix
 
         linear = lineax.GMRES(rtol=1e-3, atol=0, restart=30, max_steps=200)
-        newton = optimistix.Newton(0, RTOL * np.linalg.norm(fun(x0)), optimistix.two_norm, linear, False)
+        newton = optimistix.Newton(
+            0,
+            RTOL * np.linalg.norm(fun(x0)),
+            optimistix.two_norm,
+            linear_solver=linear,
+            cauchy_termination=False,
+        )
         solve = jax.jit(lambda x0: optimistix.root_find(lambda u, _: fun(u), newton, x0, throw=False).value)
         run = lambda: solve(x0)
     else:

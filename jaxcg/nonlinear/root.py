@@ -167,6 +167,7 @@ class _State(NamedTuple):
     radius: jax.Array  # of the trust region; NaN before the first step
     forcing: jax.Array
     slow_steps: jax.Array
+    is_second_try: jax.Array  # whether the dogleg has changed to its other scaling
     tolerance: jax.Array
     is_root: jax.Array  # whether the default test holds
     status: jax.Array
@@ -180,7 +181,6 @@ class _Search(NamedTuple):
 
     first: _Point
     last: _Point
-    nonlinearity: PyTree  # the first residual, less the one that the model predicted
     radius: jax.Array
     share_left: jax.Array  # of the weighted residual, after the last trial
     is_accepted: jax.Array
@@ -202,37 +202,35 @@ def _newton_step(problem: _Problem, requested: jax.Array, state: _State) -> _Sta
     J = equations.jacobian(before.x)
     model: Model
     if problem.forms_jacobian:
-        model = Dogleg(J, before.x, before.F)
+        model = Dogleg(J, before.x, before.F, state.is_second_try)
     else:
         model = Krylov(System(J, equations.M, space), before.x, before.F, forcing, problem.inner_maxiter)
     search = _search(equations, model, state)
     after = tree.where(search.is_accepted, search.last, search.first)
+    is_slow = ~search.is_accepted | (search.share_left > 1 - _SLOW)
+    slow_steps = jnp.where(is_slow, state.slow_steps + 1, 0)
+    has_failed = ~search.is_accepted | (slow_steps >= _MOST_SLOW_STEPS)
 
     # The default test takes products of its own, so it waits until the Newton step is small in the norm.
     left_by_newton = weighted_norm(model.weights, tree.add(before.F, model.step(model.length)[1]))
     is_solved = left_by_newton <= _GOOD * weighted_norm(model.weights, before.F)
-    attempt = Attempt(before.x, before.F, state.largest, after.F, search.nonlinearity, ~search.is_accepted)
-    test = functools.partial(judge, model, space, tolerances, attempt, is_solved)
+    attempt = Attempt(before.x, before.F, state.largest, after.F, has_failed)
+    test = functools.partial(judge, equations, model, attempt, is_solved)
     is_near = (problem.budget.rtol is None) & (
         space.max_abs(model.newton) <= _POOR * space.max_abs(state.largest)
     )
     no = jnp.bool_(False)
-    verdict = (
-        test()
-        if model.is_exact
-        else control_flow.when(
-            is_near | ~search.is_accepted, test, Verdict(no, no, no, jnp.zeros_like(requested))
-        )
-    )
+    untested = Verdict(no, no, no, tolerance=jnp.zeros_like(requested))
+    verdict = test() if model.is_exact else control_flow.when(is_near | has_failed, test, untested)
 
     is_root = verdict.is_root | verdict.was_root
-    ends = is_root & ((problem.budget.rtol is None) | ~search.is_accepted)
+    ends = is_root & ((problem.budget.rtol is None) | has_failed)
     # Within its rounding error, the norm of the residual cannot see the equations that have yet to be solved.
     moves = (search.is_accepted | (verdict.is_within_rounding & ~is_root)) & ~(verdict.was_root & ends)
     point = tree.where(moves, after, before)
     norm = space.norm(point.F)
-    is_slow = ~search.is_accepted | (search.share_left > 1 - _SLOW)
-    slow_steps = jnp.where(is_slow, state.slow_steps + 1, 0)
+    is_stuck = ~moves | (slow_steps >= _MOST_SLOW_STEPS)
+    tries_again = is_stuck & ~is_root & ~state.is_second_try & problem.forms_jacobian
     # A function such as `exp(-x)` underflows as `x` runs away. That zero is no root.
     underflows = (state.norm < jnp.finfo(norm.dtype).tiny / equations.epsilon) & (
         space.max_abs(point.x) > space.max_abs(state.largest)
@@ -242,15 +240,16 @@ def _newton_step(problem: _Problem, requested: jax.Array, state: _State) -> _Sta
         (underflows & ~is_root & (requested == 0), Status.STAGNATED),
         ((norm <= requested) | passes_default, Status.CONVERGED),
         (~moves & ~jnp.isfinite(left_by_newton), Status.NON_FINITE),
-        (~moves | (slow_steps >= _MOST_SLOW_STEPS), Status.STAGNATED),
+        (is_stuck & ~tries_again, Status.STAGNATED),
     )
     return _State(
         point,
         norm,
         largest=jax.tree.map(lambda old, x: jnp.maximum(old, abs(x)), state.largest, point.x),
-        radius=search.radius,
+        radius=jnp.where(tries_again, jnp.nan, search.radius),
         forcing=jnp.where(search.is_accepted, _FORCING_FACTOR * search.share_left**2, _LOOSEST_FORCING),
-        slow_steps=slow_steps,
+        slow_steps=jnp.where(tries_again, 0, slow_steps),
+        is_second_try=state.is_second_try | tries_again,
         tolerance=jnp.where(passes_default, jnp.maximum(verdict.tolerance, norm), requested),
         is_root=is_root,
         status=status,
@@ -289,13 +288,9 @@ def _search(equations: Equations, model: Model, state: _State) -> _Search:
         grown = jnp.where(
             gain > _GOOD * predicted_gain, jnp.maximum(search.radius, 2 * length), search.radius
         )
-        first, first_nonlinearity = tree.where(
-            search.trials == 0, (point, nonlinearity), (search.first, search.nonlinearity)
-        )
         return _Search(
-            first=first,
+            first=tree.where(search.trials == 0, point, search.first),
             last=point,
-            nonlinearity=first_nonlinearity,
             radius=jnp.where(is_accepted & (gain >= _POOR * predicted_gain), grown, length / 2),
             share_left=share_left,
             is_accepted=is_accepted,
@@ -304,7 +299,7 @@ def _search(equations: Equations, model: Model, state: _State) -> _Search:
         )
 
     no, radius = jnp.bool_(False), model.first_radius(state.radius)
-    first = _Search(start, start, start.F, radius, jnp.ones_like(first_size), no, no, jnp.int32(0))
+    first = _Search(start, start, radius, jnp.ones_like(first_size), no, no, jnp.int32(0))
     return control_flow.while_loop(lambda search: ~search.is_accepted & ~search.is_hopeless, trial, first)
 
 
@@ -322,6 +317,7 @@ def _solve(problem: _Problem) -> tuple[tuple[PyTree, PyTree], tuple[RootInfo, ja
         radius=jnp.full_like(norm, jnp.nan),
         forcing=jnp.full_like(norm, _LOOSEST_FORCING),
         slow_steps=zero,
+        is_second_try=jnp.bool_(False),
         tolerance=requested,
         is_root=jnp.bool_(False),
         status=select_status((~is_finite, Status.NON_FINITE), (norm <= requested, Status.CONVERGED)),

@@ -12,6 +12,7 @@ NAMES = [
     "conductivity",
     "influence",
     "reconstruction",
+    "equilibrium",
     "fit_ode",
     "fit_curves",
 ]

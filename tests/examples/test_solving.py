@@ -3,7 +3,7 @@
 import matplotlib.image
 import pytest
 
-from examples import demo, flow, gaussian_process, minimal_surface, ridge_path, topology
+from examples import demo, flow, gaussian_process, minimal_surface, ridge_path, topology, transport
 
 
 @pytest.mark.float32
@@ -26,3 +26,10 @@ def test_the_topology_is_drawn_in_black_and_white(tmp_path):
     topology.main(small=True, path=tmp_path / "beam.png")
     grey = matplotlib.image.imread(tmp_path / "beam.png")[..., 0]
     assert (grey < 0.3).mean() > 0.15 and (grey > 0.9).mean() > 0.3
+
+
+@pytest.mark.float32
+def test_the_transport_problem_is_drawn(tmp_path, capsys):
+    transport.main(small=True, path=tmp_path / "transport.png")
+    assert "without symmetry" in capsys.readouterr().out
+    assert matplotlib.image.imread(tmp_path / "transport.png").std() > 0.1

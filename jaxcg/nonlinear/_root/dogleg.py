@@ -1,13 +1,14 @@
 """For a few unknowns: the whole Jacobian, and Powell's dogleg step (Powell, 1970).
 
 Each equation is divided by the size of its own terms, `|F| + |J| |x|`, and then each column of `J` by its
-norm. So the steps are the same in any units.
+norm. So the steps are the same in any units. But that also magnifies the rounding error of an equation whose
+terms are tiny, as where a solution decays. If no such step helps, the equations are divided by the norms of
+their rows instead.
 """
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg.core import tree
 from jaxcg.core.devices import matmul
 from jaxcg.core.flat import flatten, unflatten
 from jaxcg.core.modes import Map, matrix_of
@@ -23,10 +24,13 @@ class Dogleg:
 
     is_exact, inner_iterations = True, 0
 
-    def __init__(self, jacobian: Map, x: PyTree, F: PyTree) -> None:
+    def __init__(self, jacobian: Map, x: PyTree, F: PyTree, by_row_norms: jax.Array) -> None:
         self._like, self._J = x, (J := matrix_of(jacobian, x))
-        rows = _row_sizes(abs(J), abs(flatten(F)) + matmul(abs(J), abs(flatten(x))))
+        row_norms = _or_one(abs(J).sum(axis=1))
+        terms = _row_sizes(abs(J), abs(flatten(F)) + matmul(abs(J), abs(flatten(x))))
+        rows = jnp.where(by_row_norms, row_norms, terms)
         self._columns = _or_one(_norm(J / rows[:, None], axis=0))
+        self.row_weights = _real_parts(1 / row_norms, x)
         self.weights = _real_parts(1 / rows, x)
         A, r = J / rows[:, None] / self._columns[None, :], flatten(F) / rows
 
@@ -63,9 +67,6 @@ class Dogleg:
         whole = lambda a: abs(a).astype(a.dtype) * (1 + 1j) if jnp.iscomplexobj(a) else abs(a)
         of_one = lambda v: unflatten(matmul(abs(self._J), flatten(jax.tree.map(whole, v))), self._like)
         return jax.tree.map(abs, jax.vmap(of_one)(vectors))
-
-    def error_floor(self, terms: PyTree) -> PyTree:
-        return tree.zeros_like(terms)
 
 
 def _row_sizes(magnitudes: jax.Array, terms: jax.Array) -> jax.Array:

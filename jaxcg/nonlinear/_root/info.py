@@ -32,7 +32,7 @@ class RootInfo(Info):
     Attributes:
         residual_norm: `‖fun(x, *args)‖` at the returned `x`.
         aux: The function's second output there, or None.
-        function_evaluations: Evaluations of `fun`, besides one linearisation for each step.
+        function_evaluations: Evaluations of `fun`, besides a linearisation and one for the test in each step.
         inner_iterations: The iterations of all linear solves; 0 if the Jacobian was formed.
     """
 

@@ -47,22 +47,20 @@ class Krylov:
         self._system, self._like, space = system, x, system.space
         # The rows of `W² J` have like norms, so that they are all in the units of `x`.
         W = equilibrate(system.apply, x, space, _BALANCED, rows_only=True).weights
-        self._row_weights = tree.multiply(W, W)
-        budget = Budget(forcing(self._row_weights), maxiter=maxiter, lenient=True)
+        self.row_weights = tree.multiply(W, W)
+        budget = Budget(forcing(self.row_weights), maxiter=maxiter, lenient=True)
 
         # GMRES solves `W² J s = -W² F`.
         general = Problem(
             gmres_for(RESTART, system, x),
-            _scaled(system, self._row_weights, None),
-            tree.multiply(self._row_weights, tree.negate(F)),
+            _scaled(system, self.row_weights, None),
+            tree.multiply(self.row_weights, tree.negate(F)),
             budget=dataclasses.replace(budget, maxiter=_MOST_GMRES_ITERATIONS) if maxiter is None else budget,
         )
         if has_cheap_M(system):
             # So does BiCGStab. CG needs symmetry, and solves `W J W y = -W F`, with `s = W y`.
             is_symmetric, sign = symmetry_and_sign(system, x)
-            left, right = tree.where(
-                is_symmetric, (W, W), (self._row_weights, jax.tree.map(jnp.ones_like, W))
-            )
+            left, right = tree.where(is_symmetric, (W, W), (self.row_weights, jax.tree.map(jnp.ones_like, W)))
             if maxiter is None:
                 size = space.size(x)
                 products = _MOST_GMRES_ITERATIONS + _PRODUCTS_PER_POINT * jnp.asarray(size, np.float32) ** 0.5
@@ -74,10 +72,10 @@ class Krylov:
             )
             y, outcome, is_short = solve_or_else(short.times(sign), general, cap_is_final=maxiter is not None)
             self.newton, self.weights = tree.where(
-                is_short, (tree.multiply(right, y), left), (y, self._row_weights)
+                is_short, (tree.multiply(right, y), left), (y, self.row_weights)
             )
         else:
-            (self.newton, outcome), self.weights = refine(general), self._row_weights
+            (self.newton, outcome), self.weights = refine(general), self.row_weights
         self.inner_iterations, self.length = outcome.info.iterations, jnp.ones((), tree.scalar_dtype(x))
         self._image = system.apply(self.newton)
 
@@ -102,17 +100,6 @@ class Krylov:
         return control_flow.repeat(
             count * _PROBES, add, jax.tree.map(lambda a: jnp.zeros_like(a.real), vectors)
         )
-
-    def error_floor(self, terms: PyTree) -> PyTree:
-        """A Krylov solver reduces a norm, and so leaves errors in proportion to the largest terms.
-
-        Comparing rows as they are is fair if the equations share their units. Comparing weighted rows is fair
-        if the unknowns do. The lower of the two floors is taken.
-        """
-        largest = self._system.space.max_abs(terms)
-        weighted = self._system.space.max_abs(tree.multiply(self._row_weights, terms))
-        floor = lambda w: jnp.minimum(largest.astype(w.dtype), weighted.astype(w.dtype) / w)
-        return jax.tree.map(floor, self._row_weights)
 
 
 def has_cheap_M(system: System) -> bool:

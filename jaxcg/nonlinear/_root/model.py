@@ -14,6 +14,7 @@ class Model(Protocol):
         newton: The step `s` with `F + J s = 0`, as nearly as it was found.
         length: Its length, in the norm of `step`.
         weights: A step is judged by the norm of `weights * F`.
+        row_weights: The reciprocal of the size of each row of `J`.
         is_exact: Whether `terms` is exact, and `newton` as accurate as rounding allows.
         inner_iterations: The iterations of the linear solver.
     """
@@ -21,6 +22,7 @@ class Model(Protocol):
     newton: PyTree
     length: jax.Array
     weights: PyTree
+    row_weights: PyTree
     is_exact: bool
     inner_iterations: Any
 
@@ -32,6 +34,3 @@ class Model(Protocol):
 
     def terms(self, vectors: PyTree) -> PyTree:
         """For each of some stacked vectors `v`, return the size of the terms in each row of `J v`."""
-
-    def error_floor(self, terms: PyTree) -> PyTree:
-        """Return the size, in each row, relative to which the linear solver leaves its error."""

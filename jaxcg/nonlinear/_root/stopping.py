@@ -9,16 +9,23 @@ unknown, and it changes with those of the equation as `Fᵢ` does. A point is a 
    that do not depend on `x`, it is enough that no part of the Newton step lowers the residual.
 
 An unknown that goes to zero has no size of its own. It is compared with the largest value that it has had.
+
+Where a solution decays to zero, its terms fall below the errors of an iterative solver, or below the rounding
+of a constant, as in `exp(u) - 1`. Such an equation is compared with the largest terms of the system, but only
+if it follows the linear model over a far longer step. An equation that is merely written in small units, and
+is not yet solved, does not.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg.core import basis, tree
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree
+from jaxcg.nonlinear._root.equations import Equations
 from jaxcg.nonlinear._root.model import Model
 
 # The negligible share of the terms: that of `least_squares`, or this many epsilons for the sum of a row.
@@ -26,6 +33,10 @@ _NEGLIGIBLE, _EPSILONS = 1e-12, 8
 # The share of a small step is the cube root of epsilon, so that the next would be near rounding; but no more
 # than this.
 _LARGEST_SMALL_STEP = 1e-3
+# The longer step is this many Newton steps, and an equation may deviate from the model by this share of it.
+_LONGER, _DEVIATION = 1000, 0.25
+# A rounding error may be this many times as large as those that were seen.
+_SAMPLE_MARGIN = 16
 
 
 class Tolerances(NamedTuple):
@@ -56,15 +67,13 @@ class Attempt(NamedTuple):
         x: The point that it started from, with its residual `F`.
         largest: The largest magnitude that each unknown has had.
         F_after: The residual after the step that was taken; or if the search `failed`, after its first trial.
-        nonlinearity: By how much the residual of the first trial differed from that of the linear model.
     """
 
     x: PyTree
     F: PyTree
     largest: PyTree
     F_after: PyTree
-    nonlinearity: PyTree
-    failed: jax.Array
+    failed: Array
 
 
 class Verdict(NamedTuple):
@@ -77,40 +86,63 @@ class Verdict(NamedTuple):
         tolerance: The norm of the residuals that were allowed.
     """
 
-    is_root: jax.Array
-    was_root: jax.Array
-    is_within_rounding: jax.Array
-    tolerance: jax.Array
+    is_root: Array
+    was_root: Array
+    is_within_rounding: Array
+    tolerance: Array
 
 
-def judge(model: Model, space: Space, tolerances: Tolerances, attempt: Attempt, is_solved: Any) -> Verdict:
+def judge(equations: Equations, model: Model, attempt: Attempt, is_solved: Any) -> Verdict:
     """Apply the test. `is_solved` tells whether the Newton step solves the linear model."""
+    space, tolerances = equations.space, Tolerances.of(equations.epsilon)
 
-    def size(x: jax.Array, largest: jax.Array) -> jax.Array:
+    def size(x: Array, largest: Array) -> Array:
         stand_in = tolerances.of_largest * largest
         needs_stand_in = attempt.failed | (abs(x) <= tolerances.residual * stand_in)
         return (abs(x) + jnp.where(needs_stand_in, stand_in, 0)).astype(x.dtype)
 
-    def within(v: PyTree, bound: PyTree) -> jax.Array:
+    def within(v: PyTree, bound: PyTree) -> Array:
         exceeds = jax.tree.map(lambda a, b: (~((abs(a) <= b) & (b < jnp.inf))).astype(b.dtype), v, bound)
         return space.max_abs(exceeds) == 0
 
     both = model.terms(basis.stack([jax.tree.map(size, attempt.x, attempt.largest), model.newton]))
     terms, step_terms = basis.pick(both, 0), basis.pick(both, 1)
 
-    # Where a solution decays to zero, an iterative solver cannot resolve it relative to its own size. An
-    # equation there behaves linearly, so it is held to the solver's accuracy, and not to its own terms.
-    def relaxed(T: jax.Array, T_step: jax.Array, floor: jax.Array, nonlinearity: jax.Array) -> jax.Array:
-        return jnp.where(abs(nonlinearity) <= tolerances.step * (T + T_step), jnp.maximum(T, floor), T)
+    def relaxed(T: Array, T_step: Array, floor: Array, noise: Array, deviation: Array) -> Array:
+        is_linear = abs(deviation) <= _DEVIATION * _LONGER * T_step
+        # Even the longer step may change the equation by less than the rounding error of its constants. After
+        # a failed search, the largest terms of the step show how large such errors are.
+        is_lost = _DEVIATION * _LONGER * T_step <= _SAMPLE_MARGIN * noise
+        may_relax = (is_linear | (is_lost & attempt.failed)) & (attempt.failed | (not model.is_exact))
+        return jnp.where(may_relax, jnp.maximum(T, floor), T)
 
-    sizes = jax.tree.map(relaxed, terms, step_terms, model.error_floor(terms), attempt.nonlinearity)
+    s, Js = tree.scale(_LONGER, model.step(model.length))
+    deviation = tree.sub(equations(tree.add(attempt.x, s)), tree.add(attempt.F, Js))
+    floor, noise = (_largest_terms(space, T, model.row_weights) for T in (terms, step_terms))
+    sizes = jax.tree.map(relaxed, terms, step_terms, floor, noise, deviation)
     allowed = tree.scale(tolerances.residual, sizes)
     step_is_small = within(step_terms, tree.scale(tolerances.step, sizes))
     passes = jnp.where(
         attempt.failed, is_solved | within(attempt.F, allowed), within(attempt.F_after, allowed)
     )
     # With an exact Jacobian, a negligible residual is proof enough. It may be singular, and its step long.
-    was_root = ~step_is_small & within(attempt.F, allowed) if model.is_exact else jnp.bool_(False)
+    was_root = (
+        ~step_is_small & within(attempt.F, tree.scale(tolerances.residual, terms))
+        if model.is_exact
+        else jnp.bool_(False)
+    )
     weighted = lambda v: space.norm(tree.multiply(model.weights, v))
     is_within_rounding = weighted(attempt.F_after) <= tolerances.residual * weighted(terms)
     return Verdict(step_is_small & passes, was_root, is_within_rounding, space.norm(allowed))
+
+
+def _largest_terms(space: Space, terms: PyTree, row_weights: PyTree) -> PyTree:
+    """Return the size of the system's largest terms, in the units of each equation.
+
+    Comparing rows as they are is fair if the equations share their units. Comparing weighted rows is fair if
+    the unknowns do. The smaller of the two results is taken.
+    """
+    largest, weighted = space.maxima(terms, tree.multiply(row_weights, terms))
+    return jax.tree.map(
+        lambda w: jnp.minimum(largest.astype(w.dtype), weighted.astype(w.dtype) / w), row_weights
+    )
