@@ -51,7 +51,7 @@ from jaxcg.preconditioners._triangular.ordering import is_tangled, minimum_degre
 from jaxcg.preconditioners.block_jacobi import block_jacobi
 from jaxcg.preconditioners.fsai import fsai
 from jaxcg.preconditioners.jacobi import Jacobi, jacobi, of_operator
-from jaxcg.preconditioners.multigrid import of_matrix, on_grid
+from jaxcg.preconditioners.multigrid import of_grid_matrix, of_matrix, on_grid
 from jaxcg.preconditioners.nystrom import nystrom
 
 # The default of `incomplete_cholesky`.
@@ -63,6 +63,8 @@ _ORDERED, _DENSE = 5_000_000, 2048
 _LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 20_000, 400_000, 50_000
 # Up to this many unknowns, building and compiling multigrid takes as long as a thousand Jacobi solves.
 _SMALL = 1000
+# Beyond this many, multigrid on a grid, which needs no indices, is quicker than an incomplete factor.
+_GRID = 5000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
 # Costs are estimates, so Jacobi, which needs no set-up and no memory, wins a close race.
@@ -265,6 +267,15 @@ def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool, near_null: Any) 
     ordering = minimum_degree(csr) if csr.nnz <= _ORDERED and not is_tangled(csr) else None
     if diffusion and (ordering is None or ordering.fill > 7 * csr.nnz):
         return cycles
+    must_be_cut = ordering is None or ordering.fill > _FILL_FACTOR * csr.nnz
+    if (
+        diffusion
+        and must_be_cut
+        and near_null is None
+        and size > _GRID
+        and (on_a_grid := of_grid_matrix(matrix)) is not None
+    ):
+        return cycles._replace(build=lambda: on_a_grid)
     if ordering is not None and is_cheap(ordering, csr):
         # If the factor must be cut, the first tolerance still allows one iteration, and the second two.
         tolerances = [0.0] if ordering.fill <= _FILL_FACTOR * csr.nnz else [1e-10, 1e-5]

@@ -24,6 +24,7 @@ from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
         (lambda: poisson(30, 30), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(50_000), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(210, 210), "cpu", "multigrid"),
+        (lambda: poisson(90, 90), "cpu", "multigrid (90 × 90"),
         (lambda: poisson(40, 40), "gpu", "multigrid"),
         (lambda: poisson(20, 20), "tpu", "fsai"),
         (lambda: poisson(20, 20).toarray(), "cpu", "incomplete_cholesky"),

@@ -6,13 +6,14 @@ unknown, and it changes with those of the equation as `Fᵢ` does. A point is a 
 1. The last Newton step `s` was small: `Σⱼ |Jᵢⱼ| |sⱼ|` is a small share of `Tᵢ` in each equation. Near a local
    minimum of the residual the Newton step is long, so that is never taken for a root.
 2. `|Fᵢ|` is a negligible share of `Tᵢ`. If rounding errors are larger than that, because `F` has large terms
-   that do not depend on `x`, it is enough that no part of the Newton step lowers the residual.
+   that do not depend on `x`, it is enough that no part of the Newton step lowers the residual, though the
+   equation follows the linear model over a far longer step.
 
 An unknown that goes to zero has no size of its own. It is compared with the largest value that it has had.
 
 Where a solution decays to zero, its terms fall below the errors of an iterative solver, or below the rounding
 of a constant, as in `exp(u) - 1`. Such an equation is compared with the largest terms of the system, but only
-if it follows the linear model over a far longer step. An equation that is merely written in small units, and
+if it too follows the linear model over that step. An equation that is merely written in small units, and
 is not yet solved, does not.
 """
 
@@ -108,29 +109,30 @@ def judge(equations: Equations, model: Model, attempt: Attempt, is_solved: Any) 
     both = model.terms(basis.stack([jax.tree.map(size, attempt.x, attempt.largest), model.newton]))
     terms, step_terms = basis.pick(both, 0), basis.pick(both, 1)
 
-    def relaxed(T: Array, T_step: Array, floor: Array, noise: Array, deviation: Array) -> Array:
-        is_linear = abs(deviation) <= _DEVIATION * _LONGER * T_step
-        # Even the longer step may change the equation by less than the rounding error of its constants. After
-        # a failed search, the largest terms of the step show how large such errors are.
-        is_lost = _DEVIATION * _LONGER * T_step <= _SAMPLE_MARGIN * noise
-        may_relax = (is_linear | (is_lost & attempt.failed)) & (attempt.failed | (not model.is_exact))
-        return jnp.where(may_relax, jnp.maximum(T, floor), T)
-
     s, Js = tree.scale(_LONGER, model.step(model.length))
     deviation = tree.sub(equations(tree.add(attempt.x, s)), tree.add(attempt.F, Js))
     floor, noise = (_largest_terms(space, T, model.row_weights) for T in (terms, step_terms))
-    sizes = jax.tree.map(relaxed, terms, step_terms, floor, noise, deviation)
+
+    def is_linear(T_step: Array, deviation: Array, noise: Array) -> Array:
+        allowed = _DEVIATION * _LONGER * T_step
+        # Even the longer step may change an equation by less than the rounding error of its constants. After
+        # a failed search, the largest terms of the step show how large such errors are.
+        return (abs(deviation) <= allowed) | (attempt.failed & (allowed <= _SAMPLE_MARGIN * noise))
+
+    linear, may_relax = (
+        jax.tree.map(is_linear, step_terms, deviation, noise),
+        attempt.failed | (not model.is_exact),
+    )
+    sizes = jax.tree.map(
+        lambda T, floor, holds: jnp.where(holds & may_relax, jnp.maximum(T, floor), T), terms, floor, linear
+    )
     allowed = tree.scale(tolerances.residual, sizes)
     step_is_small = within(step_terms, tree.scale(tolerances.step, sizes))
-    passes = jnp.where(
-        attempt.failed, is_solved | within(attempt.F, allowed), within(attempt.F_after, allowed)
-    )
+    # If the search failed though an equation follows the model, rounding is to blame.
+    unexplained = jax.tree.map(lambda F, holds: jnp.where(holds & is_solved, 0, F), attempt.F, linear)
+    passes = within(tree.where(attempt.failed, unexplained, attempt.F_after), allowed)
     # With an exact Jacobian, a negligible residual is proof enough. It may be singular, and its step long.
-    was_root = (
-        ~step_is_small & within(attempt.F, tree.scale(tolerances.residual, terms))
-        if model.is_exact
-        else jnp.bool_(False)
-    )
+    was_root = ~step_is_small & model.is_exact & within(attempt.F, tree.scale(tolerances.residual, terms))
     weighted = lambda v: space.norm(tree.multiply(model.weights, v))
     is_within_rounding = weighted(attempt.F_after) <= tolerances.residual * weighted(terms)
     return Verdict(step_is_small & passes, was_root, is_within_rounding, space.norm(allowed))
