@@ -42,6 +42,7 @@ nav:
   - choosing.md
   - Linear systems: [linear.md, operators.md, preconditioning.md, many-solves.md]
   - Optimisation: [minimisation.md, newton.md, fitting.md, optax.md]
+  - roots.md
   - Every solver: [derivatives.md, statuses.md, watching.md, devices.md, distributed.md]
   - migrating.md
   - how-cg-works.md
@@ -59,6 +60,7 @@ nav:
       - benchmarks/precision.md
       - benchmarks/minimisers.md
       - benchmarks/newton.md
+      - benchmarks/roots.md
       - benchmarks/fitting.md
       - benchmarks/training.md
       - benchmarks/scaling.md

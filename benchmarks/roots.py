@@ -75,7 +75,9 @@ def measure(name, side, solver):
         import lineax
         import optimistix
 
-        linear = lineax.GMRES(rtol=1e-3, atol=1e-14, restart=30, stagnation_iters=10**6)
+        linear = lineax.GMRES(
+            rtol=1e-3, atol=RTOL * float(abs(fun(x0)).max()), restart=30, stagnation_iters=10**6
+        )
         newton = optimistix.Newton(
             0,
             RTOL * np.linalg.norm(fun(x0)),

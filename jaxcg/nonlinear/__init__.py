@@ -1,6 +1,7 @@
 """Minimisers: `minimize`, `least_squares` and one file per method."""
 
 from jaxcg.nonlinear import _stored_names
+from jaxcg.nonlinear._root.info import RootInfo
 from jaxcg.nonlinear._run.info import LeastSquaresInfo, MinimizeInfo
 from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
@@ -26,6 +27,7 @@ __all__ = [
     "Newton",
     "NewtonCG",
     "NonlinearCG",
+    "RootInfo",
     "SteepestDescent",
     "TrustRegionCG",
     "covariance",
