@@ -36,7 +36,8 @@ from jaxcg.nonlinear import (
     root,
     standard_errors,
 )
-from jaxcg.operators import Operator, as_operator, gauss_newton, hessian
+from jaxcg.operators import Operator, as_operator, gauss_newton, hessian, sparsity
+from jaxcg.operators.curvature import jacobian
 
 __all__ = [
     "BFGS",
@@ -63,6 +64,7 @@ __all__ = [
     "gauss_newton",
     "gmres",
     "hessian",
+    "jacobian",
     "least_squares",
     "line_search",
     "linear",
@@ -73,6 +75,7 @@ __all__ = [
     "operators",
     "preconditioners",
     "root",
+    "sparsity",
     "standard_errors",
     "steihaug_cg",
     "unrolled_cg",

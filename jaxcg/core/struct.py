@@ -21,9 +21,9 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields are leaves unless declared `static()`.
 
     JAX rebuilds instances from tracers and placeholders, so `__post_init__` may only check values that
-    are plain Python numbers or names.
+    are plain Python numbers or names. A class with a method `_summary` keeps its own `repr`.
     """
-    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_summary"))(cls)
     fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
     names = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
     keys = list(map(jax.tree_util.GetAttrKey, names))

@@ -21,17 +21,20 @@ from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.bounds import box_of
-from jaxcg.nonlinear._run.driver import Run, Solution, drive, run_controls, to_the_end
+from jaxcg.nonlinear._run.driver import Report, Run, Solution, drive, run_controls, to_the_end
 from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
 from jaxcg.nonlinear._run.linearisation import UNIT_RANGE, Linearisation
 from jaxcg.nonlinear._run.losses import robust
 from jaxcg.nonlinear._run.newton_check import Phase, check_by_newton, select_phase, worth_checking
 from jaxcg.nonlinear._run.parameters import Parameters
+from jaxcg.nonlinear._run.refreshing import Upkeep, automatic, is_auto, refreshable, refreshed_for_a_fit
 from jaxcg.nonlinear._run.residuals import Residual, check_residuals, reciprocal
 from jaxcg.nonlinear._run.tangent import Stationarity, minimum_tangent
 from jaxcg.nonlinear._steps.truncated_newton import check_inner
 from jaxcg.nonlinear.levenberg_marquardt import Damping, LevenbergMarquardt
+from jaxcg.operators.derivative import Derivative
+from jaxcg.operators.jacobian import linearised
 from jaxcg.preconditioners._resolve import fitted
 
 # From a poor start, a fit of three unknowns can take thousands of steps along one valley.
@@ -52,6 +55,7 @@ def least_squares(
     maxiter: int | jax.Array | None = None,
     has_aux: bool = False,
     M: Any = None,
+    refresh: bool = False,
     inner_rtol: Scalar | None = None,
     inner_maxiter: int | jax.Array | None = None,
     history: HistoryOption = False,
@@ -84,7 +88,10 @@ def least_squares(
             right to 1e-12 of its size (in float32, 1e-6), or as right as rounding allows.
         maxiter: The cap on the steps that are taken, 10,000 by default.
         has_aux: Whether `residual` returns `(residuals, aux)`. `info.aux` is then the aux at `x`.
-        M: An approximate inverse of `Jᴴ J`, to use in CG in place of the scaling of the columns.
+        M: An approximate inverse of `Jᴴ J`, to use in CG in place of the scaling of the columns. `"auto"`
+            finds the pattern of `J`, builds a preconditioner for the damped `Jᴴ J`, and refreshes that.
+            Inside `jit`, or if `J` is not sparse, it stands for no `M`.
+        refresh: Whether to refresh the preconditioner `M` from the damped `Jᴴ J`, when that pays.
         inner_rtol: The relative tolerance of CG: by default rounding for up to 100 unknowns, and 0.01 for
             more.
         inner_maxiter: Its cap. About ten times the size by default.
@@ -114,21 +121,29 @@ def least_squares(
     if callable(x0) and not callable(residual):
         raise TypeError("`residual` and `x0` are swapped. Call `least_squares(residual, x0)`.")
     parameters = Parameters.of_start(x0, mask, residual, args).packed()
-    x0, M = parameters.part(), parameters.block(M)
-    box = box_of(bounds, parameters)
+    x0, box, refreshes = parameters.part(), box_of(bounds, parameters), is_auto(M) or bool(refresh)
     function = UserFunction.of(
         parameters.taken_by(residual), x0, args, has_aux, "residual", axis_name, robust(loss, f_scale)
     )
     check_residuals(function.output, has_aux)
+    residuals = Residual(function, Space(axis_name=axis_name), None, box)
+    if is_auto(M):
+        jacobian = lambda: Derivative.of(lambda x, v: linearised(residuals, x)[1](v), tree.widen(x0))
+        M = automatic(jacobian, "gram", x0, box, axis_name)
+    elif refreshes:
+        M = refreshable(M, parameters)
+    elif M is not None:
+        M = fitted(parameters.block(M), x0, "x0")
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
         parameters, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
     )
     problem = _Problem(
         x0,
-        Residual(function, Space(axis_name=axis_name), None if M is None else fitted(M, x0, "x0"), box),
+        dataclasses.replace(residuals, M=M),
         LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter)),
         nonnegative(gtol, "gtol"),
+        refreshes=refreshes and M is not None,
         **options,
     )
     problem = dataclasses.replace(problem, may_be_batched=tree.is_traced(problem))
@@ -139,6 +154,8 @@ def least_squares(
 _RESOLUTION = 1e-12
 # A model of more unknowns may well hold a matrix, whose products a batch should share.
 _MOST_IN_TURN = 16
+# If the damping has changed by this factor, CG with the old `M` may take about as many times the iterations.
+_MOST_CHANGE_IN_DAMPING = 10
 
 
 @pytree
@@ -181,9 +198,11 @@ class _State(NamedTuple):
     counts: Counts
     phase: jax.Array
     status: jax.Array
+    upkeep: Upkeep | None
+    refreshed_mu: Any  # the damping for which `M` was last refreshed
 
 
-def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
+def _solve(problem: _Problem) -> tuple[Solution, Report]:
     # In lock step each loop runs for the slowest member of a batch. One CPU is several times quicker at a
     # batch of small fits if it takes them in turn.
     is_small = known_at_most(tree.size(problem.x0), _MOST_IN_TURN)
@@ -196,7 +215,7 @@ def _solve(problem: _Problem) -> tuple[Solution, LeastSquaresInfo]:
     return _fit(problem)
 
 
-def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquaresInfo]:
+def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, Report]:
     residual = problem.objective
     problem = dataclasses.replace(problem, x0=residual.feasible(tree.widen(problem.x0)))
     fit = Linearisation.blank(residual, problem.x0, problem.method.forms_jacobian(residual, problem.x0))
@@ -210,6 +229,8 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquar
         counts=Counts().plus(Counts()),
         phase=jnp.int32(Phase.METHOD),
         status=as_status(Status.RUNNING),
+        upkeep=Upkeep.of(residual.M) if problem.refreshes else None,
+        refreshed_mu=jnp.zeros_like(fit.unit) if problem.refreshes else None,
     )
     step, checked = functools.partial(_step, problem), functools.partial(_checked, problem)
     return to_the_end(
@@ -219,7 +240,8 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, LeastSquar
 
 def _step(problem: _Problem, state: _State) -> _State:
     """Try one step, and ask for a check if Levenberg-Marquardt can do no more."""
-    residual = problem.objective
+    state = _with_fresh_M(problem.objective, state) if problem.refreshes else state
+    residual = _residual(problem, state)
     negligible = worth_checking(_RESOLUTION, residual.epsilon)
     trial = problem.method.attempt(residual, state.fit, state.damping, state.is_stale, negligible)
     is_counted = trial.taken & (~state.is_stale | (state.iterations < 0))
@@ -230,13 +252,45 @@ def _step(problem: _Problem, state: _State) -> _State:
         iterations=state.iterations + is_counted.astype(jnp.int32),
         counts=state.counts.plus(trial.counts),
         phase=select_phase((trial.is_finished, Phase.CHECK)),
+        # A step has two solves.
+        upkeep=state.upkeep and state.upkeep.after_solve(trial.counts.hvps - trial.fit.cost.hvps),
     )
     return _judged(problem, after, Status.RUNNING)
 
 
+def _residual(problem: _Problem, state: _State) -> Residual:
+    """Return the residuals with the preconditioner as it now is."""
+    return (
+        problem.objective
+        if state.upkeep is None
+        else dataclasses.replace(problem.objective, M=state.upkeep.M)
+    )
+
+
+def _with_fresh_M(residual: Residual, state: _State) -> _State:
+    """Refresh the preconditioner, if the last solves were slow or the damping has changed much."""
+    fit, damping = state.fit, state.damping
+    assert state.upkeep is not None
+
+    def refresh(M: Any) -> Any:
+        x, penalty = fit.point.x, tree.scale(fit.unit * damping.mu, damping.metric(fit))
+        fixed = None if residual.box is None else residual.box.binding(x, fit.point.grad)
+        J = linearised(residual, x)[1]
+        return refreshed_for_a_fit(M, J, tree.multiply(penalty, penalty), x, fixed)
+
+    # A damping below the square root of epsilon adds nothing to the diagonal.
+    now, then = (jnp.maximum(mu, residual.epsilon**0.5) for mu in (damping.mu, state.refreshed_mu))
+    has_changed = jnp.maximum(now / then, then / now) > _MOST_CHANGE_IN_DAMPING
+    upkeep = state.upkeep.before_solve(refresh, is_possible=~state.is_stale, is_forced=has_changed)
+    was_refreshed = ~state.is_stale & (state.upkeep.is_due | has_changed)
+    return state._replace(
+        upkeep=upkeep, refreshed_mu=jnp.where(was_refreshed, damping.mu, state.refreshed_mu)
+    )
+
+
 def _checked(problem: _Problem, state: _State) -> _State:
     """Check the fit by a Newton step, which sees the curvature that `Jᴴ J` leaves out."""
-    residual, fit = problem.objective, state.fit
+    residual, fit = _residual(problem, state), state.fit
     verdict = check_by_newton(
         residual.objective(fit.unit),
         fit.point,

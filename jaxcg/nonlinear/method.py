@@ -203,6 +203,7 @@ class PhasedState(NamedTuple):
     state: State
     phase: jax.Array
     may_go_back: Any = None
+    upkeep: Any = None  # of a preconditioner that the run refreshes
 
     @property
     def status(self) -> jax.Array:
@@ -291,7 +292,7 @@ def checked(
     progress = progress._replace(idle=jnp.int32(0), tolerance=tolerance)
     may_go_back = None if before.may_go_back is None else before.may_go_back & ~verdict.went_back
     state = State(*verdict.point, status, k, verdict.counts, progress, state.inner)
-    return PhasedState(state, verdict.phase, may_go_back)
+    return PhasedState(state, verdict.phase, may_go_back, before.upkeep)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """`minimize`: the smallest value of a smooth function of any pytree."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcg.core import tree
 from jaxcg.core.arguments import choose, public_solver
 from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit
@@ -14,14 +16,16 @@ from jaxcg.core.loop import Callback, HistoryOption
 from jaxcg.core.struct import PyTree, Scalar, pytree
 from jaxcg.line_search import Probing
 from jaxcg.nonlinear._run.bounds import box_of
-from jaxcg.nonlinear._run.driver import Run, Solution, drive, run_controls, to_the_end
+from jaxcg.nonlinear._run.driver import Report, Run, Solution, drive, run_controls, to_the_end
 from jaxcg.nonlinear._run.function import as_arguments
 from jaxcg.nonlinear._run.info import MinimizeInfo
 from jaxcg.nonlinear._run.newton_check import Phase
 from jaxcg.nonlinear._run.objective import Objective
 from jaxcg.nonlinear._run.parameters import Parameters
+from jaxcg.nonlinear._run.refreshing import Upkeep, automatic, is_auto, refreshable, refreshed
 from jaxcg.nonlinear._run.stopping import Stopping
 from jaxcg.nonlinear._run.tangent import Stationarity, minimum_tangent
+from jaxcg.nonlinear._steps.truncated_newton import TruncatedNewton
 from jaxcg.nonlinear.baselines.bfgs import BFGS
 from jaxcg.nonlinear.baselines.coordinate_descent import CoordinateDescent
 from jaxcg.nonlinear.baselines.newton import Newton
@@ -32,6 +36,7 @@ from jaxcg.nonlinear.lbfgs import LBFGS
 from jaxcg.nonlinear.method import Method, PhasedState, begin, checked, iterate, prepare
 from jaxcg.nonlinear.newton_cg import NewtonCG
 from jaxcg.nonlinear.trust_region import TrustRegionCG
+from jaxcg.operators.derivative import Derivative
 
 # The work that a nonlinear problem needs follows its conditioning, not its size.
 DEFAULT_MAXITER = 50_000
@@ -63,6 +68,7 @@ def minimize(
     maxiter: int | jax.Array | None = None,
     has_aux: bool = False,
     M: Any = None,
+    refresh: bool = False,
     history: HistoryOption = False,
     progress: bool = False,
     callback: Callback | None = None,
@@ -93,7 +99,10 @@ def minimize(
         stop: A test `stop(x, value, grad)` that replaces the default one, and ends with `STOPPED`.
         maxiter: The cap on iterations, 50,000 by default.
         has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the aux at `x`.
-        M: An approximate inverse of the Hessian: a matrix, a linear function or a preconditioner.
+        M: An approximate inverse of the Hessian: a matrix, a linear function or a preconditioner. For
+            `"newton-cg"` and `"trust-ncg"`, `"auto"` finds the Hessian's pattern, builds a preconditioner for
+            it, and refreshes that. Inside `jit`, or if the Hessian is not sparse, it stands for no `M`.
+        refresh: Whether those two methods refresh the preconditioner `M` from the Hessian, when that pays.
         history: True to record values and gradient norms in `info.history`; `"iterates"` adds `x`.
         progress: Whether to show a progress bar.
         callback: Called on the host as `callback(x, info)` after each iteration.
@@ -120,8 +129,15 @@ def minimize(
     method = method if isinstance(method, Method) else choose(method, METHODS, "method")
     parameters = Parameters.of_start(x0, mask, fun, args).packed()
     x0 = parameters.part()
-    box, M = box_of(bounds, parameters), parameters.block(M)
-    objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, M, box=box)
+    box, refreshes = box_of(bounds, parameters), is_auto(M) or bool(refresh)
+    if refreshes and not isinstance(method, TruncatedNewton):
+        raise ValueError("`M='auto'` and `refresh=True` need the method 'newton-cg' or 'trust-ncg'.")
+    fixed_M = None if refreshes else parameters.block(M)
+    objective = Objective.of(parameters.taken_by(fun), x0, args, has_aux, axis_name, fixed_M, box=box)
+    if refreshes:
+        hessian = lambda: Derivative.of(lambda x, v: objective.hessian(x)(v), x0)
+        M = automatic(hessian, "hessian", x0, box, axis_name) if is_auto(M) else refreshable(M, parameters)
+        objective = dataclasses.replace(objective, M=M)
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = run_controls(
         parameters, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter
@@ -131,6 +147,7 @@ def minimize(
         objective,
         prepare(method._bind(as_arguments(args), parameters), objective, x0),
         Stopping.of(gtol, parameters.taken_by(stop, vectors=(2,)), objective, x0),
+        refreshes=refreshes and M is not None,
         **options,
     )
     return parameters.result(*launch(drive, problem, check=check, solution=_solution))
@@ -168,12 +185,34 @@ def _report(objective: Objective, now: PhasedState) -> tuple[PyTree, MinimizeInf
     )
 
 
-def _solve(problem: _Problem) -> tuple[Solution, MinimizeInfo]:
-    objective, x0 = problem.objective, problem.objective.feasible(problem.x0)
-    fixed, report = (problem.method, objective, problem.stopping), functools.partial(_report, objective)
-    step, check = functools.partial(iterate, *fixed, x0), functools.partial(checked, *fixed, x0)
-    start = PhasedState(begin(*fixed, x0), jnp.int32(Phase.METHOD), may_go_back=jnp.bool_(True))
-    return to_the_end(problem, step, check, start, report)
+def _step(problem: _Problem, now: PhasedState) -> PhasedState:
+    """Take an iteration, after refreshing the preconditioner if that is due."""
+    objective, (x, _, grad, _) = problem.objective, now.state.point
+    start = objective.feasible(problem.x0)
+    if now.upkeep is None:
+        return iterate(problem.method, objective, problem.stopping, start, now)
+    fixed = None if objective.box is None else objective.box.binding(x, grad)
+    upkeep = now.upkeep.before_solve(
+        lambda M: refreshed(M, problem.method._system(objective, x).A, tree.widen(x), fixed)
+    )  # type: ignore[attr-defined]
+    after = iterate(problem.method, dataclasses.replace(objective, M=upkeep.M), problem.stopping, start, now)
+    return after._replace(upkeep=upkeep.after_solve(after.state.counts.hvps - now.state.counts.hvps))
+
+
+def _check(problem: _Problem, now: PhasedState) -> PhasedState:
+    objective = (
+        problem.objective if now.upkeep is None else dataclasses.replace(problem.objective, M=now.upkeep.M)
+    )
+    return checked(problem.method, objective, problem.stopping, objective.feasible(problem.x0), now)
+
+
+def _solve(problem: _Problem) -> tuple[Solution, Report]:
+    objective = problem.objective
+    first = begin(problem.method, objective, problem.stopping, objective.feasible(problem.x0))
+    upkeep = Upkeep.of(objective.M) if problem.refreshes else None
+    start = PhasedState(first, jnp.int32(Phase.METHOD), jnp.bool_(True), upkeep)
+    step, check = functools.partial(_step, problem), functools.partial(_check, problem)
+    return to_the_end(problem, step, check, start, functools.partial(_report, objective))
 
 
 _solution = implicit(_solve, minimum_tangent)

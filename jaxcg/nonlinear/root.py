@@ -31,7 +31,9 @@ from jaxcg.nonlinear._root.krylov import Krylov
 from jaxcg.nonlinear._root.model import Model
 from jaxcg.nonlinear._root.stopping import Attempt, Tolerances, Verdict, judge
 from jaxcg.nonlinear._run.parameters import Parameters
+from jaxcg.nonlinear._run.refreshing import Upkeep, automatic, is_auto, refreshable, refreshed
 from jaxcg.nonlinear._run.tangent import root_tangent
+from jaxcg.operators.derivative import Derivative
 from jaxcg.preconditioners._resolve import fitted
 
 # At a multiple root the error only falls by a fixed factor in each step, which takes about a hundred.
@@ -63,6 +65,7 @@ def root(
     atol: Scalar = 0.0,
     maxiter: int | jax.Array | None = None,
     M: Any = None,
+    refresh: bool = False,
     has_aux: bool = False,
     inner_maxiter: int | jax.Array | None = None,
     history: HistoryOption = False,
@@ -94,7 +97,9 @@ def root(
         atol: The absolute tolerance on `‖fun(x)‖`.
         maxiter: The cap on Newton steps, 200 by default.
         M: An approximate inverse of `J`: a matrix, a linear function or a preconditioner. It need not be
-            symmetric.
+            symmetric. `"auto"` finds the pattern of `J`, builds a preconditioner for it, and refreshes that.
+            Inside `jit`, or if `J` is not sparse, it stands for no `M`.
+        refresh: Whether to refresh the preconditioner `M` from `J`, when that pays.
         has_aux: Whether `fun` returns `(equations, aux)`. `info.aux` is then the aux at `x`.
         inner_maxiter: The cap on the iterations of the linear solve in one step.
         history: True to record residual norms in `info.history`; `"iterates"` to record `x` as well.
@@ -123,7 +128,13 @@ def root(
         raise TypeError("`fun` and `x0` are swapped. Call `root(fun, x0)`.")
     parameters = Parameters.of_start(x0, mask, fun, args).packed()
     equations, x0 = Equations.of(fun, parameters, args, has_aux, axis_name), parameters.part()
-    if M is not None:
+    refreshes = is_auto(M) or bool(refresh)
+    if is_auto(M):
+        jacobian = lambda: Derivative.of(lambda x, v: equations.jacobian(x)(v), tree.widen(x0))
+        M = automatic(jacobian, "jacobian", x0, None, axis_name)
+    elif refreshes:
+        M = refreshable(M, parameters, symmetric=False)
+    elif M is not None:
         M = fitted(parameters.block(M, symmetric=False), x0, "x0", symmetric=False)
     cap = DEFAULT_MAXITER if maxiter is None else maxiter
     options = controls(0, rtol, atol, cap, history, progress, callback, derivative_rtol, derivative_maxiter)
@@ -137,6 +148,7 @@ def root(
         x0,
         None if inner_maxiter is None else positive_count(inner_maxiter, "inner_maxiter"),
         forms_jacobian=not iterates and known_at_most(flat.dimension(x0), _MOST_FORMED),
+        refreshes=refreshes and M is not None,
         **options,
     )
     return parameters.result(*launch(_root, problem, check=check))
@@ -150,6 +162,7 @@ class _Problem(Controlled):
     x0: PyTree
     inner_maxiter: Any
     forms_jacobian: bool = static()
+    refreshes: bool = static()
 
 
 class _Point(NamedTuple):
@@ -174,6 +187,7 @@ class _State(NamedTuple):
     iterations: jax.Array
     evaluations: jax.Array
     inner_iterations: jax.Array
+    upkeep: Upkeep | None
 
 
 class _Search(NamedTuple):
@@ -200,11 +214,13 @@ def _newton_step(problem: _Problem, requested: jax.Array, state: _State) -> _Sta
         return jnp.minimum(jnp.maximum(state.forcing, _LOOSEST_FORCING * enough), _LOOSEST_FORCING)
 
     J = equations.jacobian(before.x)
+    upkeep = state.upkeep and state.upkeep.before_solve(lambda M: refreshed(M, J, before.x))
+    M = equations.M if upkeep is None else upkeep.M
     model: Model
     if problem.forms_jacobian:
         model = Dogleg(J, before.x, before.F, state.is_second_try)
     else:
-        model = Krylov(System(J, equations.M, space), before.x, before.F, forcing, problem.inner_maxiter)
+        model = Krylov(System(J, M, space), before.x, before.F, forcing, problem.inner_maxiter)
     search = _search(equations, model, state)
     after = tree.where(search.is_accepted, search.last, search.first)
     is_slow = ~search.is_accepted | (search.share_left > 1 - _SLOW)
@@ -256,6 +272,7 @@ def _newton_step(problem: _Problem, requested: jax.Array, state: _State) -> _Sta
         iterations=state.iterations + moves.astype(jnp.int32),
         evaluations=state.evaluations + search.trials,
         inner_iterations=state.inner_iterations + model.inner_iterations,
+        upkeep=upkeep and upkeep.after_solve(model.inner_iterations),
     )
 
 
@@ -303,8 +320,8 @@ def _search(equations: Equations, model: Model, state: _State) -> _Search:
     return control_flow.while_loop(lambda search: ~search.is_accepted & ~search.is_hopeless, trial, first)
 
 
-def _solve(problem: _Problem) -> tuple[tuple[PyTree, PyTree], tuple[RootInfo, jax.Array]]:
-    """Return `x` with its aux; and the report, with whether a derivative may rest on `x`."""
+def _solve(problem: _Problem) -> tuple[tuple[PyTree, PyTree], tuple[RootInfo, jax.Array, Any]]:
+    """Return `x` with its aux; and the report, whether a derivative may rest on `x`, and a refreshed `M`."""
     equations, budget, x0 = problem.equations, problem.budget, tree.widen(problem.x0)
     point = _Point(x0, *equations.outputs(x0))
     norm, zero = equations.space.norm(point.F), jnp.int32(0)
@@ -324,6 +341,7 @@ def _solve(problem: _Problem) -> tuple[tuple[PyTree, PyTree], tuple[RootInfo, ja
         iterations=zero,
         evaluations=jnp.int32(1),
         inner_iterations=zero,
+        upkeep=Upkeep.of(equations.M) if problem.refreshes else None,
     )
     observer = Observer(problem.watch, x0)
     goes_on = lambda state: (state.status == Status.RUNNING) & (state.iterations < budget.limit(0))
@@ -335,7 +353,7 @@ def _solve(problem: _Problem) -> tuple[tuple[PyTree, PyTree], tuple[RootInfo, ja
     info = observer.finish(log, x, info)
     x, info = enforce(x, info, "The search for a root") if problem.check else (x, info)
     accurate = info.converged | end.is_root | (is_capped & (problem.derivative.maxiter is not None))
-    return (x, info.aux), (dataclasses.replace(info, aux=None), accurate)
+    return (x, info.aux), (dataclasses.replace(info, aux=None), accurate, end.upkeep and end.upkeep.M)
 
 
 def _report(state: _State) -> tuple[PyTree, RootInfo]:
@@ -352,7 +370,8 @@ def _report(state: _State) -> tuple[PyTree, RootInfo]:
 
 def _tangent(problem: _Problem, change: _Problem, solution: Any, report: Any) -> tuple[PyTree, PyTree]:
     """Return the tangents of `x` and of the aux. That of `x` is `-J⁻¹ dF`."""
-    (x, aux), (_, accurate), equations = solution, report, problem.equations
+    (x, aux), (_, accurate, M), equations = solution, report, problem.equations
+    equations = equations if M is None else dataclasses.replace(equations, M=lax.stop_gradient(M))
     dx = tree.zeros_like(x)
     if perturbed(change.equations.fun):
         if problem.may_stop_short:
@@ -360,7 +379,7 @@ def _tangent(problem: _Problem, change: _Problem, solution: Any, report: Any) ->
             further = dataclasses.replace(
                 problem, x0=start, budget=budget, watch=Watch(), may_stop_short=False
             )
-            (x, _), (_, accurate) = _solution(further)
+            (x, _), (_, accurate, _) = _solution(further)
         # After a failure, take a finite point, so that nonzero tangents become NaN and zero ones stay zero.
         x = tree.where(accurate, x, lax.stop_gradient(jax.tree.map(jnp.nan_to_num, tree.cast(problem.x0, x))))
         budget = problem.derivative
@@ -381,5 +400,5 @@ _solution: Any = implicit(_solve, _tangent)
 
 
 def _root(problem: _Problem) -> tuple[PyTree, RootInfo]:
-    (x, aux), (info, _) = _solution(problem)
+    (x, aux), (info, *_) = _solution(problem)
     return tree.cast(x, problem.x0), dataclasses.replace(info, aux=aux)

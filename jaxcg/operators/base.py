@@ -1,6 +1,7 @@
 """The interface of a linear operator."""
 
 import functools
+import importlib
 from typing import Any, ClassVar
 
 import jax
@@ -15,6 +16,9 @@ class Operator:
 
     Apply it as `op(v)` or `op @ v`. A matrix takes an array of shape `(n,)` or `(n, k)` of any dtype, and
     returns the promoted dtype.
+
+    `A + B`, `A - B`, `2 * A`, `A @ B`, `A.T` and `A.shifted(s)` are operators too. Except for a product,
+    stored matrices give a stored matrix.
     """
 
     # Makes NumPy leave `array @ op` to us, instead of treating the operator as a scalar.
@@ -42,7 +46,48 @@ class Operator:
         raise NotImplementedError
 
     def __matmul__(self, v: PyTree) -> PyTree:
-        return self(v)
+        return _algebra().product(self, v) if isinstance(v, Operator) else self(v)
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().added(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return _algebra().multiple(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose, without conjugation."""
+        return _algebra().transposed(self)
+
+    def shifted(self, shift: Any) -> "Operator":
+        """Return `A + shift I`, for a scalar that may be traced."""
+        return _algebra().shifted(self, shift)
+
+    def __repr__(self) -> str:
+        try:
+            return f"<{self._summary()}>"
+        except (AttributeError, TypeError):  # JAX may have put placeholders in place of the arrays.
+            return f"<{type(self).__name__}>"
+
+    def _summary(self) -> str:
+        size = "" if self.shape is None else f" of {self.shape[0]:,} × {self.shape[1]:,}"
+        return f"{type(self).__name__.lstrip('_')} operator{size}"
 
     def diagonal(self) -> PyTree:
         """Return the diagonal, shaped like a vector."""
@@ -68,6 +113,11 @@ class Operator:
     def _result_type(self, like: PyTree) -> Any:
         """Return the shapes and dtypes of `self(like)`."""
         return jax.eval_shape(functools.partial(_apply, self), like)
+
+
+def _algebra() -> Any:
+    """Return the module that combines operators. It needs all their classes, which need this module."""
+    return importlib.import_module("jaxcg.operators.algebra")
 
 
 @pytree

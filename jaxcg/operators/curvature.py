@@ -1,5 +1,6 @@
-"""Second derivatives as operators."""
+"""First and second derivatives as operators."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +15,9 @@ from jaxcg.core.staging import stage, traceable
 from jaxcg.core.stand_ins import on_stand_ins
 from jaxcg.core.struct import PyTree
 from jaxcg.operators.base import Operator
+from jaxcg.operators.derivative import Derivative
 from jaxcg.operators.function import Traced
-from jaxcg.operators.jacobian import SECOND_DERIVATIVES, Map, jacobian, second_derivative
+from jaxcg.operators.jacobian import SECOND_DERIVATIVES, Map, first_derivative, linearised, second_derivative
 
 
 @takes_host_values
@@ -32,7 +34,37 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
     """
     require_function(fun, "fun")
     x = as_vector(x, "x")
-    return Traced(stage(_second_derivative(on_stand_ins(lambda x: fun(x, *args)), x, "fun"), x))
+    at = functools.partial(_second_derivative, on_stand_ins(lambda x: fun(x, *args)), name="fun")
+    return Traced(stage(at(x), x), True, _movable(lambda x, v: at(x)(v), x))
+
+
+@takes_host_values
+def jacobian(fun: Callable[..., PyTree], x: PyTree, *args: Any) -> Operator:
+    """Return the Jacobian of `fun(x, *args)` at `x`, without forming it.
+
+    It maps pytrees such as `x` to pytrees such as the result, and `J.T` maps back.
+
+    Examples:
+        >>> J = jaxcg.jacobian(lambda x: jnp.diff(x**2), jnp.array([1.0, 2.0, 3.0]))
+        >>> print(J @ jnp.ones(3), J.T @ jnp.ones(2))
+        [2. 2.] [-2.  0.  6.]
+    """
+    require_function(fun, "fun")
+    x, F = as_vector(x, "x"), on_stand_ins(lambda x: fun(x, *args))
+    with traceable("fun"):
+        if not all(
+            jnp.issubdtype(a.dtype, np.inexact) for a in jax.tree.leaves(jax.eval_shape(lambda x: F(x), x))
+        ):
+            raise TypeError("`fun` must return floating-point arrays only.")
+    return Traced(
+        stage(first_derivative(F, x), x), False, _movable(lambda x, v: first_derivative(F, x)(v), x)
+    )
+
+
+def _movable(product: Any, x: PyTree) -> Derivative | None:
+    """Return the derivative as a function of the point, unless keeping it would force a new compilation."""
+    derivative = Derivative.of(product, x)
+    return derivative if derivative.product.program._reusable else None
 
 
 @takes_host_values
@@ -63,7 +95,7 @@ def gauss_newton(
     require_function(loss, "loss")
     x, given = as_vector(x, "x"), args if _needs_more(loss) else ()
     inner, outer = on_stand_ins(lambda x: model(x, *args)), on_stand_ins(lambda y: loss(y, *given))
-    return Traced(stage(gauss_newton_product(inner, outer, x), x))
+    return Traced(stage(gauss_newton_product(inner, outer, x), x), hermitian=True)
 
 
 def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:
@@ -74,7 +106,7 @@ def gauss_newton_product(model: Map, loss: Map, x: PyTree) -> Map:
         raise TypeError(
             "`model` must return floating-point arrays only. Give labels to `loss` through `args`."
         )
-    y, J, adjoint = jacobian(model, x)
+    y, J, adjoint = linearised(model, x)
     H = _second_derivative(loss, y, "loss")
     return lambda v: adjoint(H(J(v)))
 

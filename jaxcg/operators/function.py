@@ -42,9 +42,24 @@ class Function(Operator):
 
 @pytree
 class Traced(Operator):
-    """A linear function traced for one kind of vector, with the values that it closes over as leaves."""
+    """A linear function traced for one kind of vector, with the values that it closes over as leaves.
+
+    Attributes:
+        hermitian: Whether it is so by construction.
+        derivative: For a Jacobian or a Hessian, the same map as a `Derivative`; or None.
+    """
 
     fun: Staged
+    hermitian: bool = static(default=False)
+    derivative: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Unlike the linear map, the function behind it may hold a derivative rule that does not pickle.
+        return vars(self) | {"derivative": None}
+
+    def _summary(self) -> str:
+        rows, columns = tree.size(self.fun.output), tree.size(self.fun.inputs)
+        return f"{'Hermitian' if self.hermitian else 'Linear'} function of {rows:,} × {columns:,}"
 
     @accepts_classes
     def __call__(self, v: PyTree) -> PyTree:

@@ -28,7 +28,7 @@ SECOND_DERIVATIVES = (
 )
 
 
-def jacobian(fun: Map, x: PyTree, whole: bool = True, has_aux: bool = False) -> tuple[PyTree, Map, Map]:
+def linearised(fun: Map, x: PyTree, whole: bool = True, has_aux: bool = False) -> tuple[PyTree, Map, Map]:
     """Return `fun(x)`, and the products with its Jacobian and with the adjoint of that.
 
     If need be the Jacobian is formed, provided that `fun` is `whole`, and not one shard of a function.
@@ -45,6 +45,11 @@ def jacobian(fun: Map, x: PyTree, whole: bool = True, has_aux: bool = False) -> 
         )
     transposed = matrix_of(adjoint, y)
     return output, as_map(transposed.T, y), as_map(transposed, x)
+
+
+def first_derivative(fun: Map, x: PyTree, whole: bool = True) -> Map:
+    """Return `v ↦ J v` by forward mode, or else by transposing reverse mode."""
+    return forward_product(fun, x) or linearised(fun, x, whole)[1]
 
 
 def second_derivative(gradient: Map, x: PyTree, accurate: bool = False) -> Map | None:

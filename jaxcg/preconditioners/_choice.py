@@ -12,7 +12,7 @@ from jaxcg.preconditioners._multifrontal import fronts
 from jaxcg.preconditioners._multigrid import algebraic
 from jaxcg.preconditioners._multigrid.modes import modes
 from jaxcg.preconditioners._shared.base import Preconditioner
-from jaxcg.preconditioners._shared.matrix import HostMatrix
+from jaxcg.preconditioners._shared.matrix import HostMatrix, divisors
 from jaxcg.preconditioners._shared.trial import iterations
 from jaxcg.preconditioners.cholesky import analyse, factorise
 from jaxcg.preconditioners.multigrid import is_constant, of_grid_matrix, of_set_up
@@ -29,6 +29,8 @@ _PREMIUM, _PREMIUM_IF_CHANGING = 1.25, 3
 _MOST_MEMORY = 10
 # A factor that is stored in single precision needs about this many iterations.
 _ROUNDED_ITERATIONS = 4
+# The row sums of a Laplacian, over its diagonal, are 0 inside. The boundary adds a little to their mean.
+ROW_SUM = 0.15
 
 
 class Wishes(NamedTuple):
@@ -38,7 +40,15 @@ class Wishes(NamedTuple):
     near_null: Any
     changing: bool
     function: bool = False
+    sparsity: Any = None
     definite: bool = True  # whether the solver needs a definite `A`
+
+
+def is_smooth(csr: Any) -> bool:
+    """Tell whether a constant is nearly a null vector, as it is in diffusion and elasticity."""
+    is_coupled = abs(csr).sum(axis=1) > abs(csr.diagonal())
+    shares = np.abs(csr.sum(axis=1)) / divisors(csr)
+    return bool(is_coupled.any() and np.mean(shares[is_coupled]) < ROW_SUM)
 
 
 def best_for_a_step(

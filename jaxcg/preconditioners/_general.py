@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcg.core.custom_solve import linear_map
 from jaxcg.core.struct import pytree
@@ -69,7 +70,7 @@ def for_general(matrix: HostMatrix, is_dense: bool = False) -> tuple[Preconditio
     if (with_jacobi := trial(inverse.__mul__)) <= enough:
         return jacobi, "it needs too few iterations for another to pay"
     fault = "`A` is dense" if is_dense else "multigrid does not converge on `A`"
-    if not is_dense and not A.diagonal().all():
+    if not is_dense and np.any((A.diagonal() == 0) & (abs(A).sum(axis=1) > 0)):
         fault = "`A` has a zero on its diagonal, which rules out multigrid"
     elif not is_dense:
         trials = []

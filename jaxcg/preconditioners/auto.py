@@ -9,26 +9,35 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.core import tree
-from jaxcg.core.arguments import known_at_most, takes_host_values
+from jaxcg.core import control_flow, tree
+from jaxcg.core.arguments import takes_host_values
 from jaxcg.core.devices import set_up_platform, setting_up
 from jaxcg.core.struct import PyTree
 from jaxcg.operators import Operator, as_operator
+from jaxcg.operators.algebra import Gram
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
+from jaxcg.operators.function import Traced
+from jaxcg.operators.probing.colouring import on_pattern
+from jaxcg.operators.probing.detection import NotSparseError, Prober
+from jaxcg.operators.probing.flat import Flat
+from jaxcg.operators.probing.stored import read_pattern, without_tangents
+from jaxcg.preconditioners import _sparse_function
 from jaxcg.preconditioners._boxes import of_boxes
-from jaxcg.preconditioners._choice import Wishes, best_for_a_step
+from jaxcg.preconditioners._choice import ROW_SUM, Wishes, best_for_a_step, is_smooth
 from jaxcg.preconditioners._function import Builders, of_function
 from jaxcg.preconditioners._general import for_general
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
 from jaxcg.preconditioners._multigrid.modes import modes
+from jaxcg.preconditioners._of_derivative import Kind, of_derivative
 from jaxcg.preconditioners._partitioned import mean_row_sum, of_partitioned
 from jaxcg.preconditioners._shared.base import (
     Preconditioner,
-    Remark,
+    because,
     example_vector,
     is_function,
     require_square,
+    stage_for,
 )
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
@@ -63,7 +72,11 @@ _ORDERED, _DENSE = 5_000_000, 2048
 _LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 20_000, 400_000, 50_000
 # Up to this many unknowns, building and compiling multigrid takes as long as a thousand Jacobi solves.
 _SMALL = 1000
-# Beyond this many, multigrid on a grid, which needs no indices, is quicker than an incomplete factor.
+# Up to this many unknowns, finding a function's pattern takes as many products as CG would.
+_FEW = 200
+# An axis that is no longer than this may count fields, and not points.
+_MOST_FIELDS = 6
+# Beyond this many unknowns, multigrid on a grid, which needs no indices, is quicker than an incomplete factor.
 _GRID = 5000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
@@ -71,9 +84,8 @@ _CYCLE_COST, _CYCLES = 6, 11
 _MARGIN = 1.25
 # A trial on the host should cost no more than the set-up that it judges.
 _LONGEST_TRIAL = 200
-# Row sums over the diagonal: 0 inside a Laplacian, and 2 in absolute value. The boundary adds a little to
-# each.
-_ROW_SUM, _ABSOLUTE_ROW_SUM = 0.15, 2.3
+# Absolute row sums over the diagonal are 2 inside a Laplacian. The boundary adds a little.
+_ABSOLUTE_ROW_SUM = 2.3
 # A matrix that is fuller than this is quicker to apply as a dense one.
 _DENSITY = 0.25
 # If no row's absolute sum exceeds this multiple of its diagonal, Jacobi leaves a condition number under 40.
@@ -95,6 +107,7 @@ def auto(
     A: Any,
     *,
     like: PyTree | None = None,
+    sparsity: Any = None,
     near_null: Any = None,
     changing: bool = False,
     backend: str | None = None,
@@ -103,7 +116,7 @@ def auto(
 
     | `A` | Choice |
     |---|---|
-    | traced, or a function that is no local stencil | `jacobi` |
+    | traced, or a function that is not sparse | `jacobi` |
     | solved about as soon by Jacobi, as a trial on the host shows | `jacobi` |
     | large and sparse, or a stencil | `multigrid` or `cholesky`, by the time of a `refresh` and two solves |
     | small and sparse | `incomplete_cholesky` with `fill_factor=3` on the CPU, `fsai` elsewhere |
@@ -114,8 +127,9 @@ def auto(
     definite one gets the preconditioner of `-A`.
 
     Args:
-        A: A matrix or a function.
+        A: A matrix, or a linear function of any pytree. A sparse function gets the choice for its matrix.
         like: An example vector, for a function.
+        sparsity: The pattern of a function, as for `as_operator`. By default it is found from products.
         near_null: Columns that `A` nearly annihilates, as for `multigrid`: for elasticity, the rigid-body
             modes.
         changing: Whether the values will change beyond recognition, as in a topology optimisation. A complete
@@ -128,7 +142,9 @@ def auto(
         jacobi: it needs too few iterations for another to pay
     """
     with setting_up((A, like), backend):
-        return _auto(A, like, Wishes(set_up_platform() == "cpu", near_null, bool(changing)))
+        return _auto(
+            A, like, Wishes(set_up_platform() == "cpu", near_null, bool(changing), sparsity=sparsity)
+        )
 
 
 def for_gmres(A: Any, like: PyTree) -> Preconditioner:
@@ -147,23 +163,23 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
         if is_function(A):
             return _for_function(A, like, wishes)
         if not is_concrete_matrix(A) or not A.shape[0]:
-            return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
+            return because(of_operator(A, like), "`A` has no concrete entries to analyse")
     try:
         return at_once(_choose)(A, wishes)
     except UnsolvableError:
-        return _because(
+        return because(
             of_operator(as_operator(A), like, any_sign=True), "`A` is not finite, or not positive definite"
         )
 
 
 def _for_partitioned(A: Partitioned, like: PyTree | None, wishes: Wishes) -> Preconditioner:
     if tree.is_traced(A):
-        return _because(of_operator(A, like), "`A` has no concrete entries to analyse")
-    if A.shape[0] > _SMALL and (wishes.near_null is not None or mean_row_sum(A) < _ROW_SUM):
+        return because(of_operator(A, like), "`A` has no concrete entries to analyse")
+    if A.shape[0] > _SMALL and (wishes.near_null is not None or mean_row_sum(A) < ROW_SUM):
         with contextlib.suppress(UnsolvableError):
-            return _because(of_partitioned(A, wishes.near_null), _LAPLACIAN)
+            return because(of_partitioned(A, wishes.near_null), _LAPLACIAN)
     reason = "`A` is partitioned, and small or unlike a Laplacian; `fsai` and `chebyshev` may do better"
-    return _because(of_operator(A, like), reason)
+    return because(of_operator(A, like), reason)
 
 
 def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Preconditioner:
@@ -176,17 +192,75 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
         return on_grid(stencil) if plain and dominance.max() > _DOMINANT else None
 
     require_square(A)
-    if known_at_most(size := tree.size(example_vector(A, like)), _SMALL) or jax.export.is_symbolic_dim(size):
-        return _because(of_operator(A, like), "`A` is a function of too few unknowns to look for its stencil")
-    on_matrix = lambda matrix: _for_sparse(matrix, wishes._replace(function=True))
-    on_boxes = functools.partial(of_boxes, near_null=wishes.near_null)
+    size, wishes = tree.size(example_vector(A, like)), wishes._replace(function=True)
+    fall_back = lambda why: because(of_operator(A, like), why)
+    if jax.export.is_symbolic_dim(size) or (size <= _FEW and wishes.sparsity is None):
+        return fall_back("`A` is a function of too few unknowns to look for its pattern")
+    A = without_tangents(stage_for(A, like)[0])
+    builders = Builders(
+        structured,
+        lambda matrix: _for_sparse(matrix, wishes),
+        functools.partial(of_boxes, near_null=wishes.near_null),
+        _for_general,
+    )
     try:
-        M = of_function(A, like, Builders(structured, on_matrix, on_boxes, _for_general))
-    except NoStencilError as error:
-        return _because(of_operator(A, like), f"`A` is a function, and {error}")
+        if wishes.sparsity is None and size > _SMALL and _may_be_stencil(A, like):
+            try:
+                M = of_function(A, like, builders)
+                return M if M.reason.text else because(M, _LAPLACIAN)
+            except NoStencilError as error:
+                if not _is_whole(A, like):
+                    return fall_back(f"`A` is a function, and {error}")
+        if not _is_whole(A, like):
+            return fall_back(
+                "`A` is a function, and it is traced or sharded: build `M` outside `jit`, and refresh it inside"
+            )
+        return at_once(_for_sparse_function)(A, stage_for(A, like)[1], wishes)
+    except NotSparseError as error:
+        return fall_back(f"`A` is a function, and {error}")
     except UnsolvableError:
-        return _because(of_operator(A, like), "`A` is not finite, or not positive definite")
-    return M if M.reason.text else _because(M, _LAPLACIAN)
+        return fall_back("`A` is not finite, or not positive definite")
+
+
+def _may_be_stencil(A: Operator, like: PyTree | None) -> bool:
+    """A derivative is looked at nearby too, which costs less on a pattern. But only a stencil may be sharded."""
+    is_derivative = getattr(getattr(A, "factor", A), "derivative", None) is not None
+    leaves = jax.tree.leaves(example_vector(A, like))
+    is_grid = len(leaves) == 1 and sum(length > _MOST_FIELDS for length in leaves[0].shape) > 1
+    return (
+        not _is_whole(A, like)
+        or not is_derivative
+        or (is_grid and isinstance(A, Traced) and A.hermitian and not isinstance(A, Gram))
+    )
+
+
+def _is_whole(A: Operator, like: PyTree | None) -> bool:
+    """Tell whether the function is concrete, and it and its vectors are on one device."""
+    if tree.is_traced(A) or control_flow.inside_shard_map():
+        return False
+    is_whole = lambda a: (
+        not any(jax.typeof(a).sharding.spec) if tree.is_traced(a) else getattr(a, "is_fully_replicated", True)
+    )
+    return all(map(is_whole, jax.tree.leaves((A, like))))
+
+
+def _for_sparse_function(A: Operator, like: PyTree, wishes: Wishes) -> Preconditioner:
+    J = A.factor if isinstance(A, Gram) else A
+    if (derivative := getattr(J, "derivative", None)) is not None and wishes.sparsity is None:
+        kind: Kind = "gram" if J is not A else "hessian" if J.hermitian else "jacobian"
+        M = of_derivative(derivative, kind, near_null=wishes.near_null, shift=getattr(A, "shift", 0.0))
+        return M.refresh(A)
+    prober = Prober(flat := Flat.of(A, like))
+    pattern = None if wishes.sparsity is None else read_pattern(wishes.sparsity, prober.shape)
+    matrix = (
+        prober.matrix() if pattern is None else on_pattern(prober.matrix_on(pattern, trusts=True), pattern)
+    )
+    if pattern is None and matrix.nnz > _DENSITY * matrix.shape[0] ** 2:
+        raise NotSparseError("it is dense")
+    hermitian = getattr(A, "hermitian", False)
+    return _sparse_function.build(
+        matrix, flat, hermitian, lambda host: _for_matrix(host, wishes._replace(function=False))
+    )
 
 
 def _choose(A: Any, wishes: Wishes) -> Preconditioner:
@@ -199,7 +273,10 @@ def _choose(A: Any, wishes: Wishes) -> Preconditioner:
         require_finite(dense)
         if np.all(dense.diagonal().real > 0) and unequal_pair(dense) is None:
             return _for_dense(A, dense)
-    whole = load(A, "auto")
+    return _for_matrix(load(A, "auto"), wishes, is_dense)
+
+
+def _for_matrix(whole: HostMatrix, wishes: Wishes, is_dense: bool = False) -> Preconditioner:
     require_finite(whole.csr)
     matrix = definite_part(whole, may_negate=True)
     is_definite = np.all(matrix.csr.diagonal().real > 0)
@@ -212,7 +289,7 @@ def _choose(A: Any, wishes: Wishes) -> Preconditioner:
 
 
 def _for_general(matrix: HostMatrix, is_dense: bool = False) -> Preconditioner:
-    return _because(*for_general(matrix, is_dense))
+    return because(*for_general(matrix, is_dense))
 
 
 def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
@@ -223,8 +300,8 @@ def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
     if csr.nnz == size:
         return _jacobi(csr, matrix.dtype)
     diagonal = divisors(csr)
-    # A constant is nearly a null vector of diffusion and elasticity, and diffusion is also nearly dominant.
-    smooth = np.mean(np.abs(csr.sum(axis=1)) / diagonal) < _ROW_SUM
+    # Unlike elasticity, diffusion is also nearly dominant.
+    smooth = is_smooth(csr)
     diffusion = smooth and np.mean(abs(csr).sum(axis=1) / diagonal) < _ABSOLUTE_ROW_SUM
     known = near_null is not None or wishes.changing or wishes.function
     large = size > _LARGE or csr.nnz > (_MANY_ENTRIES_OF_A_MESH if known else _MANY_ENTRIES)
@@ -245,7 +322,7 @@ def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
         if (
             found := best_for_a_step(matrix, near_null, block_size, smooth or near_null is not None, wishes)
         ) is not None:
-            return _because(*found)
+            return because(*found)
     if wishes.on_cpu:
         rival = _for_cpu(matrix, smooth, diffusion, near_null)
     else:
@@ -254,7 +331,7 @@ def _for_sparse(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
         not wishes.changing and _iterations(csr, matrix.dtype, _MARGIN * rival.cost) is not None
     ):
         return _jacobi(csr, matrix.dtype)
-    return _because(rival.build(), rival.reason)
+    return because(rival.build(), rival.reason)
 
 
 def _for_cpu(matrix: HostMatrix, smooth: bool, diffusion: bool, near_null: Any) -> _Candidate | None:
@@ -302,11 +379,11 @@ def _for_dense(A: Dense, dense: np.ndarray) -> Preconditioner:
     if _iterations(dense, dense.dtype, 3 if size <= _DENSE else 20) is not None:
         return _jacobi(dense, dense.dtype)
     if size <= _DENSE:
-        return _because(block_jacobi(A, size), "`A` is dense and small enough to factorise")
+        return because(block_jacobi(A, size), "`A` is dense and small enough to factorise")
     if diagonal.max() > 100 * diagonal.min():
-        return _because(jacobi(diagonal=diagonal), "`A` is dense, large and badly scaled")
+        return because(jacobi(diagonal=diagonal), "`A` is dense, large and badly scaled")
     # At this rank an iteration costs a quarter more, if that.
-    return _because(nystrom(A, min(size // 16, 500)), "`A` is dense and large")
+    return because(nystrom(A, min(size // 16, 500)), "`A` is dense and large")
 
 
 def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None = None) -> int | None:
@@ -319,10 +396,6 @@ def _iterations(A: Any, dtype: np.dtype, most: float, M: Preconditioner | None =
 
 
 def _jacobi(A: Any, dtype: np.dtype) -> Preconditioner:
-    return _because(
+    return because(
         jacobi(diagonal=A.diagonal().astype(dtype)), "it needs too few iterations for another to pay"
     )
-
-
-def _because(M: Any, reason: str) -> Preconditioner:
-    return dataclasses.replace(M, reason=Remark(reason))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.devices import matmul, namespace
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators.sparse.layouts import take
@@ -35,6 +35,8 @@ _LEAF = 14
 # The diagonal is raised by this many roundings, so that a singular matrix has a factor too. If that breaks
 # down at set-up, the shift grows by this factor each time, up to one that leaves little of the matrix.
 _SHIFT, _GROWTH, _LARGEST_SHIFT = 8, 30, 1e-2
+# A refresh that breaks down starts from this shift. A matrix that needs less is hardly indefinite.
+_FIRST_RETRY = 1e-6
 
 
 class Factor(NamedTuple):
@@ -85,10 +87,8 @@ class Cholesky(MatrixPreconditioner):
         return f"cholesky ({self.nnz:,} entries)"
 
     def refresh(self, A: Any) -> "Cholesky":
-        """Factorise `A` in the old order, on the device. The factor is complete, whatever the values."""
-        return dataclasses.replace(
-            self, factor=_factorise_on_device(dataclasses.replace(self, factor=None), self._values(A))
-        )
+        """Factorise `A` in the old order, on the device. If it is indefinite, its diagonal is raised."""
+        return dataclasses.replace(self, factor=_refactorise(self, self._values(A)))
 
     def _apply(self, v: jax.Array) -> jax.Array:
         if v.ndim > 1:
@@ -162,6 +162,19 @@ def _factorise(M: Cholesky, values: Any, rows: Any) -> Factor:
 @jax.jit
 def _factorise_on_device(M: Cholesky, values: jax.Array) -> Factor:
     return _factorise(M, values, M.source.rows())
+
+
+@jax.jit
+def _refactorise(M: Cholesky, values: jax.Array) -> Factor:
+    """After a breakdown, try again with ever larger shifts, as a modified Newton method does."""
+    rows = M.source.rows()
+
+    def attempt(last: tuple[Factor, jax.Array]) -> tuple[Factor, jax.Array]:
+        factor = _factorise(dataclasses.replace(M, factor=None, shift=last[1]), values, rows)
+        return factor, jnp.maximum(_GROWTH * last[1], _FIRST_RETRY)
+
+    start = M.factor._replace(finite=jnp.bool_(False)), M.shift
+    return control_flow.while_loop(lambda last: ~last[0].finite & (last[1] < _GROWTH), attempt, start)[0]
 
 
 def _take(x: Any, indices: Any) -> Any:

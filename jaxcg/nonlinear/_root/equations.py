@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, flat, tree
-from jaxcg.core.modes import forward_product
 from jaxcg.core.space import Space
 from jaxcg.core.staging import stage
 from jaxcg.core.stand_ins import replace_classes
@@ -17,7 +16,7 @@ from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.parameters import Parameters
 from jaxcg.operators import Operator
 from jaxcg.operators.function import Traced
-from jaxcg.operators.jacobian import jacobian
+from jaxcg.operators.jacobian import first_derivative
 
 
 @pytree
@@ -58,8 +57,8 @@ class Equations:
         return self.outputs(x)[0]
 
     def jacobian(self, x: PyTree) -> Operator:
-        """Return `v ↦ J v` at `x`: by forward mode, or else by transposing reverse mode."""
-        return Traced(stage(forward_product(self, x) or jacobian(self, x, self.fun.whole)[1], x))
+        """Return `v ↦ J v` at `x`."""
+        return Traced(stage(first_derivative(self, x, self.fun.whole), x))
 
 
 def _shaped_like(F: PyTree, x: PyTree) -> PyTree:

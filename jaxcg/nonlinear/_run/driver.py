@@ -35,6 +35,15 @@ class Run(Controlled):
 
     x0: PyTree
     objective: Any
+    # Whether the run refreshes the `M` of its objective.
+    refreshes: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+
+
+class Report(NamedTuple):
+    """The parts of a result that have no derivative. `M` is the preconditioner as last refreshed, or None."""
+
+    info: Any
+    M: Any
 
 
 def run_controls(parameters: Parameters, maxiter: Any, *options: Any) -> dict[str, Any]:
@@ -43,9 +52,9 @@ def run_controls(parameters: Parameters, maxiter: Any, *options: Any) -> dict[st
     return fields | {"watch": parameters.shown_by(fields["watch"])}
 
 
-def drive(problem: Run, solution: Callable[[Any], tuple[Solution, InfoT]]) -> tuple[PyTree, InfoT]:
+def drive(problem: Run, solution: Callable[[Any], tuple[Solution, Report]]) -> tuple[PyTree, Any]:
     """Return what the caller sees of `solution(problem)`."""
-    (x, value, aux), info = solution(problem)
+    (x, value, aux), (info, _) = solution(problem)
     return tree.cast(x, problem.x0), dataclasses.replace(info, value=value, aux=aux)
 
 
@@ -57,8 +66,8 @@ def to_the_end(
     report: Callable[[State], tuple[PyTree, InfoT]],
     in_parts: bool = True,
     checks_at_cap: bool = False,
-) -> tuple[Solution, InfoT]:
-    """Take steps and checks on a state with `status`, `iterations` and `phase`, until the run ends.
+) -> tuple[Solution, Report]:
+    """Take steps and checks on a state with `status`, `iterations`, `phase` and `upkeep`, until the run ends.
 
     Each of the two has a loop of its own, so that under `vmap` a step does not pay for a check. A state with
     -1 iterations has yet to be evaluated, which its first step does. With `in_parts` the run compiles sooner,
@@ -97,4 +106,5 @@ def to_the_end(
     x = tree.nan_where(~info._has_point(), x)
     info = observer.finish(log, x, info)
     x, info = enforce(x, info, "The minimisation") if problem.check else (x, info)
-    return Solution(x, info.value, info.aux), dataclasses.replace(info, aux=None)
+    M = None if end.upkeep is None else end.upkeep.M
+    return Solution(x, info.value, info.aux), Report(dataclasses.replace(info, aux=None), M)

@@ -17,7 +17,7 @@ from jaxcg.line_search._line import Counts
 from jaxcg.nonlinear._run.box import without
 from jaxcg.nonlinear._run.objective import Point
 from jaxcg.nonlinear._run.residuals import PROBES, Residual
-from jaxcg.operators.jacobian import column_norms, jacobian
+from jaxcg.operators.jacobian import column_norms, linearised
 
 # The unit of the residuals is within this factor of their norm, so that the square of their ratio is well
 # within the range of float32.
@@ -46,7 +46,7 @@ class Linearisation(NamedTuple):
     def at(cls, residual: Residual, x: PyTree, is_formed: bool) -> "Linearisation":
         """Evaluate at `x`, and form the Jacobian if it `is_formed`. Otherwise its columns are estimated."""
         space, dtype = residual.space, tree.scalar_dtype(x)
-        (r, aux), product, adjoint = jacobian(residual.outputs, x, residual.fun.whole, has_aux=True)
+        (r, aux), product, adjoint = linearised(residual.outputs, x, residual.fun.whole, has_aux=True)
         if is_formed:
             J = _columns_of(product, x)
             norms = jax.vmap(space.norm)(basis.join(J, basis.stack([r]))).astype(dtype)
@@ -103,7 +103,7 @@ class Linearisation(NamedTuple):
     def products(self, residual: Residual) -> tuple[Map, Map]:
         """Return the products with `J / unit` and with its adjoint."""
         if self.J is None:
-            _, product, adjoint = jacobian(residual, self.point.x, residual.fun.whole)
+            _, product, adjoint = linearised(residual, self.point.x, residual.fun.whole)
         else:
             product, adjoint = _stored_products(residual, self.J, self.point.x)
         return lambda v: self.scaled(product(v)), lambda w: self.scaled(adjoint(w))

@@ -20,7 +20,7 @@ from jaxcg.core.modes import Map, deferring_errors
 from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.box import on_face
-from jaxcg.nonlinear._run.driver import Run, Solution
+from jaxcg.nonlinear._run.driver import Report, Run, Solution
 from jaxcg.nonlinear._run.hessian_solve import hessian_solve
 from jaxcg.nonlinear._run.info import MinimizeInfo
 
@@ -47,8 +47,12 @@ class Stationarity(NamedTuple):
     units: PyTree = None
 
 
-def minimum_tangent(problem: Any, change: Any, solution: Solution, info: MinimizeInfo) -> Solution:
+def minimum_tangent(problem: Any, change: Any, solution: Solution, report: Report) -> Solution:
     """Return the tangent of the solution of a `Run`, whose `stationarity` says which equation it solves."""
+    info = report.info
+    if report.M is not None:
+        last = dataclasses.replace(problem.objective, M=lax.stop_gradient(report.M))
+        problem = dataclasses.replace(problem, objective=last)
     is_defined, x = _point_of_derivative(problem, solution.x, info)
     objective, moved = _with_active_bounds(problem.objective, change.objective, info.active)
     fun = objective.fun

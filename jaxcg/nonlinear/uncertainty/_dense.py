@@ -12,7 +12,7 @@ from jaxcg.core.space import Space, power_of_two
 from jaxcg.core.struct import PyTree
 from jaxcg.nonlinear._run.residuals import Residual
 from jaxcg.nonlinear.uncertainty._resolution import Inverse, column_noise, share_by_rounding, weak_below
-from jaxcg.operators.jacobian import jacobian
+from jaxcg.operators.jacobian import linearised
 
 # A weak direction counts towards the rank if its singular value is this many times the noise.
 _ABOVE_NOISE = 2
@@ -23,7 +23,7 @@ _STORED_NOISE = 0.5
 
 def dense_inverse(residual: Residual, x: PyTree) -> Inverse:
     """Return the whole inverse."""
-    _, product, _ = jacobian(residual, x)
+    _, product, _ = linearised(residual, x)
     J = matrix_of(product, x).astype(tree.scalar_dtype(x))
     finite = jnp.isfinite(J).all()
     columns = power_of_two(jax.vmap(Space().norm, 1)(lax.stop_gradient(J)))

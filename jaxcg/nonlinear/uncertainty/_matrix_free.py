@@ -25,7 +25,7 @@ from jaxcg.nonlinear.uncertainty._resolution import (
     share_by_rounding,
     weak_below,
 )
-from jaxcg.operators.jacobian import jacobian
+from jaxcg.operators.jacobian import linearised
 
 # The solves that run together. Each holds a few vectors.
 _BATCH = 16
@@ -85,7 +85,7 @@ def matrix_free_inverse(
 
 
 def _scaled_products(residual: Residual, x: PyTree, weights: jax.Array) -> tuple[Map, Map]:
-    _, product, adjoint = jacobian(residual, x)
+    _, product, adjoint = linearised(residual, x)
     return lambda v: product(unflatten(weights * v, x)), lambda u: weights * flatten(adjoint(u))
 
 

@@ -39,12 +39,15 @@ def build(entries: Entries, name: str, backend: str | None = None) -> Sparse | C
         return Coordinates.of(entries)
     with setting_up((entries.data, entries.structure), backend):
         structure = _remembered_structure(entries, name)
+        has_diagonal = bool(np.all(jax.device_get(structure.diagonal_slots) < slot_count(structure.layout)))
         if not tree.is_traced(entries.data):
             slots, data = jax.device_get((structure.source_slots, entries.data))
             stored = store_on_host(structure.layout, slots, data)
-            return Sparse(_to_device(stored), structure, _boundary(structure, stored))
+            return Sparse(_to_device(stored), structure, _boundary(structure, stored), has_diagonal)
     data = as_values(entries.data, structure.source_shape)
-    return Sparse(store(structure.layout, structure.source_slots, data), structure, _boundary(structure))
+    return Sparse(
+        store(structure.layout, structure.source_slots, data), structure, _boundary(structure), has_diagonal
+    )
 
 
 def _boundary(structure: Structure, stored: Stored | None = None) -> Boundary:

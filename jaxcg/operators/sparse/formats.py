@@ -58,7 +58,7 @@ def entries_of(A: Any, name: str) -> Entries | None:
     if from_scipy:
         A = A if A.format in ("csr", "csc", "bsr", "dia") else A.tocoo(copy=False)
         if A.format == "coo":
-            return Entries(A.data, shape, (A.row, A.col), _coo)
+            return Entries(A.data, shape, (A.row, A.col), coordinates)
         if A.format == "dia":
             return Entries(A.data, shape, (A.offsets,), _dia, padded=True)
         return Entries(
@@ -71,7 +71,8 @@ def entries_of(A: Any, name: str) -> Entries | None:
     raise TypeError(f"`{name}` is a {type(A).__name__}, a format that JAX has retired. Use BCOO or BCSR.")
 
 
-def _coo(xp: Any, entries: Entries, rows: Any, columns: Any) -> tuple[Any, Any]:
+def coordinates(xp: Any, entries: Entries, rows: Any, columns: Any) -> tuple[Any, Any]:
+    """The `locate` of a list of rows and columns."""
     return rows, columns
 
 

@@ -40,12 +40,17 @@ class Structure:
 class Sparse(Operator):
     """A sparse matrix in the layout that suits its pattern. `as_operator` makes one.
 
-    `boundary` is the form that it had when it was converted.
+    `boundary` is the form that it had when it was converted. `has_diagonal` is true if its pattern is known to
+    hold the whole diagonal.
     """
 
     stored: Stored
     structure: Structure
     boundary: Boundary = static(default=None)
+    has_diagonal: bool = static(default=False)
+
+    def _summary(self) -> str:
+        return f"{super()._summary()}, with {self.structure.slots.size:,} entries of {self.dtype}"
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -54,6 +54,9 @@ class Preconditioner(Operator):
     def __str__(self) -> str:
         return f"{self.description}: {self.reason.text}" if self.reason.text else self.description
 
+    def _summary(self) -> str:
+        return super()._summary() if tree.is_traced(self) or not self._reusable else self.description
+
     def _for_vectors(self, like: PyTree, name: str) -> Operator:
         return self if self._reusable else _CallersPreconditioner(replace_classes(self), self.shape)
 
@@ -61,6 +64,11 @@ class Preconditioner(Operator):
 @pytree
 class _CallersPreconditioner(CallersOperator, Preconditioner):
     """A `CallersOperator` that the solvers still recognise as a preconditioner."""
+
+
+def because(M: Any, reason: str) -> Preconditioner:
+    """Return `M` with the reason for which `auto` chose it."""
+    return dataclasses.replace(M, reason=Remark(reason))
 
 
 def is_function(op: Operator) -> bool:

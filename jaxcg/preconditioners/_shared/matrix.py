@@ -32,6 +32,8 @@ from jaxcg.preconditioners._shared.pattern import Source
 T = TypeVar("T")
 P = ParamSpec("P")
 
+# Loose enough for a matrix that was assembled in single precision.
+_ASYMMETRY = 1e-4
 _TRIANGLES = (
     "If only one triangle is stored, add the other. Otherwise use `jaxcg.gmres` or `jaxcg.bicgstab`, with "
     "`preconditioners.auto`."
@@ -225,11 +227,10 @@ def require_positive_diagonal(A: Any) -> None:
     require_positive(np.where(abs(A).sum(axis=1) == 0, 1, A.diagonal()))
 
 
-def unequal_pair(A: Any) -> tuple[int, int] | None:
+def unequal_pair(A: Any, tolerance: float = _ASYMMETRY) -> tuple[int, int] | None:
     """Return the first position at which a finite matrix differs from its adjoint, if there is one."""
     scale = abs(divisors(A)) ** -0.5
-    # Loose enough for a matrix that was assembled in single precision.
-    rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > 1e-4).nonzero()
+    rows, columns = (abs(A - A.conj().T) * scale[:, None] * scale[None, :] > tolerance).nonzero()
     return (rows[0], columns[0]) if rows.size else None
 
 

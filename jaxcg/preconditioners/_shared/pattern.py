@@ -10,11 +10,15 @@ from jax import lax
 
 from jaxcg.core import control_flow, tree
 from jaxcg.core.devices import replicated
+from jaxcg.core.staging import compiled
 from jaxcg.core.struct import pytree, static
 from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.dense import Dense
+from jaxcg.operators.function import Traced
+from jaxcg.operators.probing.colouring import Colouring
+from jaxcg.operators.probing.stored import flat_map
 from jaxcg.operators.sparse.coordinates import Coordinates
-from jaxcg.preconditioners._shared.base import check_real
+from jaxcg.preconditioners._shared.base import check_real, is_function
 
 _ANOTHER_PATTERN = (
     "`refresh` needs a matrix with the size and sparsity that `M` was built for. Pass "
@@ -52,6 +56,8 @@ class Source:
     def values(self, A: Any, dtype: np.dtype) -> jax.Array:
         """Return a zero followed by the entries of `A` on this pattern, cut off from derivatives."""
         op, size = as_operator(A), self.indptr.shape[-1] - 1
+        if is_function(op) and not isinstance(op, Values) and not tree.is_traced(self):
+            op = self._stored(op, size, dtype)
         has_pattern = hasattr(op, "pattern")
         if op.shape != (size, size) or not (has_pattern or isinstance(op, Dense | Coordinates | Values)):
             raise ValueError(_ANOTHER_PATTERN)
@@ -60,6 +66,21 @@ class Source:
             if not all(map(np.array_equal, ours, theirs)):
                 raise ValueError(_ANOTHER_PATTERN)
         return self._read(op, dtype)
+
+    def _stored(self, op: Operator, size: int, dtype: np.dtype) -> Values:
+        """Read the entries of a function."""
+        import scipy.sparse
+
+        indptr, indices = jax.device_get((self.indptr, self.indices))
+        A = flat_map(op, None if isinstance(op, Traced) else np.zeros(size, dtype))
+        if A.input.size != size:
+            raise ValueError(_ANOTHER_PATTERN)
+        colouring = Colouring.of(
+            scipy.sparse.csr_array((np.ones(len(indices), bool), indices, indptr), (size, size))
+        )
+        return Values(
+            compiled(Colouring.entries)(colouring, lax.stop_gradient(A), dtype=np.dtype(dtype)), size
+        )
 
     @functools.partial(jax.jit, static_argnames="dtype")
     def _read(self, op: Any, dtype: np.dtype) -> jax.Array:
