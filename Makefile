@@ -13,7 +13,7 @@ PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 BENCHMARKS ?= trust design_step first_call many_leaves networks features \
 	iteration overheads preconditioners many_solves precision communication scaling \
-	roots gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
+	roots sparse_newton gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
 
 .PHONY: demo test test-quick test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import tree
+from jaxcg.core import control_flow, tree
 from jaxcg.core.arguments import known_at_most, nonnegative, public_solver
 from jaxcg.core.controls import launch
 from jaxcg.core.derivatives import implicit
@@ -21,6 +21,7 @@ from jaxcg.core.struct import PyTree, Scalar, pytree, static
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.system import System
 from jaxcg.nonlinear._run.bounds import box_of
+from jaxcg.nonlinear._run.box import either
 from jaxcg.nonlinear._run.driver import Report, Run, Solution, drive, run_controls, to_the_end
 from jaxcg.nonlinear._run.function import UserFunction
 from jaxcg.nonlinear._run.info import LeastSquaresInfo
@@ -141,7 +142,7 @@ def least_squares(
     problem = _Problem(
         x0,
         dataclasses.replace(residuals, M=M),
-        LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter)),
+        LevenbergMarquardt(*check_inner(inner_rtol, inner_maxiter), is_sparse=refreshes and M is not None),
         nonnegative(gtol, "gtol"),
         refreshes=refreshes and M is not None,
         **options,
@@ -156,6 +157,8 @@ _RESOLUTION = 1e-12
 _MOST_IN_TURN = 16
 # If the damping has changed by this factor, CG with the old `M` may take about as many times the iterations.
 _MOST_CHANGE_IN_DAMPING = 10
+# After a step that lowers the value by this share, an old `M` for `Jᴴ J` would cost far more than a refresh.
+_FAR = 0.01
 
 
 @pytree
@@ -222,7 +225,7 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, Report]:
     start = _State(
         fit,
         is_stale=jnp.bool_(True),
-        damping=Damping.start(residual, problem.x0),
+        damping=Damping.start(residual, problem.x0, problem.method.is_sparse),
         grad_norm=fit.point.value,
         tolerance=jnp.asarray(0 if problem.gtol is None else problem.gtol).astype(fit.unit.dtype),
         iterations=jnp.int32(-1),
@@ -240,10 +243,18 @@ def _fit(problem: _Problem, in_parts: bool = True) -> tuple[Solution, Report]:
 
 def _step(problem: _Problem, state: _State) -> _State:
     """Try one step, and ask for a check if Levenberg-Marquardt can do no more."""
-    state = _with_fresh_M(problem.objective, state) if problem.refreshes else state
-    residual = _residual(problem, state)
+    residual = problem.objective
+    if problem.refreshes:
+        is_whole = residual.space.max_abs(tree.cast(state.damping.frozen, state.fit.columns)) == 0
+        fresh = _with_fresh_M(residual, state, is_forced=~is_whole)
+        residual = dataclasses.replace(residual, M=fresh.upkeep.M)  # type: ignore[union-attr]
+        # An `M` for which some unknowns are frozen serves this step only. The next check needs a whole one.
+        state = control_flow.cond(is_whole, lambda: fresh, lambda: state)
     negligible = worth_checking(_RESOLUTION, residual.epsilon)
     trial = problem.method.attempt(residual, state.fit, state.damping, state.is_stale, negligible)
+    has_moved_far = trial.fit.unscaled(trial.fit.point.value) < (1 - _FAR) * state.fit.unscaled(
+        state.fit.point.value
+    )
     is_counted = trial.taken & (~state.is_stale | (state.iterations < 0))
     after = state._replace(
         fit=trial.fit,
@@ -252,37 +263,29 @@ def _step(problem: _Problem, state: _State) -> _State:
         iterations=state.iterations + is_counted.astype(jnp.int32),
         counts=state.counts.plus(trial.counts),
         phase=select_phase((trial.is_finished, Phase.CHECK)),
-        # A step has two solves.
-        upkeep=state.upkeep and state.upkeep.after_solve(trial.counts.hvps - trial.fit.cost.hvps),
+        upkeep=state.upkeep
+        and state.upkeep.after_solve(trial.counts.hvps - trial.fit.cost.hvps, has_moved_far),
     )
     return _judged(problem, after, Status.RUNNING)
 
 
-def _residual(problem: _Problem, state: _State) -> Residual:
-    """Return the residuals with the preconditioner as it now is."""
-    return (
-        problem.objective
-        if state.upkeep is None
-        else dataclasses.replace(problem.objective, M=state.upkeep.M)
-    )
-
-
-def _with_fresh_M(residual: Residual, state: _State) -> _State:
+def _with_fresh_M(residual: Residual, state: _State, is_forced: jax.Array) -> _State:
     """Refresh the preconditioner, if the last solves were slow or the damping has changed much."""
     fit, damping = state.fit, state.damping
     assert state.upkeep is not None
 
     def refresh(M: Any) -> Any:
         x, penalty = fit.point.x, tree.scale(fit.unit * damping.mu, damping.metric(fit))
-        fixed = None if residual.box is None else residual.box.binding(x, fit.point.grad)
+        fixed = damping.frozen
+        fixed = fixed if residual.box is None else either(fixed, residual.box.binding(x, fit.point.grad))
         J = linearised(residual, x)[1]
         return refreshed_for_a_fit(M, J, tree.multiply(penalty, penalty), x, fixed)
 
     # A damping below the square root of epsilon adds nothing to the diagonal.
     now, then = (jnp.maximum(mu, residual.epsilon**0.5) for mu in (damping.mu, state.refreshed_mu))
-    has_changed = jnp.maximum(now / then, then / now) > _MOST_CHANGE_IN_DAMPING
-    upkeep = state.upkeep.before_solve(refresh, is_possible=~state.is_stale, is_forced=has_changed)
-    was_refreshed = ~state.is_stale & (state.upkeep.is_due | has_changed)
+    is_forced |= jnp.maximum(now / then, then / now) > _MOST_CHANGE_IN_DAMPING
+    upkeep = state.upkeep.before_solve(refresh, ~state.is_stale, is_forced)
+    was_refreshed = ~state.is_stale & (state.upkeep.is_due | is_forced)
     return state._replace(
         upkeep=upkeep, refreshed_mu=jnp.where(was_refreshed, damping.mu, state.refreshed_mu)
     )
@@ -290,7 +293,8 @@ def _with_fresh_M(residual: Residual, state: _State) -> _State:
 
 def _checked(problem: _Problem, state: _State) -> _State:
     """Check the fit by a Newton step, which sees the curvature that `Jᴴ J` leaves out."""
-    residual, fit = _residual(problem, state), state.fit
+    residual, fit = problem.objective, state.fit
+    residual = residual if state.upkeep is None else dataclasses.replace(residual, M=state.upkeep.M)
     verdict = check_by_newton(
         residual.objective(fit.unit),
         fit.point,
@@ -308,7 +312,7 @@ def _checked(problem: _Problem, state: _State) -> _State:
     differs = jax.tree.map(lambda a, b: (a & ~b).astype(jnp.float32), verdict.left_out, state.damping.frozen)
     is_new = residual.space.max_abs(differs) > 0
     after = state._replace(
-        damping=state.damping.freezing(verdict.left_out, is_new),
+        damping=state.damping.freezing(verdict.left_out, is_new & (not problem.method.is_sparse)),
         fit=fit._replace(point=verdict.point._replace(x=x)),
         is_stale=state.is_stale | verdict.moved,
         tolerance=fit.unscaled(verdict.tolerance) if problem.gtol is None else state.tolerance,

@@ -21,7 +21,7 @@ from jaxcg.core.controls import default_maxiter
 from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.modes import Map
 from jaxcg.core.space import ratio
-from jaxcg.core.struct import PyTree, pytree
+from jaxcg.core.struct import PyTree, pytree, static
 from jaxcg.line_search._line import Counts
 from jaxcg.linear._solve.row_scaling import Scaled
 from jaxcg.linear._solve.system import System
@@ -44,10 +44,12 @@ _MOST_COLUMNS = 32
 _MOST_ENTRIES = 2**24
 # Up to this many unknowns CG runs to rounding. A looser solve leaves out the weakly determined directions.
 _MOST_SOLVED_EXACTLY, _LOOSE_RTOL = 100, 1e-2
+# With a good preconditioner, finding those directions takes few iterations, and saves many steps.
+_SPARSE_RTOL = 1e-5
 # Transtrum and Sethna's step for the second difference, and their bound on the acceleration over the
 # velocity.
 _SAMPLE, _MOST_ACCELERATION = 0.1, 0.75
-# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's Jv_norm exceeds
+# That difference magnifies noise by 2 / _SAMPLE². It is used only if a tenth of the step's effect exceeds
 # that.
 _NOISE_IN_ACCELERATION = 10 * 2 / _SAMPLE**2
 # A decrease multiplies the sum and the difference of two residuals, each with its own rounding error.
@@ -73,7 +75,7 @@ class Damping(NamedTuple):
         acceleration: `‖D a‖ / ‖D v‖` of the last step that was refused; infinite if there is none.
         columns: A fading maximum of the norms of `J`'s columns, bounded so that a wild start freezes nothing.
         sizes: The largest magnitude of each unknown so far; infinite if it began at 0, and so has no size.
-        frozen: For each unknown, whether it stays where it is while those of smaller Jv_norm are fitted.
+        frozen: For each unknown, whether it stays where it is while those of smaller effect are fitted.
     """
 
     mu: jax.Array
@@ -84,10 +86,11 @@ class Damping(NamedTuple):
     frozen: PyTree
 
     @classmethod
-    def start(cls, residual: Residual, x0: PyTree) -> "Damping":
+    def start(cls, residual: Residual, x0: PyTree, is_sparse: bool = False) -> "Damping":
         """Return the damping before the first evaluation.
 
         A caller's `M` is for `Jᴴ J` without damping. So with one, the first step is not damped.
+        The unknowns of a sparse problem, such as coordinates, are often near zero by chance, and get no size.
         """
         dtype = tree.scalar_dtype(x0)
         return cls(
@@ -95,7 +98,7 @@ class Damping(NamedTuple):
             refusals=jnp.int32(0),
             acceleration=jnp.asarray(jnp.inf, dtype),
             columns=jax.tree.map(lambda a: jnp.zeros_like(a.real), x0),
-            sizes=jax.tree.map(lambda a: jnp.where(a == 0, jnp.inf, abs(a)), x0),
+            sizes=jax.tree.map(lambda a: jnp.where((a == 0) | is_sparse, jnp.inf, abs(a)), x0),
             frozen=jax.tree.map(lambda a: jnp.zeros_like(a, bool), x0),
         )
 
@@ -106,7 +109,7 @@ class Damping(NamedTuple):
     def metric(self, fit: Linearisation) -> PyTree:
         """Return `D`.
 
-        Columns alone let an unknown of little Jv_norm, such as the rate of a decay that is already over, run
+        Columns alone let an unknown of little effect, such as the rate of a decay that is already over, run
         off to where it has none. So a change by its own size is made to weigh a few times `‖r‖` at least.
         """
 
@@ -157,10 +160,15 @@ Solve = Callable[[PyTree], tuple[PyTree, Any]]
 
 @pytree
 class LevenbergMarquardt:
-    """The options of the inner solve, already checked."""
+    """The options of the inner solve, already checked.
+
+    A problem `is_sparse` if it has a preconditioner that is refreshed. Its steps are then not accelerated. An
+    undamped step is usually good there however much it bends, and damping it disturbs the weak directions.
+    """
 
     inner_rtol: Any = None
     inner_maxiter: Any = None
+    is_sparse: bool = static(default=False)
 
     def forms_jacobian(self, residual: Residual, x: PyTree) -> bool:
         """Tell whether `J` is formed and factorised. It is not if the caller gave any option of CG."""
@@ -192,10 +200,12 @@ class LevenbergMarquardt:
         Jv_norm = jnp.sqrt(residual.space.dot(Jv, Jv).astype(extent.dtype))
 
         # The acceleration follows from a second difference of the residuals along the velocity.
-        ahead = fit.scaled(residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
-        excess = _excess_over(tree.scale(_SAMPLE, Jv), fit.scaled(fit.r), ahead, residual.epsilon)
-        is_noise = ~(Jv_norm > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
-        a, more_products = solve(_unless(is_noise, adjoint(tree.scale(2 / _SAMPLE**2, excess))))
+        a, more_products = tree.zeros_like(v), 0
+        if not self.is_sparse:
+            ahead = fit.scaled(residual(residual.feasible(tree.axpy(_SAMPLE, v, x))))
+            excess = _excess_over(tree.scale(_SAMPLE, Jv), fit.scaled(fit.r), ahead, residual.epsilon)
+            is_noise = ~(Jv_norm > _NOISE_IN_ACCELERATION * residual.epsilon * extent)
+            a, more_products = solve(_unless(is_noise, adjoint(tree.scale(2 / _SAMPLE**2, excess))))
         Dv, Da = tree.multiply(D, v), tree.multiply(D, a)
         slope, Dv_squared, Da_squared = residual.space.dots((grad, v), (Dv, Dv), (Da, Da))
         acceleration, stiffness = jnp.sqrt(ratio(Da_squared, Dv_squared)), Jv_norm * lax.rsqrt(Dv_squared)
@@ -225,12 +235,14 @@ class LevenbergMarquardt:
         needs_cut, is_finished = (flag & is_short & ~only_linearises for flag in (needs_cut, is_finished))
         is_finished |= after.refusals >= _MOST_REFUSALS
         mu = jnp.maximum(
-            jnp.where(needs_cut, damping.mu / _OVERDAMPED_CUT, after.mu), jnp.finfo(rho.dtype).tiny
+            jnp.where(needs_cut, 0 if self.is_sparse else damping.mu / _OVERDAMPED_CUT, after.mu),
+            jnp.finfo(rho.dtype).tiny,
         )
         after = after._replace(mu=mu, refusals=jnp.where(is_finished, 0, after.refusals))
         # A step that is only repeated with less damping would use up an iteration for nothing.
         taken &= ~(needs_cut & below_rounding)
-        counts = new.cost.plus(Counts(values=1, gradients=fit.J is None, hvps=products + more_products))
+        bending = Counts() if self.is_sparse else Counts(values=1, gradients=fit.J is None)
+        counts = new.cost.plus(bending).plus(Counts(hvps=products + more_products))
         return Trial(tree.where(taken, new, fit), after, taken, is_finished, counts)
 
     def _velocity(
@@ -293,7 +305,11 @@ class LevenbergMarquardt:
     def _by_cg(self, system: System, rounding: jax.Array) -> Solve:
         def solve(b: PyTree) -> tuple[PyTree, Any]:
             size, b_norm = system.space.size(b), system.space.norm(b)
-            by_size = jnp.where(jnp.asarray(size, float) <= _MOST_SOLVED_EXACTLY, 0.0, _LOOSE_RTOL)
+            by_size = jnp.where(
+                jnp.asarray(size, float) <= _MOST_SOLVED_EXACTLY,
+                0.0,
+                _SPARSE_RTOL if self.is_sparse else _LOOSE_RTOL,
+            )
             rtol = jnp.asarray(by_size if self.inner_rtol is None else self.inner_rtol, b_norm.dtype)
             maxiter = default_maxiter(size + 1) if self.inner_maxiter is None else self.inner_maxiter
             tolerance = jnp.maximum(rtol * b_norm, jnp.minimum(rounding, _LOOSE_RTOL * b_norm))

@@ -192,9 +192,10 @@ def _step(problem: _Problem, now: PhasedState) -> PhasedState:
     if now.upkeep is None:
         return iterate(problem.method, objective, problem.stopping, start, now)
     fixed = None if objective.box is None else objective.box.binding(x, grad)
-    upkeep = now.upkeep.before_solve(
-        lambda M: refreshed(M, problem.method._system(objective, x).A, tree.widen(x), fixed)
-    )  # type: ignore[attr-defined]
+    method = problem.method
+    assert isinstance(method, TruncatedNewton)
+    hessian = lambda: method._system(objective, x).A
+    upkeep = now.upkeep.before_solve(lambda M: refreshed(M, hessian(), tree.widen(x), fixed))
     after = iterate(problem.method, dataclasses.replace(objective, M=upkeep.M), problem.stopping, start, now)
     return after._replace(upkeep=upkeep.after_solve(after.state.counts.hvps - now.state.counts.hvps))
 
@@ -208,7 +209,9 @@ def _check(problem: _Problem, now: PhasedState) -> PhasedState:
 
 def _solve(problem: _Problem) -> tuple[Solution, Report]:
     objective = problem.objective
-    first = begin(problem.method, objective, problem.stopping, objective.feasible(problem.x0))
+    # An `M` that has yet to be refreshed is not worth compiling for the test of a stationary start.
+    at_start = dataclasses.replace(objective, M=None) if problem.refreshes else objective
+    first = begin(problem.method, at_start, problem.stopping, objective.feasible(problem.x0))
     upkeep = Upkeep.of(objective.M) if problem.refreshes else None
     start = PhasedState(first, jnp.int32(Phase.METHOD), jnp.bool_(True), upkeep)
     step, check = functools.partial(_step, problem), functools.partial(_check, problem)

@@ -287,6 +287,7 @@ def _search(equations: Equations, model: Model, state: _State) -> _Search:
         x, predicted = tree.rounded(tree.add(start.x, s), equations.storage), tree.add(start.F, Js)
         point, length = _Point(x, *equations.outputs(x)), jnp.minimum(search.radius, model.length)
         nonlinearity, share_left = tree.sub(point.F, predicted), space.norm(weighted(point.F)) / first_size
+        share_left = model.share_left(start.F, point.F, share_left)
         gain, predicted_gain = 1 - share_left, 1 - space.norm(weighted(predicted)) / first_size
         # A function that levels off, such as `arctan`, lets some unknowns swing ever wider while the others
         # lower the norm. So such a step must roughly follow the model in each equation.

@@ -109,7 +109,8 @@ def shifted(A: Operator, shift: Any) -> Operator:
         data = jax.tree.leaves(A)[0]
         diagonal = _times(shift, jnp.ones(A.shape[0], data.dtype))
         if not getattr(A, "has_diagonal", False):
-            return _from_coordinates(A.shape, _coordinates(A), (diagonal, *2 * [np.arange(A.shape[0])]))
+            places = np.arange(A.shape[0])
+            return _from_coordinates(A.shape, _coordinates(A), (diagonal, places, places))
         assert isinstance(A, Sparse)
         extra = store(A.structure.layout, A.structure.diagonal_slots, diagonal)
         return dataclasses.replace(A, stored=_plus(A.stored, extra))

@@ -70,7 +70,8 @@ def sparsity(A: Any, like: PyTree | None = None) -> Any:
     """Return the pattern of a linear function or an operator, as a SciPy CSR array of booleans.
 
     It is found from a few hundred products, whatever the function is made of. Rows and columns are in the
-    order of `jax.flatten_util.ravel_pytree`. A few of them may be dense. A dense function raises a `ValueError`.
+    order of `jax.flatten_util.ravel_pytree`. A few of them may be dense. If the whole function is, that
+    raises a `ValueError`.
 
     Only entries that are not zero can be seen. So for a Jacobian or a Hessian, choose a point at which none
     vanishes by chance: a random one, and not zero.

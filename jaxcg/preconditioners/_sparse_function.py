@@ -29,7 +29,7 @@ from jaxcg.preconditioners._shared.pattern import Values
 from jaxcg.preconditioners.jacobi import Jacobi
 
 # The most fields that may make up a node, as in `unknowns_per_node`.
-_MOST_FIELDS = 6
+MOST_FIELDS = 6
 
 
 @pytree
@@ -104,8 +104,8 @@ class OfSparseFunction(Preconditioner):
         """Return `Jᴴ J + shift` without the dense rows of `J`. `shift` is a scalar, or a diagonal."""
         return Flat.of(jax.tree_util.Partial(_gram_product, J, self.kept_rows, shift), like)
 
-    def with_entries_of(self, A: Flat, fixed: PyTree = None) -> "OfSparseFunction":
-        """Refresh from a traced function."""
+    def with_entries_of(self, A: Flat, fixed: PyTree = None, shift: float = 0.0) -> "OfSparseFunction":
+        """Refresh from a traced function. The diagonal is raised by the share `shift`."""
         A, image = lax.stop_gradient(A), jax.eval_shape(A.__call__, A.input)
         if image.shape != self.vectors.input.shape:
             raise ValueError(
@@ -113,6 +113,8 @@ class OfSparseFunction(Preconditioner):
             )
         check_real(image.dtype, self.dtype)
         values = self.reader.values(A, self.dtype, fixed)
+        diagonal = (1 + shift) * (values.real.astype(self.dtype) if self._self_adjoint else values)
+        values = jnp.where(self.reader.rows == self.reader.columns, diagonal, values)
         if isinstance(self.inner, Jacobi):
             return dataclasses.replace(self, inner=dataclasses.replace(self.inner, inverse=invert(values)))
         return dataclasses.replace(self, inner=self.inner.refresh(Values(values, size=image.size)))
@@ -124,7 +126,7 @@ _refresh = compiled(OfSparseFunction.with_entries_of)
 @jax.jit
 def _apply(M: OfSparseFunction, v: PyTree) -> PyTree:
     like = M.vectors.like
-    if jax.tree.structure(v) != M.vectors.structure:
+    if M.vectors.structure != jax.tree.structure(v):
         same_shape(v, "v", like, "like")
 
     def apply(v: PyTree) -> PyTree:
@@ -175,10 +177,9 @@ def build(
         picks = kept.diagonal() - 1
     reader = Reader(Colouring.of(pattern, hermitian), picks, rows[picks], columns[picks])
     orders = None if order is None else tuple(a.astype(np.int32) for a in (order, np.argsort(order)))
-    arrays = jax.device_put((reader, orders, kept_rows))
-    return OfSparseFunction(
-        inner, *arrays, dataclasses.replace(vectors, apply=None), host.dtype, reason=inner.reason
-    )
+    reader, orders, kept_rows = jax.device_put((reader, orders, kept_rows))
+    vectors = dataclasses.replace(vectors, apply=None)
+    return OfSparseFunction(inner, reader, orders, kept_rows, vectors, host.dtype, reason=inner.reason)
 
 
 def around(M: MatrixPreconditioner, like: PyTree) -> OfSparseFunction:
@@ -207,6 +208,6 @@ def _by_nodes(pattern: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> np.ndar
     else:
         fields = leaves[0].shape[0] if leaves[0].ndim > 1 else 1
         order = parts[0].reshape(fields, -1).T.ravel()
-    if not 1 < fields <= _MOST_FIELDS:
+    if not 1 < fields <= MOST_FIELDS:
         return None
     return order if unknowns_per_node(pattern[order][:, order].sorted_indices()) % fields == 0 else None

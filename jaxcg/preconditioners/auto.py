@@ -17,7 +17,6 @@ from jaxcg.operators import Operator, as_operator
 from jaxcg.operators.algebra import Gram
 from jaxcg.operators.dense import Dense
 from jaxcg.operators.distributed import Partitioned
-from jaxcg.operators.function import Traced
 from jaxcg.operators.probing.colouring import on_pattern
 from jaxcg.operators.probing.detection import NotSparseError, Prober
 from jaxcg.operators.probing.flat import Flat
@@ -74,9 +73,7 @@ _LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 20_000, 400_000, 50_000
 _SMALL = 1000
 # Up to this many unknowns, finding a function's pattern takes as many products as CG would.
 _FEW = 200
-# An axis that is no longer than this may count fields, and not points.
-_MOST_FIELDS = 6
-# Beyond this many unknowns, multigrid on a grid, which needs no indices, is quicker than an incomplete factor.
+# Beyond this many unknowns, multigrid on a grid is quicker than an incomplete factor.
 _GRID = 5000
 # A multigrid iteration costs about as much as this many with Jacobi, and diffusion takes about this many.
 _CYCLE_COST, _CYCLES = 6, 11
@@ -213,7 +210,7 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
                     return fall_back(f"`A` is a function, and {error}")
         if not _is_whole(A, like):
             return fall_back(
-                "`A` is a function, and it is traced or sharded: build `M` outside `jit`, and refresh it inside"
+                "`A` is a function, and it is traced or sharded: build `M` outside `jit`, and refresh it"
             )
         return at_once(_for_sparse_function)(A, stage_for(A, like)[1], wishes)
     except NotSparseError as error:
@@ -223,15 +220,17 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
 
 
 def _may_be_stencil(A: Operator, like: PyTree | None) -> bool:
-    """A derivative is looked at nearby too, which costs less on a pattern. But only a stencil may be sharded."""
-    is_derivative = getattr(getattr(A, "factor", A), "derivative", None) is not None
+    """Tell whether to look for a stencil, which is quicker to find than a pattern, and may be sharded.
+
+    A stencil is read at one point only. So of derivatives, only a Hessian on a grid is tried.
+    """
+    if not _is_whole(A, like) or getattr(getattr(A, "factor", A), "derivative", None) is None:
+        return True
     leaves = jax.tree.leaves(example_vector(A, like))
-    is_grid = len(leaves) == 1 and sum(length > _MOST_FIELDS for length in leaves[0].shape) > 1
-    return (
-        not _is_whole(A, like)
-        or not is_derivative
-        or (is_grid and isinstance(A, Traced) and A.hermitian and not isinstance(A, Gram))
+    is_grid = (
+        len(leaves) == 1 and sum(length > _sparse_function.MOST_FIELDS for length in leaves[0].shape) > 1
     )
+    return is_grid and getattr(A, "hermitian", False) and not isinstance(A, Gram)
 
 
 def _is_whole(A: Operator, like: PyTree | None) -> bool:
@@ -247,7 +246,7 @@ def _is_whole(A: Operator, like: PyTree | None) -> bool:
 def _for_sparse_function(A: Operator, like: PyTree, wishes: Wishes) -> Preconditioner:
     J = A.factor if isinstance(A, Gram) else A
     if (derivative := getattr(J, "derivative", None)) is not None and wishes.sparsity is None:
-        kind: Kind = "gram" if J is not A else "hessian" if J.hermitian else "jacobian"
+        kind: Kind = "gram" if J is not A else "hessian" if getattr(J, "hermitian", False) else "jacobian"
         M = of_derivative(derivative, kind, near_null=wishes.near_null, shift=getattr(A, "shift", 0.0))
         return M.refresh(A)
     prober = Prober(flat := Flat.of(A, like))

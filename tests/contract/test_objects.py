@@ -82,6 +82,6 @@ def test_a_masked_array_is_refused_unless_nothing_is_masked():
 
 def test_the_message_for_a_complex_matrix_is_true():
     with pytest.raises(ValueError, match="on the diagonal and not real"):
-        preconditioners.auto(A2 + 1j * np.eye(2))
+        preconditioners.cholesky(A2 + 1j * np.eye(2))
     with pytest.raises(ValueError, match="not the conjugate"):
-        preconditioners.auto(A2 + 1j * np.eye(2)[::-1])
+        preconditioners.cholesky(A2 + 1j * np.eye(2)[::-1])

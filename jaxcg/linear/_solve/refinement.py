@@ -167,13 +167,13 @@ class _Refinement:
         is_flat, direction = self.recurrence.flat_direction(iterated.state)
         drifted = lambda sizes: ~(sizes.norm <= PROGRESS * iterated.reached_ratio * before.sizes.norm)
         needs_rounding_error = functools.partial(self._needs_rounding_error, goal, before, after, drifted)
-        may_have_failed = self._may_have_failed(goal, after, iterated.state)
-        r, sizes, was_random, random_curvature, asymmetric = self.meter.measure(
-            x, needs_rounding_error, is_flat, direction, may_have_failed
+        is_random = is_flat | (self.tests_symmetry and self._has_failed(goal, before, after, iterated))
+        r, sizes, random_curvature, asymmetric = self.meter.measure(
+            x, needs_rounding_error, is_random, direction, self.tests_symmetry
         )
         after = after._replace(asymmetric=None if asymmetric is None else asymmetric | before.asymmetric)
         # If the second product went to a random vector, the last measurement of rounding has to serve.
-        rounding_error = jnp.where(was_random, before.sizes.rounding_error, sizes.rounding_error)
+        rounding_error = jnp.where(is_random, before.sizes.rounding_error, sizes.rounding_error)
         sizes = sizes._replace(rounding_error=rounding_error)
 
         # Undo the cycle if it did harm. The iterates run away on a singular system that has no solution, and
@@ -287,13 +287,15 @@ class _Refinement:
             memory=self.recurrence.memory(start, state),
         )
 
-    def _may_have_failed(self, goal: Goal, after: _State, state: Any) -> jax.Array | None:
-        """Tell whether a cycle ended in a way that a lack of symmetry may explain; None if nobody asks."""
-        if not self.tests_symmetry:
-            return None
-        # A caller who caps the derivative too means to stop short, and should not pay for an explanation.
+    def _has_failed(self, goal: Goal, before: _State, after: _State, iterated: Iterated) -> Any:
+        """Tell whether a cycle had to stop far above any tolerance, which a lack of symmetry may explain."""
+        # A solve that runs on for a derivative is not at its end. A caller who caps the derivative too means
+        # to stop short, and should not pay for an explanation.
+        if self.problem.continues:
+            return False
         is_capped = self.problem.derivative.maxiter is None and after.iterations >= goal.maxiter
-        return state.broken_down | is_capped
+        is_far_off = iterated.reached_ratio * before.sizes.norm / LOOSEST_DEFAULT_RTOL > goal.b_norm
+        return (iterated.state.broken_down | is_capped) & is_far_off & ~before.only_measures
 
     def _needs_rounding_error(
         self, goal: Goal, before: _State, after: _State, drifted: Any, sizes: Sizes

@@ -44,14 +44,12 @@ class Measurement(NamedTuple):
     """The residual and its sizes, and what a product with a random vector showed.
 
     Attributes:
-        was_random: Whether there was such a product. The rounding error was then not measured.
         random_curvature: For `Recurrence.breakdown`.
         asymmetric: Whether it showed that `A` is not self-adjoint; None if nobody asked.
     """
 
     r: PyTree
     sizes: Sizes
-    was_random: Any
     random_curvature: jax.Array
     asymmetric: jax.Array | None
 
@@ -98,45 +96,39 @@ class Meter:
         self,
         x: PyTree,
         needs_rounding_error: Callable[[Sizes], jax.Array],
-        is_flat: Any,
+        is_random: Any,
         direction: PyTree,
-        may_have_failed: jax.Array | None = None,
+        tests_symmetry: bool = False,
     ) -> Measurement:
         """Compute the residual of `x`, and if necessary spend one more product.
 
         Both products are trips of one loop, so that the program holds `A` only once:
 
         1. `r = b - A x`.
-        2. `-A u` for `u = noise * direction`, in two cases. If `direction` is flat, this gives the curvature
-           along `u`. If the solve `may_have_failed` and `r` is far above any tolerance, it tests the symmetry
-           of `A`. Otherwise, if it is needed, the rounding error `(c b - A c x) - c r`.
+        2. If it `is_random`, `-A u` for `u = noise * direction`. That gives the curvature along `u`, and a
+           test of symmetry. Otherwise, if it is needed, the rounding error `(c b - A c x) - c r`.
         """
 
-        def is_random(norms: jax.Array) -> Any:
-            if may_have_failed is None:
-                return is_flat
-            return is_flat | (may_have_failed & (norms[0] / LOOSEST_DEFAULT_RTOL > self.b_norm))
-
-        def second_vector(now: _Products, norms: jax.Array) -> PyTree:
+        def second_vector(now: _Products) -> PyTree:
             # The noise stands for the rounding of `x` itself, which may be coarser than the arithmetic's.
             noise = tree.noise(x, seed=now.trips)
             perturbed = tree.axpy(self.storage_epsilon, tree.multiply(noise, now.v), now.v)
             random_direction = tree.multiply(noise, tree.cast(direction, x))
-            return tree.where(is_random(norms), random_direction, tree.scale(ROUNDING_FACTOR, perturbed))
+            return tree.where(is_random, random_direction, tree.scale(ROUNDING_FACTOR, perturbed))
 
         c = jnp.asarray(ROUNDING_FACTOR, self.b_norm.dtype)
 
         def take_product(now: _Products) -> _Products:
             is_first = now.trips == 0
             # For a random vector, the factor 0 leaves just `-A v`.
-            factor = jnp.where(is_first, 1, jnp.where(is_random(now.last.norms), 0, c))
+            factor = jnp.where(is_random & ~is_first, 0, jnp.where(is_first, 1, c))
             residual = self._problem.residual(now.v, factor)
             found = tree.where(is_first, residual, tree.axpy(-factor, now.last.vector, residual))
             last, curvature = _Measured(found, self.norms(found)), self._space.dot(now.v, found)
-            return _Products(second_vector(now, last.norms), now.trips + 1, last, now.last, curvature)
+            return _Products(second_vector(now), now.trips + 1, last, now.last, curvature)
 
         def needs_product(now: _Products) -> jax.Array:
-            needs_second = is_random(now.last.norms) | needs_rounding_error(self._sizes(now.last.norms))
+            needs_second = is_random | needs_rounding_error(self._sizes(now.last.norms))
             return now.trips < jnp.where(needs_second, 2, 1)
 
         # Only `x` and the count are read by the first trip. The rest gives the state its shapes.
@@ -144,15 +136,12 @@ class Meter:
         start = _Products(x, jnp.int32(0), unused, unused, curvature=self.b_norm)
         end = control_flow.while_loop(needs_product, take_product, start)
         r = tree.where(end.trips == 1, end.last, end.previous)
-        was_random = is_random(r.norms)
-        error_norms = jnp.where((end.trips == 1) | was_random, 0, end.last.norms)
+        error_norms = jnp.where((end.trips == 1) | is_random, 0, end.last.norms)
         asymmetric = None
-        if may_have_failed is not None:
+        if tests_symmetry:
             u = tree.multiply(tree.noise(x), tree.cast(direction, x))
-            asymmetric = was_random & self._differ(x, r.vector, u, tree.negate(end.last.vector))
-        return Measurement(
-            r.vector, self._sizes(r.norms, error_norms), was_random, -end.curvature, asymmetric
-        )
+            asymmetric = is_random & self._differ(x, r.vector, u, tree.negate(end.last.vector))
+        return Measurement(r.vector, self._sizes(r.norms, error_norms), -end.curvature, asymmetric)
 
     def _differ(self, x: PyTree, r: PyTree, u: PyTree, Au: PyTree) -> jax.Array:
         """Tell whether `⟨u, A x⟩` and `⟨A u, x⟩` differ by more than rounding, given the residual of `x`."""

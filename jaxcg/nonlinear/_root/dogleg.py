@@ -62,6 +62,9 @@ class Dogleg:
         )
         return s, unflatten(matmul(self._J, flatten(s)), self._like)
 
+    def share_left(self, before: PyTree, after: PyTree, weighted: jax.Array) -> jax.Array:
+        return weighted
+
     def terms(self, vectors: PyTree) -> PyTree:
         # A complex number counts as a whole, since one of its parts may be zero.
         whole = lambda a: abs(a).astype(a.dtype) * (1 + 1j) if jnp.iscomplexobj(a) else abs(a)

@@ -33,6 +33,8 @@ _MOST_GMRES_ITERATIONS = 1000
 _PRODUCTS_PER_POINT = 20
 # Rows that differ by more than this are weighted, as in `gmres`.
 _BALANCED = 20
+# `M F` is only an estimate of the error, so it counts only if it falls to this share.
+_CLEARLY_NEARER = 0.9
 # This many products estimate the terms of a row to about a quarter.
 _PROBES = 8
 
@@ -84,6 +86,21 @@ class Krylov:
 
     def step(self, radius: jax.Array) -> tuple[PyTree, PyTree]:
         return tree.scale(jnp.minimum(radius, 1), (self.newton, self._image))
+
+    def share_left(self, before: PyTree, after: PyTree, weighted: jax.Array) -> jax.Array:
+        """If the residual rose, look at `M F` too, which estimates the error in `x` (Deuflhard, 2004).
+
+        A step that bends a stiff body raises the residual a lot, and yet comes much nearer the root.
+        """
+        if has_cheap_M(system := self._system):
+            return weighted
+
+        def by_error() -> jax.Array:
+            sizes = lax.map(lambda F: system.space.norm(system.precondition(F)), basis.stack([before, after]))
+            share = sizes[1] / sizes[0]
+            return jnp.where(share < _CLEARLY_NEARER, share, weighted)
+
+        return control_flow.when((weighted >= 1) & (weighted < jnp.inf), by_error, weighted)
 
     def terms(self, vectors: PyTree) -> PyTree:
         """Multiply each entry by a random number. The product is then on average as large as its terms."""

@@ -32,5 +32,8 @@ class Model(Protocol):
     def step(self, radius: jax.Array) -> tuple[PyTree, PyTree]:
         """Return the best step `s` of at most this length, and `J s`."""
 
+    def share_left(self, before: PyTree, after: PyTree, weighted: jax.Array) -> jax.Array:
+        """Return the share of the residual that a step left, given that share in the `weighted` norm."""
+
     def terms(self, vectors: PyTree) -> PyTree:
         """For each of some stacked vectors `v`, return the size of the terms in each row of `J v`."""

@@ -32,8 +32,8 @@ from jaxcg.preconditioners._resolve import fitted
 from jaxcg.preconditioners._shared.matrix import MatrixPreconditioner, at_once
 from jaxcg.preconditioners._sparse_function import OfSparseFunction, around
 
-# A refresh takes its products, and then about as long as this many iterations. An estimate of a diagonal or a
-# stencil counts as the second number in all.
+# An iteration takes about twice as long as a product. A refresh takes its products, and then about as long as
+# this many iterations. An estimate of a diagonal or a stencil counts as the second number in all.
 _ITERATIONS_OF_A_SET_UP, _ITERATIONS_WITHOUT_A_PATTERN = 4, 30
 # The set-ups that are remembered, so that a repeated call need not find its pattern again.
 _MOST_REMEMBERED = 2
@@ -125,16 +125,25 @@ def refreshed(M: Any, product: Map, like: PyTree, fixed: PyTree = None) -> Any:
         whole = lambda v: M.embed(on_free(M.part(v)))
         return dataclasses.replace(M, M=refreshed(M.M, whole, M.embed(like)))
     if isinstance(M, OfSparseFunction):
-        return M.with_entries_of(Flat.of(Traced(stage(product, like)), like), fixed)
+        return M.with_entries_of(Flat.of(Traced(stage(product, like)), like), fixed, _shift(like))
     return M.refresh(Traced(stage(product if fixed is None else OnFace(product, fixed), like)))
 
 
 def refreshed_for_a_fit(M: Any, J: Map, shift: PyTree, like: PyTree, fixed: PyTree) -> Any:
     """Return `M` for `Jᴴ J + diag(shift)`."""
     if isinstance(M, OfSparseFunction):
-        return M.with_entries_of(M.gram(Traced(stage(J, like)), shift, like), fixed)
+        return M.with_entries_of(M.gram(Traced(stage(J, like)), shift, like), fixed, _shift(like))
     product = lambda v: tree.add(adjoint_of(J, v)(J(v)), tree.multiply(shift, v))
     return refreshed(M, product, like, fixed)
+
+
+def _shift(like: PyTree) -> float:
+    """Return the share by which the diagonal is raised.
+
+    The matrix may be singular, as for a body that is free to move. An exact factor would then magnify the
+    rounding errors of the gradient into long steps.
+    """
+    return tree.epsilon(like) ** 0.75
 
 
 class Upkeep(NamedTuple):
@@ -165,11 +174,11 @@ class Upkeep(NamedTuple):
         renewed = lambda: Upkeep(tree.strong(refresh(self.M)), jnp.bool_(False), jnp.int32(-1), jnp.int32(0))
         return control_flow.cond((self.is_due | is_forced) & is_possible, renewed, lambda: tree.strong(self))
 
-    def after_solve(self, iterations: jax.Array) -> "Upkeep":
+    def after_solve(self, iterations: Any, is_outdated: Any = False) -> "Upkeep":
         """Record a solve. One without iterations says nothing."""
         fresh = jnp.where((self.fresh < 0) & (iterations > 0), iterations, self.fresh)
         loss = jnp.maximum(iterations - jnp.maximum(fresh, 0), 0)
-        is_due = self.is_due | (self.lost + 2 * loss >= _cost(self.M))
+        is_due = self.is_due | is_outdated | (self.lost + 2 * loss >= _cost(self.M))
         return Upkeep(self.M, is_due, fresh, self.lost + loss)
 
 
@@ -178,5 +187,5 @@ def _cost(M: Any) -> int:
     if isinstance(M, _OnPart):
         return _cost(M.M)
     if isinstance(M, OfSparseFunction):
-        return M.reader.colouring.count + _ITERATIONS_OF_A_SET_UP
+        return M.reader.colouring.count // 2 + _ITERATIONS_OF_A_SET_UP
     return _ITERATIONS_WITHOUT_A_PATTERN

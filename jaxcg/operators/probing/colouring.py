@@ -14,9 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core.struct import pytree, static
-from jaxcg.operators.probing.flat import Flat
+from jaxcg.operators.probing.flat import Flat, on_columns
 from jaxcg.operators.sparse.layouts import take
 
+# Products are taken this many at a time, which shares the reading of indices at little cost in memory.
+_BATCH = 4
 # A row is dense if it is longer than this, and than so many times the mean. At most so many are set apart.
 _LONG, _TIMES_THE_MEAN, MOST_DENSE = 50, 8, 256
 # A node has at most this many unknowns, and its blocks are this full.
@@ -25,40 +27,48 @@ _MOST_PER_NODE, _FILLED = 6, 0.85
 
 @pytree
 class _Products:
-    """One product for each colour, and the entries of it that are kept.
+    """One product for each colour, taken in batches, and the entries of them that are kept.
 
     Attributes:
         colours: That of each column, or -1.
-        rows: The rows to keep, colour after colour, and then `length` more as padding.
-        starts: Where the rows of each colour begin. No colour has more than `length`.
+        rows: The places to keep in the flattened products, batch after batch, and `length` more as padding.
+        starts: Where the places of each batch begin. No batch has more than `length`.
     """
 
     colours: Any
     rows: Any
     starts: Any
     length: int = static()
+    count: int = static()
 
     @classmethod
     def of(cls, colours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple["_Products", np.ndarray]:
         """Also return where each of these entries stands in the result of `read`."""
-        order, places = np.argsort(colours[columns], kind="stable"), np.empty(len(rows), np.int32)
+        batches, within = np.divmod(colours[columns], _BATCH)
+        order, places = np.argsort(batches, kind="stable"), np.empty(len(rows), np.int32)
         places[order] = np.arange(len(rows))
-        counts = np.bincount(colours[columns], minlength=1)
-        arrays = colours, np.pad(rows[order], (0, counts.max())), np.cumsum(counts) - counts
-        return cls(*(a.astype(np.int32) for a in arrays), length=int(counts.max())), places  # type: ignore[misc]
+        counts = np.bincount(batches, minlength=1)
+        length, count = int(counts.max()), int(colours[columns].max(initial=0)) + 1
+        kept, starts = np.pad((_BATCH * rows + within)[order], (0, length)), np.cumsum(counts) - counts
+        return cls(
+            colours.astype(np.int32), kept.astype(np.int32), starts.astype(np.int32), length, count
+        ), places
 
     def read(self, apply: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
-        """Take the products in turn. Each writes `length` entries, and the next overwrites the surplus."""
+        """Take the batches in turn. Each writes `length` entries, and the next overwrites the surplus."""
 
         @jax.checkpoint
-        def entries(colour: jax.Array, start: jax.Array) -> jax.Array:
-            y = apply((self.colours == colour).astype(dtype))
-            return take(y, lax.dynamic_slice_in_dim(self.rows, start, self.length)).astype(dtype)
+        def entries(first: jax.Array, start: jax.Array) -> jax.Array:
+            numbers = first + jnp.arange(_BATCH, dtype=np.int32)
+            products = on_columns(apply, (self.colours[:, None] == numbers[None, :]).astype(dtype))
+            return take(products.ravel(), lax.dynamic_slice_in_dim(self.rows, start, self.length)).astype(
+                dtype
+            )
 
         def write(found: jax.Array, trip: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             return lax.dynamic_update_slice_in_dim(found, entries(*trip), trip[1], 0), None
 
-        trips = jnp.arange(len(self.starts), dtype=np.int32), self.starts
+        trips = _BATCH * jnp.arange(len(self.starts), dtype=np.int32), self.starts
         return lax.scan(write, jnp.zeros(len(self.rows), dtype), trips)[0]
 
 
@@ -106,7 +116,7 @@ class Colouring:
     @property
     def count(self) -> int:
         """The number of products."""
-        return sum(len(part.starts) for part in (self.by_columns, self.by_rows) if part is not None)
+        return sum(part.count for part in (self.by_columns, self.by_rows) if part is not None)
 
     def entries(self, A: Flat, dtype: Any) -> jax.Array:
         """Return the entries of `A` on the pattern. This is traceable and differentiable."""

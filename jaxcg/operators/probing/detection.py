@@ -20,7 +20,7 @@ import numpy as np
 from jaxcg.core.modes import failure
 from jaxcg.core.staging import compiled
 from jaxcg.operators.probing.colouring import MOST_DENSE, column_colours, dense_rows, ones_on, row_numbers
-from jaxcg.operators.probing.flat import Flat
+from jaxcg.operators.probing.flat import Flat, on_columns
 
 # Products are taken this many at a time. They then share the reading of indices.
 _BATCH = 8
@@ -30,7 +30,7 @@ _FEW_COLUMNS = 256
 _LONGEST_COLUMN, _MOST_PRODUCTS = 600, 4000
 # With twice as many groups as entries, a round strikes out 60% of a row's false candidates.
 _GROUPS_PER_ENTRY, _FIRST_GROUPS = 2, 16
-# A row with this many candidates for each group is heavy. If there are more than a few, the groups are doubled.
+# A row with this many candidates for each group is heavy. If more than a few are, the groups are doubled.
 # A row with four times as many is given up, and later read from the transpose.
 _HEAVY, _FEW_ROWS = 4, 64
 # Ranges are cut in four, or else in two, if the candidates are at most this multiple of the true ones.
@@ -67,14 +67,16 @@ class Prober:
     ) -> Iterator[np.ndarray]:
         """Yield the products for the groups 0, 1, 2, ..., as rows. A column in group -1 takes no part."""
         count = int(groups.max()) + 1
-        arrays = jax.device_put((groups.astype(np.int32), self._weights if weights is None else weights))
-        launch = lambda first: _multiply(self.A, *arrays, np.int32(first), transposed=transposed)
+        on_device, weights = jax.device_put(
+            (groups.astype(np.int32), self._weights if weights is None else weights)
+        )
+        launch = lambda first: _multiply(self.A, on_device, weights, jnp.int32(first), transposed=transposed)
         ahead = launch(0)
         for first in range(0, count, _BATCH):
             # The device works on the next batch while the host reads this one.
-            batch, ahead = ahead, launch(first + _BATCH) if first + _BATCH < count else None
+            ready, ahead = ahead, launch(first + _BATCH) if first + _BATCH < count else ahead
             self.products += _BATCH
-            if not np.isfinite(batch := np.asarray(batch)[: count - first]).all():
+            if not np.isfinite(batch := np.asarray(ready)[: count - first]).all():
                 raise NotSparseError("its products are not finite")
             yield batch
 
@@ -85,8 +87,10 @@ class Prober:
         return False
 
     def matrix_on(self, pattern: Any, trusts: bool = False) -> Any:
-        """Like `matrix`, but quicker if all entries lie within this pattern. If not, it searches for the
-        others, unless it `trusts` the pattern."""
+        """Like `matrix`, but quicker if all entries lie within this pattern.
+
+        If they do not, it searches for the others, unless it `trusts` the pattern.
+        """
         is_apart = dense_rows(pattern)
         found = self.entries(_without_rows(pattern, is_apart))
         if not trusts and np.any(self.wrong_rows(found) & ~is_apart):
@@ -229,6 +233,4 @@ def _multiply(
 ) -> jax.Array:
     apply, numbers = A.transposed if transposed else A.__call__, first + jnp.arange(_BATCH, dtype=np.int32)
     vectors = jnp.where(groups[:, None] == numbers[None, :], weights[:, None], 0)
-    with contextlib.suppress(NotImplementedError):  # A callback may refuse `vmap`.
-        return jax.vmap(apply, 1, 0)(vectors)
-    return jax.lax.map(apply, vectors.T)
+    return on_columns(apply, vectors).T

@@ -1,5 +1,7 @@
 """A linear map between pytrees as a map between flat arrays, in the order of `ravel_pytree`."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +28,14 @@ def unravel(flat: jax.Array, like: PyTree) -> PyTree:
         sharded_like(p.reshape(a.shape), a) if isinstance(a, jax.Array) else p.reshape(a.shape)
         for p, a in pieces
     ]
-    return tree.cast(structure.unflatten(shaped), like)
+    return tree.cast(jax.tree.unflatten(structure, shaped), like)
+
+
+def on_columns(apply: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
+    """Apply a map to each column: to all at once, unless it holds a callback that refuses `vmap`."""
+    with contextlib.suppress(NotImplementedError):
+        return jax.vmap(apply, 1, 1)(vectors)
+    return lax.map(apply, vectors.T).T
 
 
 @pytree

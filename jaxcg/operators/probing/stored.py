@@ -43,8 +43,8 @@ def pattern_of(op: Operator, like: PyTree | None) -> Any:
     A = without_tangents(flat_map(op, like))
     if tree.is_traced(A):
         raise TypeError(
-            "`sparsity` needs the values that `A` closes over, but they are traced. Call it outside `jit` and "
-            "`vmap`, and pass the pattern to `as_operator(A, sparsity=...)` inside."
+            "`sparsity` needs the values that `A` closes over, but they are traced. Call it outside `jit` "
+            "and `vmap`, and pass the pattern to `as_operator(A, sparsity=...)` inside."
         )
     try:
         with outside_any_trace(), jax.transfer_guard("allow"):
@@ -98,7 +98,7 @@ def stored(op: Operator, like: PyTree | None, sparsity: Any, name: str, backend:
 
 
 @compiled
-def _checked_entries(A: Flat, colouring: Colouring, rows: jax.Array, columns: jax.Array) -> tuple[Any, Any]:
+def _checked_entries(A: Flat, colouring: Colouring, rows: Any, columns: Any) -> tuple[Any, Any]:
     """Return the entries, and whether they give the product with a random vector. If not, they are NaN."""
     v = tree.noise(jnp.zeros(A.input.shape, A.input.dtype))
     v = v + 1j * tree.noise(v, seed=1) if jnp.iscomplexobj(v) else v
@@ -106,7 +106,7 @@ def _checked_entries(A: Flat, colouring: Colouring, rows: jax.Array, columns: ja
     data = colouring.entries(A, y.dtype)
     terms = lax.stop_gradient(data) * v[columns].astype(y.dtype)
     product, size = (jax.ops.segment_sum(a, rows, len(y)) for a in (terms, abs(terms)))
-    # Half of the digits may be lost to rounding. A function such as an FFT also spreads its errors to all rows.
+    # Half of the digits may be lost to rounding. An FFT, for example, also spreads its errors to all rows.
     epsilon = tree.epsilon((A.inputs, y))
     is_right = ~jnp.any(abs(y - product) > epsilon**0.5 * size + epsilon**0.75 * size.max())
     return data * jnp.where(is_right, 1, jnp.nan).astype(data.dtype), is_right

@@ -40,8 +40,8 @@ class Structure:
 class Sparse(Operator):
     """A sparse matrix in the layout that suits its pattern. `as_operator` makes one.
 
-    `boundary` is the form that it had when it was converted. `has_diagonal` is true if its pattern is known to
-    hold the whole diagonal.
+    `boundary` is the form that it had when it was converted. `has_diagonal` is true if its pattern is known
+    to hold the whole diagonal.
     """
 
     stored: Stored
