@@ -43,6 +43,7 @@ nav:
   - Linear systems: [linear.md, operators.md, preconditioning.md, many-solves.md]
   - Optimisation: [minimisation.md, newton.md, fitting.md, optax.md]
   - roots.md
+  - sparse-newton.md
   - Every solver: [derivatives.md, statuses.md, watching.md, devices.md, distributed.md]
   - migrating.md
   - how-cg-works.md
@@ -60,6 +61,7 @@ nav:
       - benchmarks/precision.md
       - benchmarks/minimisers.md
       - benchmarks/newton.md
+      - benchmarks/sparse-newton.md
       - benchmarks/roots.md
       - benchmarks/fitting.md
       - benchmarks/training.md

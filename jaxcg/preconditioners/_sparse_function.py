@@ -126,7 +126,8 @@ _refresh = compiled(OfSparseFunction.with_entries_of)
 @jax.jit
 def _apply(M: OfSparseFunction, v: PyTree) -> PyTree:
     like = M.vectors.like
-    if M.vectors.structure != jax.tree.structure(v):
+    structure: Any = jax.tree.structure(v)
+    if structure != M.vectors.structure:
         same_shape(v, "v", like, "like")
 
     def apply(v: PyTree) -> PyTree:
@@ -152,7 +153,7 @@ def build(
     choose: Callable[[HostMatrix], Preconditioner],
     kept_rows: Any = None,
 ) -> OfSparseFunction:
-    """Build on a function's SciPy `matrix`, whose stored zeros may fill later. `choose` picks the inner one."""
+    """Build on a function's SciPy `matrix`, whose zeros may fill later. `choose` picks the inner one."""
     import scipy.sparse
 
     size = matrix.shape[0]

@@ -3,7 +3,7 @@
 import matplotlib.image
 import pytest
 
-from examples import demo, flow, gaussian_process, minimal_surface, ridge_path, topology, transport
+from examples import demo, flow, gaussian_process, minimal_surface, pose_graph, ridge_path, topology, transport
 
 
 @pytest.mark.float32
@@ -15,6 +15,7 @@ from examples import demo, flow, gaussian_process, minimal_surface, ridge_path, 
         (ridge_path, "50 penalties"),
         (flow, "by differences"),
         (minimal_surface, "Scherk"),
+        (pose_graph, "true path"),
     ],
 )
 def test_an_example_reaches_its_result(example, words, capsys):

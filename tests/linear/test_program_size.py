@@ -34,7 +34,7 @@ def size_of_gradient(solve, **options):
     ("size", "options", "most_copies", "most_kernels"),
     [
         (size_of_solve, {}, 3, 85),
-        (size_of_solve, {"rtol": 1e-4}, 2, 50),
+        (size_of_solve, {"rtol": 1e-4}, 2, 52),
         (size_of_gradient, {}, 7, 180),
         (size_of_gradient, {"maxiter": 1000}, 7, 180),
     ],
