@@ -43,7 +43,9 @@ def main(small=False):
         return (relative(poses, first, second, jnp) - seen) / NOISE, (poses[0] - truth[0]) / NOISE
 
     poses, info = jaxcg.least_squares(residual, start, M="auto")
-    before, after = (np.linalg.norm((path - truth)[:, :2], axis=1).mean() for path in (start, np.asarray(poses)))
+    before, after = (
+        np.linalg.norm((path - truth)[:, :2], axis=1).mean() for path in (start, np.asarray(poses))
+    )
     print(f"{info}\nMean distance from the true path: {before:.2f} by odometry alone, and {after:.2f} now")
     assert info.converged and after < before / 2
 

@@ -3,7 +3,16 @@
 import matplotlib.image
 import pytest
 
-from examples import demo, flow, gaussian_process, minimal_surface, pose_graph, ridge_path, topology, transport
+from examples import (
+    demo,
+    flow,
+    gaussian_process,
+    minimal_surface,
+    pose_graph,
+    ridge_path,
+    topology,
+    transport,
+)
 
 
 @pytest.mark.float32

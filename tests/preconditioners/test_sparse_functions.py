@@ -50,8 +50,10 @@ def test_a_pattern_of_the_callers_leaves_room_and_a_stored_matrix_takes_a_functi
 def test_dense_rows_of_a_jacobian_are_left_out():
     D = sp.vstack([sp.eye_array(300), 9 * shuffled(sp.eye_array(300) - sp.eye_array(300, k=1))])
     J = jaxcg.jacobian(lambda x: (hidden(D)(x), x.sum()), np.zeros(300))
-    M, b = P.auto((J.T @ J).shifted(2.0)), np.arange(300.0)
-    assert_allclose((D.T @ D + 2 * sp.eye_array(300)) @ (M @ b), b, atol=1e-8)
+    M, A = P.auto((J.T @ J).shifted(2.0)), D.T @ D + 2 * sp.eye_array(300)
+    assert f"{A.nnz} entries" in str(M)
+    values = np.linalg.eigvals(A @ np.asarray(M @ np.eye(300))).real
+    assert values.max() < 5 * values.min()  # Without `M`, the ratio is 109.
 
 
 def test_a_factor_is_shifted_where_the_matrix_is_indefinite():

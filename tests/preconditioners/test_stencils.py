@@ -1,5 +1,7 @@
 """Multigrid for a function: its stencil is found, whatever the grid, the boundaries and the coefficients."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,23 +131,22 @@ def test_other_stencils(A, shape):
 
 
 @pytest.mark.parametrize(
-    ("A", "why"),
+    ("A", "choice"),
     [
-        (lambda u: 2 * u + u.mean(), "not local"),
+        (lambda u: 2 * u + u.mean(), "^jacobi.*dense"),
         (
             lambda u: jnp.fft.ifft2(jnp.fft.fft2(u) * (2 + np.cos(np.arange(40) * np.pi / 20) ** 20)).real,
-            "not local",
+            "^jacobi.*dense",
         ),
         # No unit vector is likely to meet the one far link, so it is the random vectors that must.
-        (lambda u: fourth_order(u).at[3, 4].add(u[25, 26]).at[25, 26].add(u[3, 4]), "not local"),
+        (lambda u: fourth_order(u).at[3, 4].add(u[25, 26]).at[25, 26].add(u[3, 4]), "for a sparse function"),
     ],
     ids=["mean", "spectral", "far link"],
 )
-def test_says_why_a_function_is_no_stencil(A, why):
+def test_says_why_a_function_is_no_stencil(A, choice):
     like = np.zeros((40, 40))
-    M = P.auto(A, like=like)
-    assert str(M).startswith("jacobi") and why in str(M)
-    with pytest.raises(ValueError, match=why):
+    assert re.search(choice, str(P.auto(A, like=like)))
+    with pytest.raises(ValueError, match="not local"):
         P.multigrid(A, like=like)
 
 
