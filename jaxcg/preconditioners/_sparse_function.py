@@ -142,7 +142,8 @@ def _gram_product(J: Any, kept_rows: Any, shift: PyTree, v: PyTree) -> PyTree:
     image = J(v)
     if kept_rows is not None:
         image = unravel(jnp.where(kept_rows, ravel(image), 0), image)
-    is_scalar = jax.tree.structure(shift) != jax.tree.structure(v)
+    structure: Any = jax.tree.structure(v)
+    is_scalar = structure != jax.tree.structure(shift)
     return tree.add(adjoint_of(J, v)(image), tree.scale(shift, v) if is_scalar else tree.multiply(shift, v))
 
 

@@ -35,7 +35,8 @@ def test_newton_cg_and_its_gradient_from_a_start_with_no_curvature():
         return u.max(), (u, info)
 
     slope, (u, info) = jax.grad(lowest, has_aux=True)(1.0)
-    assert info.converged and info.hvp_evaluations < 15 * info.iterations
+    # Without `M`, CG needs about `N` products to cross the chain.
+    assert info.converged and info.hvp_evaluations < N / 5 * info.iterations
     assert_allclose(u, EXACT, rtol=1e-8)
     assert slope == pytest.approx(EXACT.max() / 3)
     with compilations() as seen:
