@@ -1,5 +1,6 @@
 """What a linear solve reports."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -74,7 +75,8 @@ class LinearInfo(Info):
     null_space_norm: jax.Array | None = None
     spectrum: Any = None
     recycler: Any = None
-    asymmetric: jax.Array | None = None
+    # By keyword only, so that the fields of subclasses keep their positions.
+    asymmetric: jax.Array | None = dataclasses.field(default=None, kw_only=True)
 
     _figures: ClassVar[tuple[str, ...]] = ("residual_norm",)
     _advice_by_status: ClassVar[dict[Status, str]] = _ADVICE
