@@ -118,8 +118,8 @@ def root(
     Examples:
         >>> circle_and_line = lambda x: jnp.array([x @ x - 25, x[0] - x[1] + 1])
         >>> x, info = jaxcg.root(circle_and_line, jnp.array([1.0, 1.0]))
-        >>> print(x.round(3), info.converged)
-        [3. 4.] True
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", info.converged)
+        3.000 4.000 True
 
     Reference:
         Kelley, *Solving Nonlinear Equations with Newton's Method* (2003).
