@@ -162,11 +162,13 @@ def test_refresh_takes_a_traced_dense_or_bcoo_matrix():
 def test_refresh_refuses_another_matrix():
     M, _ = built("ssor")
     order = np.roll(np.arange(N), 1)
-    for other in (sp.eye_array(N), A[order][:, order], sp.eye_array(3), lambda v: v):
+    for other in (sp.eye_array(N), A[order][:, order], sp.eye_array(3)):
         with pytest.raises(ValueError, match="sparsity"):
             M.refresh(other)
     with pytest.raises(TypeError, match="complex"):
         M.refresh(with_phases(A))
+    # A function is read on the old pattern.
+    np.testing.assert_allclose(M.refresh(lambda v: 2 * v) @ np.ones(N), 0.5)
 
 
 @pytest.mark.parametrize("name", NAMES)
