@@ -36,7 +36,7 @@ def f(x):
         (lambda: minimize(f, X, method=NonlinearCG), r"NonlinearCG\(\)"),
         (lambda: minimize(f, X, stop=lambda x, value, grad: grad < 1), "one boolean"),
         (lambda: minimize(f, X, M=np.eye(3)), "`M` has shape"),
-        (lambda: minimize(f, X, M="jacobi"), "not a name"),
+        (lambda: minimize(f, X, M="jacobi"), "only name.*'auto'"),
         (lambda: minimize(f, X, M=np.eye(2), method="BFGS"), "takes no `M`"),
         (lambda: minimize(f, X, method=NonlinearCG(line_search=StrongWolfe)), r"StrongWolfe\(\)"),
         (lambda: minimize(f, X, method=NonlinearCG(beta=lambda g, h, d: g)), "must return a scalar"),
