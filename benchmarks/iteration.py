@@ -70,7 +70,7 @@ def compare(A, iterations=None):
 
 def layout(A):
     op = jaxcg.as_operator(A)
-    offsets, height, width, chunk = op.structure.layout.design
+    offsets, height, width, chunk, _ = op.structure.layout.design
     shape = lambda width: width if height == 1 else f"{height}×{width}"
     parts = f"{len(offsets)} diag.", f"width {shape(width)}", f"chunks {shape(chunk)}"
     return ", ".join(part for part, stored in zip(parts, op.stored, strict=True) if stored.size)

@@ -7,6 +7,7 @@ lowering, by `by_platform`. A choice at set-up reads `set_up_platform`.
 import contextlib
 import contextvars
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -25,6 +26,10 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 tensordot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 
+# The memory that is assumed where the system does not tell.
+_USUAL_MEMORY = 16 * 2**30
+# A pass over this many entries takes about a microsecond.
+_LONG = 2000
 _KINDS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
 _backend: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
 
@@ -55,6 +60,15 @@ def setting_up(data: PyTree, backend: str | None = None) -> Iterator[None]:
         _backend.reset(token)
 
 
+def memory_size() -> int:
+    """Return the bytes of memory that the first device has."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return _USUAL_MEMORY
+
+
 def single_cpu() -> bool:
     """Tell whether a program for the CPU is sure to be unsharded. The CPU's own forms would gather shards."""
     try:
@@ -78,6 +92,12 @@ def in_parts_on_cpu(condition: Callable[[Any], Any], wanted: bool) -> Callable[[
     each copy. It leaves alone a loop that sorts, and those around it, whose kernels it then shares.
     """
     return (lambda state: _through_a_sort(condition(state))) if wanted else condition
+
+
+def is_long(v: PyTree) -> bool:
+    """Tell whether a pass over `v` takes a CPU longer than starting a kernel, so that `in_parts_on_cpu` is free."""
+    size = sum(a.size for a in jax.tree.leaves(v))
+    return not jax.export.is_symbolic_dim(size) and size >= _LONG
 
 
 @jax.jit

@@ -77,7 +77,7 @@ class Halvings:
         scale = central_scale(A.coefficients[A.centre], axis_name)
         A, shifts, levels = A.having(A.coefficients * (1 / scale)), jnp.zeros_like(A.coefficients[0]), []
         for axes in self.sharded:
-            level, A, shifts = structured.coarsen(A, shifts, axes)
+            level, A, shifts = structured.coarsen(A, shifts, axes, is_finest=not levels)
             levels.append(level)
         whole = Stencil(self.gather(A.coefficients), A.offsets, periodic)
         small = Replicated(structured.hierarchy(whole, self.replicated, self.gather(shifts)), self)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg.preconditioners._multifrontal import fronts
 from jaxcg.preconditioners._multigrid import algebraic
 from jaxcg.preconditioners._multigrid.modes import modes
 from jaxcg.preconditioners._shared.base import Preconditioner
 from jaxcg.preconditioners._shared.matrix import HostMatrix, divisors
 from jaxcg.preconditioners._shared.trial import iterations
+from jaxcg.preconditioners._supernodal import fronts
 from jaxcg.preconditioners.cholesky import analyse, factorise
 from jaxcg.preconditioners.multigrid import is_constant, of_grid_matrix, of_set_up
 

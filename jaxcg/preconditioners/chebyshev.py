@@ -130,6 +130,7 @@ def _build(op: Operator, scaling: Jacobi, like: PyTree | None, degree: int) -> C
 def _bounds(op: Operator, inverse: PyTree, like: PyTree, degree: int) -> tuple[jax.Array, jax.Array]:
     if like is None:
         like = jnp.zeros_like(inverse, dtype=op._result_type(inverse).dtype)
-    lower, upper = extremes(op, inverse, like)
+    weigh = lambda v: tree.multiply(inverse, v)
+    lower, upper = extremes(op, weigh, jax.tree.map(jnp.reciprocal, inverse), like)
     # Reaching for the lowest eigenvalues would let `λ p(λ)` dip near zero throughout, and CG copes with them.
     return jnp.clip(lower, upper / (3 * (degree + 1) ** 2), 0.9 * upper), upper

@@ -143,6 +143,8 @@ def _sketch(op: Operator, like: PyTree, seed: jax.Array, rank: int) -> Nystrom:
     floor = jnp.maximum(limits.eps * values[-1], limits.eps**2)
     root = matmul(Y, vectors) * lax.rsqrt(jnp.maximum(values, floor)).astype(dtype)[None]
     U, singular, _ = jnp.linalg.svd(root, full_matrices=False)
+    # The factorisations leave rounding errors in the rows that are empty in `A`.
+    U = jnp.where(jnp.any(Y != 0, axis=1, keepdims=True), U, 0)
     singular = jnp.maximum(singular, jnp.sqrt(floor))
     return Nystrom(split(U), 1 - singular[-1] / singular, seed, tuple(a.dtype for a in leaves))
 

@@ -21,7 +21,7 @@ Y = 2 * np.exp(-1.5 * T) + 0.03 * np.random.default_rng(0).standard_normal(25)
 @pytest.fixture
 def little_memory(monkeypatch):
     """A machine that can hold no Jacobian, so that `standard_errors` must use CG."""
-    monkeypatch.setattr(uncertainty, "_memory", lambda: 0)
+    monkeypatch.setattr(uncertainty, "memory_size", lambda: 0)
 
 
 @pytest.fixture(params=["dense", "cg"])

@@ -1,6 +1,5 @@
 """The uncertainty of a least-squares fit: `C = s² (Jᵀ J)⁻¹`, where `s²` is the variance of a residual."""
 
-import os
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ from jax import lax
 
 from jaxcg.core import tree
 from jaxcg.core.arguments import count, known_at_most, public_solver
+from jaxcg.core.devices import memory_size
 from jaxcg.core.flat import dimension, flatten, unflatten
 from jaxcg.core.space import Space
 from jaxcg.core.staging import compiled
@@ -32,8 +32,6 @@ _ITERATIONS_BEFORE_DENSE, _MOST_ITERATIONS = 0.25, 10
 _RESERVE = 0.5
 # The copies of the Jacobian, and of a square matrix, that the dense factorisation holds.
 _JACOBIANS, _SQUARES = 4, 6
-# For a system that does not tell the size of its memory.
-_USUAL_MEMORY = 16 * 2**30
 
 _Route = Literal["dense", "cg then dense", "cg"]
 
@@ -77,7 +75,7 @@ def covariance(
     parameters, part, function, free = _read(residual, x, args, mask)
     observations = _check_observations(observations, function.fun.output)
     whole = parameters.embed(part, integers=True)
-    if (needed := _bytes(function, whole)) > (available := _memory()):
+    if (needed := _bytes(function, whole)) > (available := memory_size()):
         raise ValueError(
             f"The covariance of {tree.size(whole):,} parameters needs {needed / 2**30:,.0f} GB, and there "
             f"are {available / 2**30:,.0f}. Use `standard_errors`, which then forms no matrix."
@@ -155,9 +153,9 @@ def _check_observations(observations: Any, r: PyTree) -> Any:
 
 def _route(residual: Residual, x: PyTree) -> _Route:
     n, needed = tree.size(x), _bytes(residual, x)
-    if known_at_most(n, _MOST_DENSE) and needed <= _memory():
+    if known_at_most(n, _MOST_DENSE) and needed <= memory_size():
         return "dense"
-    return "cg then dense" if 0 < needed <= _RESERVE * _memory() else "cg"
+    return "cg then dense" if 0 < needed <= _RESERVE * memory_size() else "cg"
 
 
 def _bytes(residual: Residual, x: PyTree) -> int:
@@ -165,14 +163,6 @@ def _bytes(residual: Residual, x: PyTree) -> int:
     n, m = tree.size(x), tree.size(residual.fun.output)
     needed = tree.scalar_dtype(x).itemsize * n * (_JACOBIANS * m + _SQUARES * n)
     return 0 if jax.export.is_symbolic_dim(needed) else needed
-
-
-def _memory() -> int:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else _USUAL_MEMORY
-    )
 
 
 def _sigma(r: PyTree, rank: jax.Array, observations: Any, absolute_sigma: bool) -> jax.Array:

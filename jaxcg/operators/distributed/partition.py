@@ -191,5 +191,5 @@ def _agree(rows: Rows, fullest: Pattern, is_complex: bool) -> Design:
     offsets, *rest = best_design(fullest, is_complex)
     room = rows.largest([len(offsets)])
     mine = [len(fullest.indices), *rest, len(offsets), *offsets, *itertools.repeat(0, room - len(offsets))]
-    _, height, width, chunk, count, *all_offsets = max(rows.from_all_processes(mine).tolist())
-    return Design(tuple(all_offsets[:count]), height, width, chunk)
+    _, height, width, chunk, interleaved, count, *all_offsets = max(rows.from_all_processes(mine).tolist())
+    return Design(tuple(all_offsets[:count]), height, width, chunk, bool(interleaved))

@@ -19,7 +19,7 @@ from jaxcg.operators.sparse.matrix import Sparse, Structure, as_values, slot_cou
 from jaxcg.operators.sparse.pattern import Pattern
 
 _MOST_REMEMBERED = 16
-# A remembered entry takes about 25 bytes. The latest pattern is kept whatever its size.
+# A remembered entry takes about 25 bytes.
 _MOST_REMEMBERED_ENTRIES = 10_000_000
 
 
@@ -140,12 +140,15 @@ def _remembered_structure(entries: Entries, name: str) -> Structure:
                     return known.structure
                 break
     structure = _to_device(_analyse(entries, is_complex, name))
+    size = lambda structure: structure.source_slots.size + structure.indptr.size
+    if size(structure) > _MOST_REMEMBERED_ENTRIES:
+        return structure
     with _lock:
         _recent.append(_Analysis(key, tuple(map(np.copy, arrays)), structure))
-        size = lambda: sum(
-            known.structure.source_slots.size + known.structure.indptr.size for known in _recent
-        )
-        while len(_recent) > _MOST_REMEMBERED or (len(_recent) > 1 and size() > _MOST_REMEMBERED_ENTRIES):
+        while (
+            len(_recent) > _MOST_REMEMBERED
+            or sum(size(known.structure) for known in _recent) > _MOST_REMEMBERED_ENTRIES
+        ):
             del _recent[0]
     return structure
 

@@ -20,11 +20,12 @@ class Costs(NamedTuple):
     scatter: float  # an indexed addition
     kernel: float  # starting a loop
     block: float  # starting the dense product of one strip
+    beside_diagonals: float = 0  # added to an indexed read, in a loop that also reads several diagonals
 
 
 # Fitted to timings of each part alone. XLA vectorises no complex arithmetic on the CPU, which leaves the
 # indices little weight, and it has no quick kernel for small complex blocks.
-_CPU = Costs(gather=2.3, scatter=10, kernel=1500, block=20)
+_CPU = Costs(gather=2.3, scatter=10, kernel=1500, block=20, beside_diagonals=1.5)
 _CPU_COMPLEX = Costs(gather=0.4, scatter=2.5, kernel=250, block=np.inf)
 # Estimates, not timings. On a GPU an index and a read that mostly hits the cache move about as many bytes as
 # two values, and a launch lasts as long as streaming several megabytes. A TPU works on whole vectors, and
@@ -39,6 +40,11 @@ _LONGEST_CHUNK_OF_A_ROW = 16
 _WIDEST_BLOCK = 256
 _LONGEST_CHUNK_OF_A_BLOCK = 32
 
+# From this many entries on, a matrix comes from a CPU's memory and not from its cache. The processor prefetches
+# only a few streams, so that a row's entries should then lie together. On quadratic elements that halves the
+# time of a product.
+_ENTRIES_BEYOND_CACHE = 1_000_000
+
 # These divide the usual numbers of unknowns at a node of a mesh.
 _HEIGHTS = (2, 3, 4, 5, 6)
 # Heights are first compared on a sample of bands of rows, which each of them divides.
@@ -52,7 +58,9 @@ def best_design(pattern: Pattern, is_complex: bool) -> Design:
         return Design()
     costs = {"cpu": _CPU_COMPLEX if is_complex else _CPU, "tpu": _TPU}.get(set_up_platform(), _GPU)
     best = min(_with_diagonals(pattern, costs))
-    return min([best, *_with_blocks(pattern, costs, to_beat=best[0])])[1]
+    design = min([best, *_with_blocks(pattern, costs, to_beat=best[0])])[1]
+    is_streamed = set_up_platform() == "cpu" and len(pattern.indices) >= _ENTRIES_BEYOND_CACHE
+    return design._replace(interleaved=not is_streamed)
 
 
 def _with_diagonals(pattern: Pattern, costs: Costs) -> Iterator[tuple[float, Design]]:
@@ -67,6 +75,7 @@ def _with_diagonals(pattern: Pattern, costs: Costs) -> Iterator[tuple[float, Des
         offsets = tuple(sorted(int(k) for k in fullest[:number] - size))
         lengths = np.bincount(rows[(ranks < 0) | (ranks >= number)], minlength=size)
         cost, design = _best_widths(lengths, 1, costs)
+        cost += (number > 1) * size * design.width * costs.beside_diagonals
         # A shifted diagonal also tests its bounds, or reads a padded copy of the vector.
         yield cost + size * (number + 0.2 * np.count_nonzero(offsets)), design._replace(offsets=offsets)
 

@@ -32,12 +32,19 @@ class Design(NamedTuple):
         height: The rows in a strip.
         width: The columns in a padded strip.
         chunk: The columns in a chunk of the overflow.
+        interleaved: Whether strips of one row are stored a column at a time, so that adjacent entries
+            in memory belong to adjacent rows. Otherwise each strip's entries lie together.
     """
 
     offsets: tuple[int, ...] = ()
     height: int = 1
     width: int = 0
     chunk: int = 1
+    interleaved: bool = True
+
+    @property
+    def by_columns(self) -> bool:
+        return self.interleaved and self.height == 1
 
 
 class Stored(NamedTuple):
@@ -68,7 +75,7 @@ class Layout:
         """The shapes of the arrays in `Stored`."""
         height = self.design.height
         shapes = self.padded_columns.shape[-2:], self.overflow_columns.shape[-2:]
-        blocks = shapes if height == 1 else [(lines, height, width) for lines, width in shapes]
+        blocks = shapes if self.design.by_columns else [(lines, height, width) for lines, width in shapes]
         return (len(self.design.offsets), self.shape[0]), *blocks
 
     def multiply(self, stored: Stored, x: jax.Array, *added: jax.Array) -> jax.Array:
@@ -80,22 +87,26 @@ class Layout:
             return total(added)
         terms = [*added, *_diagonal_terms(stored.diagonals, self.design.offsets, x, rows)]
         if self.design.height == 1:
-            y = total(terms + _column_terms(stored.padded, self.padded_columns, x))
+            y = total(terms + self._column_terms(stored.padded, self.padded_columns, x))
             if stored.overflow.size:
-                y = self._add_chunks(y, _total(_column_terms(stored.overflow, self.overflow_columns, x)))
+                y = self._add_chunks(y, _total(self._column_terms(stored.overflow, self.overflow_columns, x)))
             return y
         y = _block_products(stored.padded, self.padded_columns, x)
         if stored.overflow.size:
             y = self._add_chunks(y, _block_products(stored.overflow, self.overflow_columns, x))
         return total([*terms, y.reshape(-1, *batch)[:rows]])
 
+    def _column_terms(self, values: jax.Array, columns: jax.Array, x: jax.Array) -> list[jax.Array]:
+        # Written out, the terms fuse into one loop. A sum over a short axis is several times slower.
+        axis = 0 if self.design.by_columns else 1
+        pairs = (jnp.unstack(a.reshape(columns.shape), axis=axis) for a in (values, columns))
+        return [_times(v, take(x, c)) for v, c in zip(*pairs, strict=True)]
+
     def _add_chunks(self, y: jax.Array, sums: jax.Array) -> jax.Array:
         return by_platform(self, y, sums, tpu=Layout._add_by_gather, default=Layout._add_by_scatter)
 
     def _add_by_scatter(self, y: jax.Array, sums: jax.Array) -> jax.Array:
-        numbers = lax.ScatterDimensionNumbers(tuple(range(1, y.ndim)), (0,), (0,))
-        strips = self.overflow_strips[:, None]
-        return lax.scatter_add(y, strips, sums, numbers, indices_are_sorted=True, mode="promise_in_bounds")
+        return add_at(y, self.overflow_strips, sums, are_sorted=True)
 
     def _add_by_gather(self, y: jax.Array, sums: jax.Array) -> jax.Array:
         """Add each strip's chunks into its first by a segmented scan. A TPU scatters one entry at a time."""
@@ -112,6 +123,14 @@ def take(x: jax.Array, indices: jax.Array) -> jax.Array:
     return lax.gather(x, indices[..., None], numbers, (1, *x.shape[1:]), mode="promise_in_bounds")
 
 
+def add_at(x: jax.Array, indices: jax.Array, values: jax.Array, are_sorted: bool = False) -> jax.Array:
+    """Return `x.at[indices].add(values)` for a list of indices, likewise without tests."""
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, x.ndim)), (0,), (0,))
+    return lax.scatter_add(
+        x, indices[:, None], values, numbers, indices_are_sorted=are_sorted, mode="promise_in_bounds"
+    )
+
+
 def _diagonal_terms(values: jax.Array, offsets: tuple[int, ...], x: jax.Array, rows: int) -> list[jax.Array]:
     first = 0
     if len(offsets) > _MOST_DIAGONALS_WITHOUT_COPY:
@@ -126,11 +145,6 @@ def _window(x: jax.Array, start: int, length: int) -> jax.Array:
     part, before = lax.slice_in_dim(x, low, high), min(max(-start, 0), length)
     widths = [(before, length - before - len(part), 0)] + [(0, 0, 0)] * (x.ndim - 1)
     return part if len(part) == length else lax.pad(part, np.zeros((), x.dtype), widths)
-
-
-def _column_terms(values: jax.Array, columns: jax.Array, x: jax.Array) -> list[jax.Array]:
-    # Written out, the terms fuse into one vectorised loop. A sum over a short axis is several times slower.
-    return [_times(v, take(x, c)) for v, c in zip(jnp.unstack(values), jnp.unstack(columns), strict=True)]
 
 
 def _block_products(values: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
@@ -155,7 +169,7 @@ def strips_of(
 
 def arrange(pattern: Pattern, design: Design, least_chunks: int = 0) -> tuple[Layout, np.ndarray]:
     """Return the layout of `pattern`, with NumPy leaves, and the slot of each entry."""
-    offsets, height, width, chunk = design
+    offsets, height, width, chunk, _ = design
     rows, diagonal = pattern.rows, pattern.find_diagonals(offsets)
     slots = diagonal * pattern.shape[0] + rows
     rest = np.flatnonzero(diagonal < 0)
@@ -171,7 +185,7 @@ def arrange(pattern: Pattern, design: Design, least_chunks: int = 0) -> tuple[La
     over = place >= width
     line = np.where(over, (np.cumsum(chunks) - chunks)[strip] + (place - width) // chunk, strip)
     place = np.where(over, (place - width) % chunk, place)
-    if height == 1:
+    if design.by_columns:
         shapes = (width, strips), (chunk, len(owners))
         index = over * (strips * width) + place * np.where(over, len(owners), strips) + line
         slots[rest] = index

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core.struct import pytree
-from jaxcg.operators.sparse.layouts import take
+from jaxcg.operators.sparse.layouts import add_at, take
 from jaxcg.preconditioners._multigrid.aggregation import Blocks, aggregate
 from jaxcg.preconditioners._multigrid.cycle import (
     Hierarchy,
@@ -25,12 +25,11 @@ from jaxcg.preconditioners._multigrid.galerkin import (
     OMEGAS,
     Coarsening,
     Patterns,
+    block_inverses,
     coarse_shifts,
     diagonal_matrices,
     diagonals_of,
     galerkin,
-    gram,
-    inverse_roots,
     laid_out_weights,
     numbered_entries,
     patterns_of,
@@ -60,8 +59,8 @@ def set_up(matrix: HostMatrix, near_null: np.ndarray, block_size: int, shifts: A
     levels, matrices, tentatives, patterns = [], [A], [], []  # type: ignore[var-annotated]
     while csr.shape[0] > coarsest_order(matrix.csr.nnz):
         diagonal = A.data[A.diagonal]
-        G = inverse_roots(diagonal, shifts)
-        W = gram(G) / spectral_radius(csr, G)
+        inverses = block_inverses(diagonal, shifts)
+        W = inverses / spectral_radius(csr, inverses)
         weights = W.real.ravel() if W.shape[1] == 1 else Blocks.on_diagonal(W).to_scipy()
         found = aggregate(A, near_null) if len(levels) < MOST_LEVELS else None
         if found is None:
@@ -83,7 +82,7 @@ def set_up(matrix: HostMatrix, near_null: np.ndarray, block_size: int, shifts: A
         require_definite(csr.diagonal(), shifts)
         matrices.append(A)
         tentatives.append(T)
-    coarsest = inverse_root(csr.toarray().astype(matrix.dtype), shifts.ravel())
+    coarsest = inverse_root(csr.toarray().astype(matrix.dtype), shifts.ravel(), is_finest=not levels)
     return SetUp(Hierarchy(tuple(levels), coarsest, scale), matrices, tentatives, patterns)
 
 
@@ -115,13 +114,17 @@ class Plan:
             if level.restrict is None:
                 return Hierarchy(tuple(levels), old.coarsest, scale).rounded(working)
             coarsen, added = self.coarsenings[depth], regularisation(A.dtype) * diagonals_of(diagonal)
-            A = coarsen(A.at[self.diagonals[depth]].add(diagonal_matrices(added).astype(A.dtype)), W)
+            A = coarsen(add_at(A, self.diagonals[depth], diagonal_matrices(added).astype(A.dtype)), W)
             values = fusion_barrier(numbered_entries(A))
             shifts = coarse_shifts(
                 coarsen.T, take(shifts + added, coarsen.nodes), coarsen.aggregates, coarsen.count
             )
-        dense = jnp.zeros(old.coarsest.size, A.dtype).at[self.positions].set(A).reshape(old.coarsest.shape)
-        return Hierarchy(tuple(levels), inverse_root(dense, shifts.ravel()), scale).rounded(working)
+        dense = add_at(
+            jnp.zeros(old.coarsest.size, A.dtype), self.positions.ravel(), A.ravel()[: self.positions.size]
+        )
+        dense = dense.reshape(old.coarsest.shape)
+        coarsest = inverse_root(dense, shifts.ravel(), is_finest=not levels)
+        return Hierarchy(tuple(levels), coarsest, scale).rounded(working)
 
 
 def lay_out(matrix: HostMatrix, found: SetUp) -> tuple[Hierarchy, Plan]:

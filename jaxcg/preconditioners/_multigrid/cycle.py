@@ -11,7 +11,7 @@ import numpy as np
 from jaxcg.core import tree
 from jaxcg.core.devices import matmul, namespace, tensordot
 from jaxcg.core.struct import pytree, static
-from jaxcg.preconditioners._shared.barrier import fusion_barrier
+from jaxcg.preconditioners._shared.barrier import compiled_in_parts, fusion_barrier
 from jaxcg.preconditioners._shared.base import in_precision
 
 # A vector is null if its energy is at most this multiple of what `regularisation` gave it. Inverting that
@@ -49,6 +49,8 @@ class Level:
     def smooth(self, omegas: tuple[float, ...], x: Any, b: Any) -> Any:
         for omega in omegas:
             x = fusion_barrier(x)
+            # With `omega` in memory, all steps on a level are one kernel.
+            omega = fusion_barrier(namespace(x).asarray(omega, x.dtype))
             x = x + omega * self.weigh(b - self.matrix @ x)
         return x
 
@@ -72,7 +74,7 @@ class Hierarchy:
             if isinstance(G := self.coarsest, Replicated | DenseInverse):
                 return G(b)
             dot = np.tensordot if isinstance(b, np.ndarray) else tensordot
-            return dot(G.conj(), dot(G, b.ravel(), 1), (0, 0)).reshape(b.shape)
+            return dot(G.conj(), dot(G, compiled_in_parts(b.ravel()), 1), (0, 0)).reshape(b.shape)
         level = self.levels[depth]
         x = fusion_barrier(level.smooth(level.omegas[1:], level.omegas[0] * level.weigh(b), b))
         if level.restrict is not None:
@@ -165,10 +167,11 @@ def lower_precision(dtype: Any, other: Any) -> np.dtype:
     return min(np.finfo(dtype).dtype, np.finfo(other).dtype, key=lambda real: real.itemsize)
 
 
-def inverse_root(dense: Any, shifts: Any) -> Any:
+def inverse_root(dense: Any, shifts: Any, is_finest: bool) -> Any:
     """Return `G` with `Gᴴ G` the inverse, but for null vectors. Eigenvalues lost in rounding count as ones.
 
-    `shifts` is the diagonal matrix that `regularisation` has added on the way down, roughly.
+    `shifts` is the diagonal matrix that `regularisation` has added on the way down, roughly. If the matrix
+    `is_finest`, the results reach the user, and so its empty rows are kept exactly apart from the others.
     """
     xp = namespace(dense)
     dense = xp.where(xp.isfinite(dense), dense, 0)
@@ -179,4 +182,10 @@ def inverse_root(dense: Any, shifts: Any) -> Any:
     added, rounding = (abs(rows) ** 2 * shifts[None, :]).sum(axis=1), 8 * xp.finfo(dense.dtype).eps
     null = (added > 0) & (values < NULL * added + rounding)
     roots = xp.where(null, 0, xp.where(values > rounding, values, 1) ** -0.5)
-    return roots.astype(dense.dtype)[:, None] * rows
+    G = roots.astype(dense.dtype)[:, None] * rows
+    if not is_finest:
+        return G
+    is_empty, identity = diagonal == 0, xp.eye(len(G), dtype=G.dtype)
+    return xp.where(
+        is_empty[:, None] | is_empty[None, :], identity, (np.matmul if xp is np else matmul)(vectors, G)
+    )

@@ -186,7 +186,9 @@ def _coarsen(
 ) -> tuple[Any, Any, Any]:
     """Return for the own shares the level; its product and the next parts, if any. All may be None."""
     (nodes, size), modes = parts[0].shifts.shape, parts[0].near_null.shape[1]
-    roots = together(rows, lambda: [galerkin.inverse_roots(p.values[p.diagonal], p.shifts) for p in parts])
+    inverses = together(
+        rows, lambda: [galerkin.block_inverses(p.values[p.diagonal], p.shifts) for p in parts]
+    )
     added = [regularisation(dtype) * diagonals_of(part.values[part.diagonal]) for part in parts]
     near = overlaps(rows, [part.raised(by) for part, by in zip(parts, added, strict=True)])
     blocks, vectors = [o.blocks() for o in near], [[p.near_null.reshape(nodes, size, modes)] for p in parts]
@@ -200,15 +202,15 @@ def _coarsen(
     facts = on_overlaps(
         rows,
         near,
-        [[G, *_rows_of_T(own, part, count)] for G, own, part in zip(roots, found, parts, strict=True)],
+        [[W, *_rows_of_T(own, part, count)] for W, own, part in zip(inverses, found, parts, strict=True)],
     )
     radii = [
-        galerkin.spectral_radius(o.known(), G[: o.whole]) for o, (G, *_) in zip(near, facts, strict=True)
+        galerkin.spectral_radius(o.known(), W[: o.whole]) for o, (W, *_) in zip(near, facts, strict=True)
     ]
     radius = rows.of_all_processes([max(radii)]).max()
 
     matrices = _with_halos(rows, parts)
-    weights = [galerkin.laid_out_weights(galerkin.gram(G) / radius) for G in roots]
+    weights = [galerkin.laid_out_weights(W / radius) for W in inverses]
     if not count:
         return [Level(A, W, None, None, _OMEGAS) for A, W in zip(matrices, weights, strict=True)], None, None
     wide = [
@@ -219,7 +221,7 @@ def _coarsen(
     transfers = _fixed(rows, [T.conj().T.tocsr() for T in prolongs]), _fixed(rows, prolongs)
     level = [Level(*own, omegas=_OMEGAS) for own in zip(matrices, weights, *transfers, strict=True)]  # type: ignore[misc]
 
-    tentatives, all_weights = [T for T, _ in wide], [galerkin.gram(G) / radius for G, *_ in facts]
+    tentatives, all_weights = [T for T, _ in wide], [W / radius for W, *_ in facts]
     patterns = _patterns(rows, blocks, tentatives, max(finest, rows.largest([o.numbers.nnz for o in near])))
     length, coarse = 1 + modes**2 * rows.largest([own.coarse.nnz for own in patterns]), []
     for k, (part, (T, names)) in enumerate(zip(parts, wide, strict=True)):

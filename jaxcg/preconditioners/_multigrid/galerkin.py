@@ -5,17 +5,17 @@ stores only the far sparser `T`, and `P` exists only while `Pᴴ A P` is formed.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcg.core import control_flow
 from jaxcg.core.devices import namespace
 from jaxcg.core.struct import pytree, static
-from jaxcg.operators.sparse.layouts import Design, take
+from jaxcg.operators.sparse.layouts import Design, add_at, take
 from jaxcg.preconditioners._multigrid import products
 from jaxcg.preconditioners._multigrid.aggregation import Blocks
 from jaxcg.preconditioners._multigrid.cycle import (
@@ -25,7 +25,6 @@ from jaxcg.preconditioners._multigrid.cycle import (
 from jaxcg.preconditioners._multigrid.products import Product, times
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.base import or_one
-from jaxcg.preconditioners._shared.batched_cholesky import inverse_cholesky
 from jaxcg.preconditioners._shared.laid_out import LaidOut
 from jaxcg.preconditioners._shared.lanczos import extremes, largest_eigenvalue
 from jaxcg.preconditioners._shared.matrix import UnsolvableError, look_up, numbered, rows_of
@@ -86,29 +85,37 @@ def diagonal_matrices(diagonals: Any) -> Any:
     return xp.where(xp.eye(diagonals.shape[1], dtype=bool)[None], diagonals[:, :, None], 0)
 
 
-def gram(G: Any) -> Any:
-    return times(G.conj().mT, G)
+def block_inverses(blocks: Any, shifts: Any) -> Any:
+    """Return the inverse of each node's block, but for null vectors.
 
-
-def inverse_roots(blocks: Any, shifts: Any) -> Any:
-    """Return for each node `G`, with `Gᴴ G` the inverse of its block, but for null vectors."""
+    On the host a block that is not definite is an error. On the device its diagonal stands in for it.
+    """
     xp, diagonals = namespace(blocks), abs(diagonals_of(blocks))
-    scale = or_one(diagonals) ** -0.5
-    kept = xp.where(diagonals < NULL * shifts, 0, scale).astype(blocks.dtype)
+    is_null = diagonals < NULL * shifts
     if (size := blocks.shape[1]) == 1:
-        return kept[:, :, None]
-    identity = xp.eye(size, dtype=bool)[None]
-    unit = xp.where(identity, 1 + _BLOCK_SHIFT, kept[:, :, None] * blocks * kept[:, None, :])
-    if xp is jnp and control_flow.varying_axes(unit):
-        return inverse_cholesky(unit) * kept[:, None, :]
-    try:
-        G = xp.linalg.inv(xp.linalg.cholesky(unit))
-    except np.linalg.LinAlgError:
-        raise UnsolvableError("`A` is not positive definite within a node. Check its entries.") from None
-    return (
-        xp.where(xp.isfinite(G).all(axis=(1, 2), keepdims=True), G, identity.astype(G.dtype))
-        * kept[:, None, :]
-    )
+        return xp.where(is_null, 0, 1 / or_one(diagonals)).astype(blocks.dtype)[:, :, None]
+    scale = fusion_barrier(xp.where(is_null, 0, or_one(diagonals) ** -0.5).astype(blocks.dtype))
+    scales, identity = scale[:, :, None] * scale[:, None, :], xp.eye(size, dtype=bool)[None]
+    unit = xp.where(identity, 1 + _BLOCK_SHIFT, scales * blocks)
+    if xp is np:
+        try:
+            np.linalg.cholesky(unit)
+        except np.linalg.LinAlgError:
+            raise UnsolvableError("`A` is not positive definite within a node. Check its entries.") from None
+        return scales * np.linalg.inv(unit)
+    inverse = -control_flow.repeat(size, _sweep, unit)
+    # A pivot that is not positive has spread its NaN to every entry.
+    return scales * jnp.where(jnp.isfinite(inverse[:, :1, :1]), inverse, identity.astype(unit.dtype))
+
+
+def _sweep(k: jax.Array, B: jax.Array) -> jax.Array:
+    """Eliminate unknown `k` by Gauss-Jordan. All `k` in turn give `-B⁻¹`, in far fewer kernels than LAPACK."""
+    pick = lambda a, axis: lax.dynamic_index_in_dim(a, k, axis, allow_negative_indices=False)
+    pivot = pick(pick(B, 1), 2).real
+    in_row, in_column = (lax.broadcasted_iota(np.int32, B.shape, axis) == k for axis in (1, 2))
+    update = jnp.where(in_row, -1, pick(B, 2)) * jnp.where(in_column, -1, pick(B, 1))
+    divisor = jnp.where(pivot > 0, pivot, jnp.nan).astype(B.dtype)
+    return jnp.where(in_row | in_column, 0, B) - update / divisor
 
 
 def coarse_shifts(T: Any, shifts: Any, aggregates: Any, count: int) -> Any:
@@ -116,7 +123,7 @@ def coarse_shifts(T: Any, shifts: Any, aggregates: Any, count: int) -> Any:
     terms = (abs(T) ** 2 * shifts[:, :, None]).sum(axis=1)
     if isinstance(terms, np.ndarray):
         return np.stack([np.bincount(aggregates, column, count) for column in terms.T], axis=1)
-    return jax.ops.segment_sum(terms, aggregates, count)
+    return add_at(jnp.zeros_like(terms, shape=(count, terms.shape[1])), aggregates, terms)
 
 
 @pytree
@@ -166,11 +173,7 @@ class Coarsening:
     def __call__(self, A: jax.Array, W: jax.Array) -> jax.Array:
         P = T = self.T.astype(A.dtype)
         if self.AT is not None:
-            P = (
-                (-OMEGAS[1] * times(take(W, self.P_rows), self.AT(A, T)))
-                .at[self.places]
-                .add(T, mode="promise_in_bounds")
-            )
+            P = add_at(-OMEGAS[1] * times(take(W, self.P_rows), self.AT(A, T)), self.places, T)
         blocks = take(self.upper(P.conj().mT, self.AP(A, P)), self.sources)
         return jnp.where(self.mirrored[:, None, None], blocks.conj().mT, blocks)
 
@@ -179,15 +182,11 @@ def numbered_entries(blocks: Any) -> Any:
     return namespace(blocks).pad(blocks.ravel(), (1, 0))
 
 
-def _scaled_product(matrix: LaidOut, G: jax.Array, v: jax.Array) -> jax.Array:
-    product = matrix @ fusion_barrier(times(G.conj().mT, v.reshape(len(G), -1, 1)).ravel())
-    return fusion_barrier(times(G, fusion_barrier(product).reshape(len(G), -1, 1)).ravel())
-
-
-def spectral_radius(csr: Any, G: np.ndarray) -> float:
-    """Estimate from above the largest eigenvalue of `G A Gᴴ`, on the host."""
-    root = Blocks.on_diagonal(G).to_scipy()
-    return largest_eigenvalue(lambda v: root @ (csr @ (root.T @ v.conj()).conj()), csr)
+def spectral_radius(csr: Any, inverses: np.ndarray) -> float:
+    """Estimate from above, on the host, the largest eigenvalue of `A` times its `block_inverses`."""
+    return largest_eigenvalue(
+        csr.__matmul__, Blocks.on_diagonal(inverses).to_scipy().__matmul__, csr.diagonal()
+    )
 
 
 def require_definite(diagonal: np.ndarray, shifts: np.ndarray) -> None:
@@ -210,10 +209,11 @@ def refreshed(
     level: Level, values: jax.Array, diagonal: jax.Array, shifts: jax.Array, axis_name: Any = None
 ) -> tuple[Level, jax.Array]:
     """Return the level for new `values` and `diagonal` blocks, and the blocks of its smoother."""
-    matrix, G = level.matrix.load(values), inverse_roots(diagonal, shifts)
-    ones = jnp.ones_like(shifts.ravel(), jnp.finfo(values.dtype).dtype)
-    product = functools.partial(_scaled_product, matrix, G.astype(values.dtype))
-    like = control_flow.vary_like(ones.astype(values.dtype), values)
-    W = gram(G) / extremes(product, ones, like, axis_name)[1].astype(G.dtype)
+    matrix, inverses = level.matrix.load(values), block_inverses(diagonal, shifts)
+    rounded = inverses.astype(values.dtype)
+    weigh = lambda v: fusion_barrier(times(rounded, v.reshape(len(rounded), -1, 1)).ravel())
+    sizes = or_one(abs(diagonals_of(diagonal))).ravel().astype(jnp.finfo(values.dtype).dtype)
+    like = control_flow.vary_like(sizes.astype(values.dtype), values)
+    W = inverses / extremes(matrix.__matmul__, weigh, sizes, like, axis_name)[1].astype(inverses.dtype)
     weights = W.real.ravel() if W.shape[1] == 1 else level.weights.load(numbered_entries(W))
     return dataclasses.replace(level, matrix=matrix, weights=weights), W

@@ -8,12 +8,15 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow
+from jaxcg.core.devices import set_up_platform
 from jaxcg.core.struct import pytree, static
-from jaxcg.operators.sparse.layouts import take
+from jaxcg.operators.sparse.layouts import add_at, take
 from jaxcg.preconditioners._shared.matrix import look_up, ranges, rows_of
 
 # The numbers in the terms of one segment, which then stay in the cache; and the least and most terms.
 _SEGMENT, _SHORTEST, _LONGEST = 2**17, 2**8, 2**14
+# On an accelerator each segment costs launches, and so has as many numbers as memory can spare: half a gigabyte.
+_SEGMENT_ON_ACCELERATOR = 2**27
 
 
 class _Indices(NamedTuple):
@@ -50,7 +53,9 @@ class Product:
     @classmethod
     def of(cls, left: np.ndarray, right: np.ndarray, targets: np.ndarray, size: int, block: int) -> "Product":
         """Store the lists, for blocks of `Z` that have `block` numbers."""
-        length = min(max(len(left), 1), int(np.clip(_SEGMENT // block, _SHORTEST, _LONGEST)))
+        on_cpu = int(np.clip(_SEGMENT // block, _SHORTEST, _LONGEST))
+        longest = on_cpu if set_up_platform() == "cpu" else _SEGMENT_ON_ACCELERATOR // block
+        length = min(max(len(left), 1), longest)
         cut = lambda indices: _Indices.of(indices, length)
         return cls(cut(left), cut(right), cut(targets), np.int32(len(left)), size)
 
@@ -62,12 +67,10 @@ class Product:
             terms = jnp.where(
                 lax.broadcasted_iota(np.int32, terms.shape, 0) < self.terms - number * length, terms, 0
             )
-            numbers = lax.ScatterDimensionNumbers((1, 2), (0,), (0,))
-            return lax.scatter_add(
-                Z, self.targets.segment(number)[:, None], terms, numbers, mode="promise_in_bounds"
-            )
+            return add_at(Z, self.targets.segment(number), terms)
 
-        return control_flow.repeat(count, add, jnp.zeros((self.size, X.shape[1], Y.shape[2]), X.dtype))
+        zeros = jnp.zeros((self.size, X.shape[1], Y.shape[2]), X.dtype)
+        return control_flow.repeat(count, add, zeros) if count > 1 else add(jnp.int32(0), zeros)
 
 
 def times(X: Any, Y: Any) -> Any:

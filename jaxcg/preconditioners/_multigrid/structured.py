@@ -8,6 +8,7 @@ stencil is Galerkin's (Ashby and Falgout, 1996). So a jump in the coefficients i
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ from jaxcg.preconditioners._multigrid.cycle import (
 )
 from jaxcg.preconditioners._shared.barrier import fusion_barrier
 from jaxcg.preconditioners._shared.base import or_one
-from jaxcg.preconditioners._stencil.stencil import Offset, Stencil, shifted
+from jaxcg.preconditioners._stencil.stencil import Halo, Offset, Stencil, shifted, shifted_stack
 
 # Chebyshev's steps for the upper three quarters of the spectrum, which absolute row sums bound by 1 exactly.
 _OMEGAS = 3.2, 1.14
@@ -54,20 +55,43 @@ def _part(x: Any, axis: int, *bounds: int | None) -> Any:
     return x[(slice(None),) * axis + (slice(*bounds),)]
 
 
+def _padded(x: Any, axis: int, before: int, after: int) -> Any:
+    """Add zeros along an axis. A sum of such arrays fuses with its users, where a concatenation would not."""
+    widths = [(before, after) if a == axis else (0, 0) for a in range(x.ndim)]
+    if isinstance(x, np.ndarray):
+        return np.pad(x, widths)
+    return jax.lax.pad(x, np.zeros((), x.dtype), [(*width, 0) for width in widths])
+
+
 def _even_and_odd(x: Any, axis: int, periodic: Any) -> tuple[Any, Any]:
     """Return the entries that are kept along `axis`, and as many that are dropped."""
-    if (length := x.shape[axis]) % 2:
-        xp, gap = namespace(x), _gap(length, periodic)
-        x = xp.concatenate(
-            [_part(x, axis, gap), xp.zeros_like(_part(x, axis, 1)), _part(x, axis, gap, None)], axis
+    if (length := x.shape[axis]) % 2 == 0:
+        return _part(x, axis, 0, None, 2), _part(x, axis, 1, None, 2)
+    if (gap := _gap(length, periodic)) == length:
+        return _part(x, axis, 0, None, 2), _padded(_part(x, axis, 1, None, 2), axis, 0, 1)
+
+    def joined(first: Any, last: Any) -> Any:
+        half = (length + 1) // 2
+        return _padded(first, axis, 0, half - first.shape[axis]) + _padded(
+            last, axis, half - last.shape[axis], 0
         )
-    return _part(x, axis, 0, None, 2), _part(x, axis, 1, None, 2)
+
+    return (
+        joined(_part(x, axis, 0, gap, 2), _part(x, axis, gap, None, 2)),
+        joined(_part(x, axis, 1, gap, 2), _part(x, axis, gap + 1, None, 2)),
+    )
 
 
 def _next(x: Any, axis: int, step: int, periodic: Any) -> Any:
-    return shifted(
-        x, [tuple(step * (a == axis) for a in range(x.ndim))], [a == axis and periodic for a in range(x.ndim)]
-    )[0]
+    """Return `x[i + step]` along an axis, for a step of 1 or -1."""
+    if isinstance(periodic, Halo):
+        offset = tuple(step * (a == axis) for a in range(x.ndim))
+        return shifted(x, [offset], [a == axis and periodic for a in range(x.ndim)])[0]
+    length = x.shape[axis]
+    cut = step % length if length > 1 else int(step > 0)
+    to_front = _padded(_part(x, axis, cut, None), axis, 0, cut)
+    to_back = _padded(_part(x, axis, cut), axis, length - cut, 0)
+    return to_front + to_back if periodic else to_front if step > 0 else to_back
 
 
 def _by_stacking(even: Any, odd: Any, axis: int) -> Any:
@@ -94,36 +118,45 @@ def _interleaved(even: jax.Array, odd: jax.Array, axis: int) -> jax.Array:
 class Halving:
     """Interpolation along an axis of `length` points: the point `2 i + 1` is `left x[i] + right x[i + 1]`."""
 
-    left: Any
-    right: Any
+    weights: Any  # `left` and `right`, stacked
     axis: int = static()
     length: int = static()
     periodic: Any = static()
 
     def prolong(self, x: Any) -> Any:
-        odd = self.left * x + self.right * _next(x, self.axis, 1, self.periodic)
+        left, right = self.weights
+        odd = left * x + right * _next(x, self.axis, 1, self.periodic)
         both = (_by_stacking if isinstance(x, np.ndarray) else _interleaved)(x, odd, self.axis)
         if self.length % 2 == 0 or (gap := _gap(self.length, self.periodic)) == self.length:
             return _part(both, self.axis, self.length)
-        parts = _part(both, self.axis, gap), _part(both, self.axis, gap + 1, None)
-        return namespace(x).concatenate(parts, self.axis)
+        first, last = _part(both, self.axis, gap), _part(both, self.axis, gap + 1, None)
+        return _padded(first, self.axis, 0, self.length - gap) + _padded(last, self.axis, gap, 0)
 
     def restrict(self, r: Any) -> Any:
         even, odd = _even_and_odd(r, self.axis, self.periodic)
-        return even + self.left * odd + _next(self.right * odd, self.axis, -1, self.periodic)
+        left, right = self.weights
+        return even + left * odd + _next(right * odd, self.axis, -1, self.periodic)
 
 
 @pytree
 class Transfer:
-    """The halvings between two levels, as a restriction or as its transpose."""
+    """The halvings between two levels, as a restriction or as its transpose.
+
+    Points that are not `occupied`, whose rows are empty, neither give nor take values. None stands for all.
+    """
 
     halvings: tuple[Halving, ...]
+    occupied: Any
     restricts: bool = static()
 
     def __matmul__(self, x: Any) -> Any:
+        x = self._masked(x) if self.restricts else x
         for number, halving in enumerate(self.halvings if self.restricts else self.halvings[::-1]):
             x = (halving.restrict if self.restricts else halving.prolong)(fusion_barrier(x) if number else x)
-        return x
+        return x if self.restricts else self._masked(x)
+
+    def _masked(self, x: Any) -> Any:
+        return x if self.occupied is None else namespace(x).where(self.occupied, x, 0)
 
 
 def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
@@ -133,17 +166,17 @@ def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
     # The stencil is a sum of tridiagonal matrices along the axis, one for each offset across it.
     across = sorted({along(offset, 0) for offset in A.offsets})
     offsets = [along(offset, step) for step in (-1, 0, 1) for offset in across]
-    coefficients = _reordered(A, offsets).reshape(3, len(across), *A.grid)
-    (even_before, even, even_after), (odd_before, odd, odd_after) = map(
-        fusion_barrier, _even_and_odd(coefficients, axis + 2, wraps)
+    evens, odds = (
+        _reordered(A.having(part), offsets).reshape(3, len(across), *part.shape[1:])
+        for part in _even_and_odd(A.coefficients, axis + 1, wraps)
     )
-    left, right = (xp.maximum(-part.sum(axis=0), 0) for part in (odd_before, odd_after))
-    total = xp.maximum(odd.sum(axis=0), left + right)
-    left, right = (fusion_barrier(part / xp.where(total > 0, total, 1)) for part in (left, right))
-
-    to_left, to_right = (
-        fusion_barrier(xp.stack(shifted(part, across, A.periodic))) for part in (left, right)
-    )
+    (even_before, even, even_after), (odd_before, odd, odd_after) = evens, odds
+    sums = fusion_barrier(_total(odds, axis=1))
+    pulls = xp.maximum(-sums[::2], 0)
+    total = xp.maximum(sums[1], pulls[0] + pulls[1])
+    left, right = weights = fusion_barrier(pulls / xp.where(total > 0, total, 1)[None])
+    both = shifted_stack(weights, [(0, *offset) for offset in across], (False, *A.periodic))
+    to_left, to_right = both[:, 0], both[:, 1]
     # The two points beside a gap reach each other directly.
     seam = (length % 2 * (np.arange(left.shape[axis]) == _gap(length, wraps) // 2)).astype(left.dtype)
     seam = seam.reshape([-1 if a == axis + 1 else 1 for a in range(odd.ndim)])
@@ -158,8 +191,17 @@ def _halve(A: Stencil, axis: int) -> tuple[Halving, Stencil]:
         + before(right[None] * odd_right),
         even_after * (to_right + seam) + left[None] * odd_right,
     ]
-    return Halving(left, right, axis, length, wraps), Stencil(
+    return Halving(weights, axis, length, wraps), Stencil(
         fusion_barrier(xp.concatenate(coarse)), tuple(offsets), A.periodic
+    )
+
+
+def _total(x: Any, axis: int = 0) -> Any:
+    """Sum over a short axis. Written out, the sum fuses with what computes its terms."""
+    return (
+        x.sum(axis)
+        if isinstance(x, np.ndarray)
+        else functools.reduce(operator.add, jnp.unstack(x, axis=axis))
     )
 
 
@@ -185,7 +227,7 @@ def strong_axes(strengths: np.ndarray, grid: Any) -> tuple[int, ...]:
     return tuple(np.flatnonzero(~(strengths < _STRONG * strengths.max()) & (np.array(grid) > 2)).tolist())
 
 
-def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stencil, Any]:
+def coarsen(A: Stencil, shifts: Any, axes: Sequence[int], is_finest: bool) -> tuple[Level, Stencil, Any]:
     """Return a level, the next stencil, and the diagonal that `regularisation` has added to that."""
     sums = abs(A.coefficients).sum(axis=0)
     weights = 1 / or_one(sums)
@@ -195,7 +237,8 @@ def coarsen(A: Stencil, shifts: Any, axes: Sequence[int]) -> tuple[Level, Stenci
     for axis in axes:
         halving, coarse = _halve(coarse, axis)
         halvings.append(halving)
-    restrict, prolong = (Transfer(tuple(halvings), restricts) for restricts in (True, False))
+    occupied = sums > 0 if is_finest else None
+    restrict, prolong = (Transfer(tuple(halvings), occupied, restricts) for restricts in (True, False))
     level = Level(A, weights, restrict, prolong, _OMEGAS)
     return level, coarse, restrict @ (shifts + share * A.coefficients[A.centre])
 
@@ -208,9 +251,9 @@ def hierarchy(A: Stencil, halved: Sequence[Sequence[int]] | None = None, shifts:
     shifts = xp.zeros_like(A.coefficients[0]) + shifts / scale
     while math.prod(A.grid) > order if halved is None else len(levels) < len(halved):
         axes = strong_axes(links(A) @ np.abs(A.offsets), A.grid) if halved is None else halved[len(levels)]
-        level, A, shifts = coarsen(A, shifts, axes)
+        level, A, shifts = coarsen(A, shifts, axes, is_finest=not levels)
         levels.append(level)
-    return Hierarchy(tuple(levels), inverse_root(_dense(A), shifts.ravel()), scale)
+    return Hierarchy(tuple(levels), inverse_root(_dense(A), shifts.ravel(), is_finest=not levels), scale)
 
 
 def refreshed(old: Hierarchy, A: Stencil) -> Hierarchy:

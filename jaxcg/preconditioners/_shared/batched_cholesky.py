@@ -59,9 +59,11 @@ def _inverse_cholesky(blocks: jax.Array, least_shift: Any) -> jax.Array:
     start = _Attempt(least, jnp.zeros(len(blocks), bool), jnp.zeros_like(unit))
     going = lambda last: jnp.any(~last.finite & (last.shifts < 1e12))
     shifts, finite, L = control_flow.while_loop(going, attempt, start)
-    # A singular block ends on a pivot of mere rounding error. Setting it to 1 gives a generalised inverse.
+    # Each singular part of a block ends on a pivot of mere rounding error, with nothing below it. Setting
+    # that to 1 gives a generalised inverse.
     noise = 4 * (float(np.sqrt(size)) * eps + size * jnp.minimum(shifts, 40 * eps))
-    L = L.at[:, -1, -1].set(jnp.where(L[:, -1, -1].real ** 2 < noise, 1, L[:, -1, -1]))
+    ends_a_part = jnp.all(identity | (L == 0), axis=1, keepdims=True)
+    L = jnp.where(identity & ends_a_part & (L.real**2 < noise[:, None, None]), 1, L)
     ones = identity.astype(L.dtype)
     L = jnp.where(finite[:, None, None], L, ones)
     return lax.linalg.triangular_solve(L, ones, left_side=True, lower=True) * scale[:, None, :]

@@ -10,55 +10,63 @@ import numpy as np
 from jaxcg.core import control_flow, tree
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree
+from jaxcg.preconditioners._shared.base import or_one
 
 # The largest Ritz value lies below the largest eigenvalue, typically by 1 or 2% after this many steps.
 STEPS, MARGIN = 12, 1.05
 
 
+Map = Callable[[PyTree], PyTree]
+
+
 class _Lanczos(NamedTuple):
+    """The last two vectors, which are not normalised, and what the step before found."""
+
     v: PyTree
     previous: PyTree
-    beta: jax.Array
+    inverse_norm: jax.Array
+    alpha: jax.Array
     matrix: jax.Array
 
 
 def extremes(
-    op: Callable[[PyTree], PyTree], inverse: PyTree, like: PyTree, axis_name: Any = None
+    op: Map, weigh: Map, diagonal: PyTree, like: PyTree, axis_name: Any = None
 ) -> tuple[jax.Array, jax.Array]:
-    """Estimate by Lanczos' method the least and, from above, the largest eigenvalue of `inverse * op`."""
-    space, root = Space(axis_name=axis_name), jax.tree.map(jnp.sqrt, inverse)
+    """Estimate by Lanczos' method the least and, from above, the largest eigenvalue of `weigh ∘ op`.
 
-    def step(k: jax.Array, state: _Lanczos) -> _Lanczos:
-        v, previous, beta, matrix = state
-        w = tree.multiply(root, tree.cast(op(tree.multiply(root, v)), v))
-        alpha = space.dot(v, w)
-        w = tree.axpy(-alpha, v, tree.axpy(-beta, previous, w))
-        # Once the Krylov space is exhausted `v` is zero, and a 1 on the diagonal lies within the spectrum.
-        alpha = jnp.where((k == 0) | (beta > 0), alpha, 1)
-        matrix = matrix.at[k, k].set(alpha).at[k, jnp.maximum(k - 1, 0)].add(beta)
-        norm = jnp.sqrt(space.dot(w, w))
-        beta = jnp.where(norm > 10 * tree.epsilon(v) * jnp.abs(alpha), norm, 0)
-        return _Lanczos(tree.scale(1 / jnp.where(beta > 0, beta, jnp.inf), w), v, beta, matrix)
+    `weigh` is Hermitian and semidefinite, and roughly divides by `diagonal`.
+    """
+    space = Space(axis_name=axis_name).quick_to_compile()
 
-    start = control_flow.vary_like(tree.noise(like), like)
-    start = tree.scale(jax.lax.rsqrt(space.dot(start, start)), start)
+    def step(k: jax.Array, last: _Lanczos) -> _Lanczos:
+        z = weigh(last.v)
+        w, norm = tree.cast(op(z), z), jnp.sqrt(space.dot(last.v, z))
+        # Once the Krylov space is exhausted `v` becomes zero, and a 1 on the diagonal lies within the spectrum.
+        is_new = norm > 10 * tree.epsilon(z) * jnp.abs(last.alpha)
+        beta, inverse_norm = jnp.where(is_new & (k > 0), norm, 0), jnp.where(is_new, 1 / norm, 0)
+        alpha = jnp.where(is_new, space.dot(z, w) * inverse_norm**2, 1)
+        rows, columns = (jax.lax.broadcasted_iota(np.int32, last.matrix.shape, axis) for axis in (0, 1))
+        row = jnp.where(columns == k, alpha, jnp.where(columns == k - 1, beta, 0))
+        v = tree.scale(inverse_norm, tree.axpy(-alpha, last.v, w))
+        v = tree.axpy(-beta * last.inverse_norm, last.previous, v)
+        return _Lanczos(v, last.v, inverse_norm, alpha, jnp.where(rows == k, row, last.matrix))
+
+    v = tree.multiply(jax.tree.map(jnp.sqrt, diagonal), control_flow.vary_like(tree.noise(like), like))
     matrix = jnp.zeros((STEPS, STEPS), tree.scalar_dtype(like))
-    matrix = control_flow.repeat(
-        STEPS, step, _Lanczos(start, tree.zeros_like(start), matrix[0, 0], matrix)
-    ).matrix
+    matrix = control_flow.repeat(STEPS, step, _Lanczos(v, v, matrix[0, 0], matrix[0, 0], matrix)).matrix
     values = jnp.linalg.eigvalsh(jnp.where(jnp.isfinite(matrix), matrix, 0), symmetrize_input=False)
     return values[0], MARGIN * jnp.where(values[-1] > 0, values[-1], 1)
 
 
-def largest_eigenvalue(product: Callable[[np.ndarray], np.ndarray], like: Any) -> float:
-    """Do as `extremes` on the host, for a Hermitian `product` with the shape and dtype of `like`."""
-    v = np.random.default_rng(0).standard_normal(like.shape[0]).astype(like.dtype)
-    v, previous, beta, matrix = v / np.linalg.norm(v), 0 * v, 0.0, np.zeros((STEPS, STEPS))
+def largest_eigenvalue(op: Map, weigh: Map, diagonal: np.ndarray) -> float:
+    """Do as `extremes`, on the host."""
+    v = np.random.default_rng(0).standard_normal(len(diagonal)) * np.sqrt(or_one(abs(diagonal)))
+    v, previous, alpha, matrix = v.astype(diagonal.dtype), 0.0, 0.0, np.zeros((STEPS, STEPS))
     for k in range(STEPS):
-        alpha = np.vdot(v, w := product(v)).real
-        matrix[k, k - 1 if k else 1], matrix[k, k] = beta, alpha
-        w -= alpha * v + beta * previous
-        if not (beta := float(np.linalg.norm(w))) > 1e-8 * abs(alpha):
+        if not (beta := np.sqrt(abs(np.vdot(v, z := weigh(v))))) > 1e-8 * abs(alpha):
             break
-        v, previous = w / beta, v
+        v, z = v / beta, z / beta
+        alpha = np.vdot(z, w := op(z)).real
+        matrix[k, k], matrix[k, max(k - 1, 0) : k] = alpha, beta
+        v, previous = w - alpha * v - beta * previous, v
     return MARGIN * max(np.linalg.eigvalsh(matrix)[-1], 1e-3)

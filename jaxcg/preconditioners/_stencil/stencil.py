@@ -42,9 +42,10 @@ class Halo:
         return lax.concatenate([*edge(before, 1), x, *edge(after, -1)], axis)
 
 
-def shifted(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]) -> list[Any]:
-    """Return `x[i + offset]` for each offset. Beyond an axis that is not periodic, `x` is zero."""
-    xp, shape = namespace(x), x.shape
+def _with_margins(
+    x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]
+) -> tuple[Any, np.ndarray]:
+    """Extend `x` as far as the offsets reach. Also return the corner at which each shifted copy starts."""
     before, after = (np.max(sign * np.array(offsets), axis=0, initial=0).tolist() for sign in (-1, 1))
     for axis, end in enumerate(periodic):
         if isinstance(end, Halo):
@@ -53,10 +54,25 @@ def shifted(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]) 
         widths = [
             (b, a) if end == wraps else (0, 0) for b, a, end in zip(before, after, periodic, strict=True)
         ]
-        x = xp.pad(x, widths, mode) if np.any(widths) else x
-    return [
-        x[tuple(slice(b + k, b + k + n) for b, k, n in zip(before, o, shape, strict=True))] for o in offsets
-    ]
+        x = namespace(x).pad(x, widths, mode) if np.any(widths) else x
+    return x, np.add(offsets, before)
+
+
+def shifted(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]) -> list[Any]:
+    """Return `x[i + offset]` for each offset. Beyond an axis that is not periodic, `x` is zero."""
+    wide, corners = _with_margins(x, offsets, periodic)
+    if isinstance(x, np.ndarray):
+        return [wide[tuple(map(slice, corner, corner + x.shape))] for corner in corners]
+    return [lax.slice(wide, corner.tolist(), (corner + x.shape).tolist()) for corner in corners]
+
+
+def shifted_stack(x: Any, offsets: Sequence[Offset], periodic: Sequence[bool | Halo]) -> Any:
+    """Return `stack(shifted(...))`, by one gather of windows. A stack would take a kernel for each offset."""
+    if isinstance(x, np.ndarray):
+        return np.stack(shifted(x, offsets, periodic))
+    wide, corners = _with_margins(x, offsets, periodic)
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, x.ndim + 1)), (), tuple(range(x.ndim)))
+    return lax.gather(wide, corners.astype(np.int32), numbers, x.shape, mode="promise_in_bounds")
 
 
 @pytree

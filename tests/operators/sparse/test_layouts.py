@@ -15,6 +15,7 @@ DESIGNS = {
     "diagonals": Design(offsets=(-3, 0, 2), chunk=2),
     "many diagonals": Design(offsets=tuple(range(-6, 7))),
     "padded rows": Design(width=2, chunk=3),
+    "contiguous rows": Design(offsets=(0,), width=2, chunk=3, interleaved=False),
     "blocks": Design(height=3, width=4, chunk=2),
     "blocks in chunks": Design(offsets=(1,), height=2, chunk=3),
 }

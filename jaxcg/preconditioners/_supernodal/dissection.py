@@ -15,6 +15,9 @@ _CUTS_PER_ROUND = 4
 # Halves that differ by 1% count as a separator that is this many percent longer: the larger half pads the
 # other.
 _IMBALANCE = 3
+# A node with this many times the mean number of neighbours, and more than a planar separator has nodes, would
+# bring distant parts close together. It goes into the last separator.
+_HUB = 10
 
 
 class Dissection(NamedTuple):
@@ -31,7 +34,10 @@ class Dissection(NamedTuple):
 def dissect(graph: Any, depth: int, most_work: float = np.inf) -> Dissection | None:
     """Cut a symmetric pattern of ones `depth` times over. Give up if separators need `most_work` flops."""
     size = graph.shape[0]
-    depths, parts, nodes = np.full(size, depth), np.zeros(size, int), np.arange(size)
+    is_hub = np.diff(graph.indptr) > max(_HUB * graph.nnz / size, np.sqrt(size) / 2)
+    depths, parts, nodes = np.where(is_hub, 0, depth), np.zeros(size, int), np.flatnonzero(~is_hub)
+    if is_hub.any():
+        graph = graph[nodes][:, nodes]
     for first in range(0, depth, _CUTS_PER_ROUND):
         keys, left = _keys(graph, parts[nodes]), np.arange(len(nodes))
         for level in range(first, min(first + _CUTS_PER_ROUND, depth)):
