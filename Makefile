@@ -15,7 +15,7 @@ BENCHMARKS ?= trust design_step first_call many_leaves networks features \
 	iteration overheads preconditioners many_solves precision communication scaling \
 	roots sparse_newton gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
 
-.PHONY: demo test test-quick test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device wheel
+.PHONY: demo test test-quick test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device check-device wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -74,9 +74,11 @@ bench: $(VENV)/has-examples $(VENV)/has-peers
 
 # JAX names the build for your device, such as 'jax[cuda13]' or 'jax[tpu]'.
 JAX ?= jax
-bench-device: $(VENV)/has-lineax
+check-device: MODULE = check_device
+bench-device: MODULE = device
+check-device bench-device: $(VENV)/has-lineax
 	$(BIN)/uv pip install -q --python $(VENV) "$(JAX)"
-	$(BENCH) benchmarks.device
+	$(BENCH) benchmarks.$(MODULE)
 
 # Builds the wheel, and runs the README's first example on it, away from the checkout.
 wheel: $(BIN)/uv

@@ -1,7 +1,7 @@
 """A design step, that is a `refresh` and two solves to 1e-8, beside PETSc and CHOLMOD.
 
     micromamba create -p ENV -c conda-forge python petsc4py scipy
-    PETSC_PYTHON=ENV/bin/python python -m benchmarks.design_step [systems] [stencils] [designs] [growth] [gpu]
+    PETSC_PYTHON=ENV/bin/python python -m benchmarks.design_step [PART ...]
 
 The finite-element systems and PETSc's driver come with the reference data. Each system is measured in a new
 process, so that its first solve compiles everything.
@@ -15,17 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
 
 import jaxcg
-from benchmarks.harness import RESULTS, geometric_mean, in_a_new_process, race, report, report_ratios, timed
+from benchmarks.harness import RESULTS, geometric_mean, in_a_new_process, race, report, timed
+from benchmarks.held_out import held_out
 from benchmarks.systems import NO_DATA, TOOLS, poisson, reference_tool, relative_residual
 from examples import flow, topology
 from jaxcg import preconditioners
 
 RTOL = 1e-8
 SAVED = RESULTS / "systems"
-# A complete factor of this system has about a billion entries.
-TOO_LARGE_FOR_CHOLMOD = "grid-3d"
+# A complete factor of these systems takes too long, or too much memory.
+TOO_LARGE_FOR_CHOLMOD = "grid-3d", "porous"
 
 
 @jax.jit
@@ -50,26 +52,29 @@ def measure(A, b, modes):
         M = preconditioners.auto(op, near_null=modes if modes.shape[1] > 1 else None)
         return op, M, solve(op, b, M)
 
-    (op, M, _), all_in = timed(first)
+    (op, M, (x, _)), all_in = timed(first)
+    assert relative_residual(A, x, b) <= 1.1 * RTOL
+    found = {"choice": str(M).split()[0].strip(":"), "first": all_in}
     args = op, jnp.asarray(2 * A.data), jnp.asarray(b), jnp.asarray(b), M
+    jax.clear_caches()
+    refresh_and_solve = jax.jit(lambda op, data, b, _, M: solve(A := op.with_values(data), b, M.refresh(A)))
+    found["compiling"] = timed(lambda: refresh_and_solve.lower(*args).compile())[1]
     results, seconds = race({"step": lambda: step(*args)})
     x, iterations = results["step"][0]
-    return {
-        "choice": str(M).split()[0],
-        "first": all_in,
-        "step": seconds["step"],
-        "iterations": int(iterations),
-        "residual": float(relative_residual(2 * A, x, b)),
-        "memory": sum(a.nbytes for a in jax.tree.leaves(M)) / (12 * A.nnz),
-    }
+    assert relative_residual(2 * A, x, b) <= 1.1 * RTOL
+    return found | {"step": seconds["step"], "iterations": int(iterations)}
+
+
+def suites():
+    fem = reference_tool("fem_systems")
+    return {"tuned on": fem.SUITE, "held out": held_out(fem)}
 
 
 def assemble(name):
     if not (SAVED / f"{name}.npz").exists():
         SAVED.mkdir(parents=True, exist_ok=True)
-        fem = reference_tool("fem_systems")
-        build, block = fem.SUITE[name]
-        fem.save(SAVED / name, *build(), block)
+        build, block = next(suite[name] for suite in suites().values() if name in suite)
+        reference_tool("fem_systems").save(SAVED / name, *build(), block)
 
 
 def load(name):
@@ -91,59 +96,73 @@ def with_cholmod(name):
 
 
 def with_petsc(name):
-    """Return the better of GAMG and BoomerAMG, for a step and for a first solve."""
-    command = [os.environ["PETSC_PYTHON"], TOOLS / "native_peers.py", SAVED / f"{name}.npz"]
+    """Return the best of GAMG and BoomerAMG, on one process and on two, for a step and for a first solve."""
     runs = []
-    for line in subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines():
-        first, again, each, iterations, residual = map(float, line.split()[2:])
-        if iterations < 1000:
-            runs.append((again + 2 * each, first + each, int(iterations), residual))
-    step, _, iterations, residual = min(runs)
-    return {
-        "step": step,
-        "first": min(run[1] for run in runs),
-        "iterations": iterations,
-        "residual": residual,
-    }
+    for processes in [], ["--processes", "2"]:
+        command = [os.environ["PETSC_PYTHON"], TOOLS / "native_peers.py", *processes, SAVED / f"{name}.npz"]
+        for line in subprocess.check_output(command, text=True).splitlines():
+            first, again, each, iterations, _ = map(float, line.split()[2:])
+            if iterations < 1000:
+                runs.append((again + 2 * each, first + each, int(iterations)))
+    step, _, iterations = min(runs)
+    return {"step": step, "first": min(run[1] for run in runs), "iterations": iterations}
 
 
-def speed_ups(ours, peer):
-    return [peer[key] / ours[key] for key in ("step", "first")]
+def compare(name):
+    """Return a row of the table, and the speed-ups in it."""
+    assemble(name)
+    ours, petsc = in_a_new_process("design_step", f"measure(*load({name!r}))"), with_petsc(name)
+    cholmod = "not run"
+    if name not in TOO_LARGE_FOR_CHOLMOD:
+        cholmod = in_a_new_process("design_step", f"with_cholmod({name!r})")["step"]
+    on_step, on_first = (petsc[key] / ours[key] for key in ("step", "first"))
+    row = [name, ours["choice"], ours["step"], petsc["step"], cholmod, on_step]
+    row += [ours["first"], petsc["first"], on_first, ours["compiling"]]
+    print(*row, file=sys.stderr)
+    return row, (on_step, on_first)
 
 
-def systems(names=None):
+def systems():
     if not TOOLS.is_dir() or "PETSC_PYTHON" not in os.environ:
         return print(NO_DATA if not TOOLS.is_dir() else "Set PETSC_PYTHON to a Python that has petsc4py.")
-    fem, rows, ratios, over_cholmod = reference_tool("fem_systems"), [], [], []
-    for name in names or fem.SUITE:
-        assemble(name)
-        ours, petsc = in_a_new_process("design_step", f"measure(*load({name!r}))"), with_petsc(name)
-        ratios.append(speed_ups(ours, petsc))
-        cholmod = {"step": "not run"}
-        if name != TOO_LARGE_FOR_CHOLMOD:
-            cholmod = in_a_new_process("design_step", f"with_cholmod({name!r})")
-            over_cholmod.append([name, *speed_ups(ours, cholmod)])
-        both = lambda key, form: f"{ours[key]:{form}} / {petsc[key]:{form}}"  # noqa: B023
-        rows.append(
-            [
-                name,
-                ours["choice"],
-                both("step", ".2f"),
-                cholmod["step"],
-                ratios[-1][0],
-                both("first", ".1f"),
-            ]
-            + [ratios[-1][1], both("iterations", "d"), both("residual", ".0e"), ours["memory"]]
-        )
-        print(*rows[-1], file=sys.stderr)
-    for title, summary in ("geometric mean", geometric_mean), ("worst", min):
-        on_step, on_first = map(summary, zip(*ratios, strict=True))
-        rows.append([title, "", "", "", on_step, "", on_first, "", "", ""])
-    header = ["System", "`auto`", "Step s", "CHOLMOD s", "Speed-up", "First solve s", "Speed-up"]
-    report("A design step, jaxcg / PETSc", [*header, "Iterations", "Residual", "`M` / `A`"], rows)
-    if over_cholmod:
-        header = ["Speed-up over CHOLMOD", "A step", "The first solve"]
-        report_ratios("A design step beside CHOLMOD", header, over_cholmod)
+    header = ["System", "`auto`", "Step: jaxcg s", "PETSc s", "CHOLMOD s", "Speed-up over PETSc"]
+    header += ["First solve: jaxcg s", "PETSc s", "Speed-up", "Compiling a refresh and a solve, s"]
+    for title, suite in suites().items():
+        rows, ratios = map(list, zip(*map(compare, suite), strict=True))
+        for label, summary in ("geometric mean", geometric_mean), ("worst", min):
+            on_step, on_first = map(summary, zip(*ratios, strict=True))
+            rows.append([label, "", "", "", "", on_step, "", "", on_first, ""])
+        report(f"A design step, {title}", header, rows)
+
+
+def first_value_and_gradient(contender):
+    """Return the seconds for everything from a SciPy matrix to a value and its gradient."""
+    order = np.random.default_rng(0).permutation(160**2)
+    A, b = poisson(160, 160)[order][:, order].sorted_indices(), np.ones(160**2)
+    jax.jit(jnp.sin)(b).block_until_ready()  # Starting JAX is no part of a solve.
+
+    def ours(solves):
+        op = jaxcg.as_operator(A)
+        M = preconditioners.auto(op, solves=solves)
+        loss = lambda data, op, M, b: b @ jaxcg.cg(A := op.with_values(data), b, M=M.refresh(A), rtol=RTOL)[0]
+        return jax.jit(jax.value_and_grad(loss))(A.data, op, M, b)
+
+    def peer():
+        def loss(data, indices, diagonal, b):
+            matrix = BCOO((data, indices), shape=A.shape)
+            return b @ jax.scipy.sparse.linalg.cg(matrix.__matmul__, b, tol=RTOL, M=lambda r: r / diagonal)[0]
+
+        return jax.jit(jax.value_and_grad(loss))(A.data, np.stack(A.tocoo().coords, axis=1), A.diagonal(), b)
+
+    return timed(peer if contender == "peer" else lambda: ours(contender))[1]
+
+
+def first_gradient():
+    contenders = {"`jax.scipy` with Jacobi": "peer", "`auto`": None, "`auto(solves=2)`": 2}
+    run = lambda contender: in_a_new_process("design_step", f"first_value_and_gradient({contender!r})")
+    seconds = np.median([list(map(run, contenders.values())) for _ in range(5)], axis=0)
+    rows = [[name, own, own / seconds[0]] for name, own in zip(contenders, seconds, strict=True)]
+    report("A first value and gradient", ["Solver", "Seconds, all in", "Over `jax.scipy`"], rows)
 
 
 def stencil(shape):
@@ -210,54 +229,7 @@ def designs():
     )
 
 
-def growth():
-    """Each kind of system at a tenth of its size and at its size."""
-    if not TOOLS.is_dir():
-        return print(NO_DATA)
-    rows = []
-    for name, sizes in {
-        "elasticity": (9, 20),
-        "anisotropic": (158, 500),
-        "laplacian": ("46, 3", "100, 3"),
-    }.items():
-        for size in sizes:
-            system = f"reference_tool('fem_systems').{name}({size})"
-            found = in_a_new_process("design_step", f"measure(*(s := {system})) | {{'entries': s[0].nnz}}")
-            rows.append(
-                [name, f"{found['entries']:,}", found["choice"], found["iterations"]]
-                + [1e9 * found["step"] / found["entries"], found["memory"]]
-            )
-    report(
-        "Ten times the size, in a design step",
-        ["System", "Entries", "`auto`", "Iterations", "Step, ns an entry", "`M` / `A`"],
-        rows,
-    )
-
-
-def choices(A, b, modes):
-    """Return what `auto` chooses for a CPU and for a GPU, and the iterations with each."""
-    row = []
-    for backend in "cpu", "gpu":
-        op = jaxcg.as_operator(A, backend=backend)
-        M = preconditioners.auto(op, near_null=modes if modes.shape[1] > 1 else None, backend=backend)
-        x, iterations = solve(op, b, M)
-        assert relative_residual(A, x, b) <= RTOL
-        row += [str(M).split()[0], int(iterations)]
-    return row
-
-
-def gpu():
-    """Run on the CPU what `auto` chooses for a GPU."""
-    if not TOOLS.is_dir():
-        return print(NO_DATA)
-    rows = []
-    for name in reference_tool("fem_systems").SUITE:
-        assemble(name)
-        rows.append([name, *in_a_new_process("design_step", f"choices(*load({name!r}))")])
-    report("The choice for a GPU", ["System", "For a CPU", "Iterations", "For a GPU", "Iterations"], rows)
-
-
-PARTS = {"systems": systems, "stencils": stencils, "designs": designs, "growth": growth, "gpu": gpu}
+PARTS = {"systems": systems, "first_gradient": first_gradient, "stencils": stencils, "designs": designs}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -102,6 +102,21 @@ def test_a_preconditioner_is_refreshed_and_applied_on_the_device(name):
     assert " while(" in compiled(jax.grad(loss), A.data, op, getattr(P, name)(op, **options)).as_text()
 
 
+@on("cuda")
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_in_float64(name):
+    with jax.enable_x64(True):
+        d, b = diagonal.problem(np.float64)
+        assert "f64[" in compiled(jax.value_and_grad(diagonal.cubes(name, b)), np.float64(1), d).as_text()
+
+
+@on("cuda")
+@pytest.mark.parametrize("name", [name for name in P.__all__ if name.islower()])
+def test_a_preconditioner_in_float64(name):
+    with jax.enable_x64(True):
+        test_a_preconditioner_is_refreshed_and_applied_on_the_device(name)
+
+
 def test_multigrid_for_a_function_and_by_aggregates():
     def loss(k, b, M, apply):
         return jaxcg.cg(A := apply(k), b, M=M.refresh(A))[0].sum()

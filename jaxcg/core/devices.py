@@ -95,7 +95,7 @@ def in_parts_on_cpu(condition: Callable[[Any], Any], wanted: bool) -> Callable[[
 
 
 def is_long(v: PyTree) -> bool:
-    """Tell whether a pass over `v` takes a CPU longer than starting a kernel, so that `in_parts_on_cpu` is free."""
+    """Tell whether a pass over `v` takes a CPU so long that `in_parts_on_cpu` costs it nothing."""
     size = sum(a.size for a in jax.tree.leaves(v))
     return not jax.export.is_symbolic_dim(size) and size >= _LONG
 

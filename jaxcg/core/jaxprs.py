@@ -51,6 +51,11 @@ class Program:
         """Whether it does more than compute: calls the host, say, or uses the name of a mapped axis."""
         return bool(self._closed.effects)
 
+    @property
+    def operations(self) -> set[str]:
+        """The names of its primitives, with those of nested functions."""
+        return _operations(self._closed)
+
     def __deepcopy__(self, memo: Any) -> "Program":
         return self
 
@@ -82,6 +87,14 @@ def trace(fun: Callable[..., Sequence[Any]], examples: Sequence[Any], name: str)
 def _open(closed: Any) -> Any:
     """Return the jaxpr that has the equations. Before JAX 0.11, a closed jaxpr only wraps that one."""
     return closed if isinstance(closed, jax.extend.core.Jaxpr) else closed.jaxpr
+
+
+def _operations(closed: Any) -> set[str]:
+    names = set()
+    for equation in _open(closed).eqns:
+        nested = (p for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+        names |= {equation.primitive.name}.union(*map(_operations, nested))
+    return names
 
 
 def outside_any_trace() -> contextlib.AbstractContextManager[Any]:

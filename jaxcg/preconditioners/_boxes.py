@@ -75,7 +75,7 @@ class Halvings:
         """Inside `shard_map`, return the hierarchy for a box of `A`."""
         axis_name, periodic, A = self.split.rows.axes, A.periodic, two_way(self.split.local(A))
         scale = central_scale(A.coefficients[A.centre], axis_name)
-        A, shifts, levels = A.having(A.coefficients * (1 / scale)), jnp.zeros_like(A.coefficients[0]), []
+        A, shifts, levels = A.having(A.coefficients * (1 / scale)), jnp.zeros_like(A.coefficients[0]), []  # type: ignore[var-annotated]
         for axes in self.sharded:
             level, A, shifts = structured.coarsen(A, shifts, axes, is_finest=not levels)
             levels.append(level)

@@ -68,7 +68,7 @@ def for_general(matrix: HostMatrix, is_dense: bool = False) -> tuple[Preconditio
     trial = lambda M: gmres_reduction(A.__matmul__, M, size, matrix.dtype, _TRIAL)
     enough = trial_rtol(matrix.dtype)
     if (with_jacobi := trial(inverse.__mul__)) <= enough:
-        return jacobi, "it needs too few iterations for another to pay"
+        return jacobi, "no other preconditioner would repay its cost"
     fault = "`A` is dense" if is_dense else "multigrid does not converge on `A`"
     if not is_dense and np.any((A.diagonal() == 0) & (abs(A).sum(axis=1) > 0)):
         fault = "`A` has a zero on its diagonal, which rules out multigrid"

@@ -7,24 +7,22 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxcg.core.devices import set_up_platform
 from jaxcg.core.struct import PyTree
 from jaxcg.operators.derivative import Derivative
 from jaxcg.operators.probing.colouring import dense_rows, on_pattern, ones_on
 from jaxcg.operators.probing.detection import Prober
 from jaxcg.operators.probing.flat import Flat
 from jaxcg.preconditioners import _sparse_function
-from jaxcg.preconditioners._choice import Wishes, best_for_a_step, is_smooth
+from jaxcg.preconditioners._auto.candidates import for_sparse
+from jaxcg.preconditioners._auto.task import Wishes
 from jaxcg.preconditioners._general import for_general
 from jaxcg.preconditioners._shared.base import Preconditioner, because
 from jaxcg.preconditioners._shared.matrix import (
     HostMatrix,
     UnsolvableError,
     definite_part,
-    to_device,
     unequal_pair,
 )
-from jaxcg.preconditioners.jacobi import Jacobi
 
 Kind = Literal["hessian", "jacobian", "gram"]
 
@@ -36,7 +34,7 @@ _EPSILONS_OF_ASYMMETRY = 64
 
 
 def of_derivative(
-    derivative: Derivative, kind: Kind, bounds: Any = None, near_null: Any = None, shift: Any = 0.0
+    derivative: Derivative, kind: Kind, bounds: Any = None, wishes: Wishes = Wishes(), shift: Any = 0.0
 ) -> Any:
     """Return a preconditioner for a concrete derivative, which must be refreshed before it is used.
 
@@ -55,33 +53,25 @@ def of_derivative(
         matrix.setdiag(matrix.diagonal() + float(shift))
     elif matrix.shape[0] != matrix.shape[1]:
         raise ValueError("`A` must be square. For a least-squares problem, pass `J.T @ J`.")
-    wishes = Wishes(set_up_platform() == "cpu", near_null, changing=False)
     tolerance = _EPSILONS_OF_ASYMMETRY * np.finfo(matrix.dtype).eps
     is_symmetric = (
         hermitian or unequal_pair(definite_part(HostMatrix(nearby, nearby.dtype)).csr, tolerance) is None
     )
 
-    def choose(host: HostMatrix) -> Preconditioner:
+    def choose(host: HostMatrix, near_null: Any) -> Preconditioner:
+        own = wishes._replace(near_null=near_null, is_newton_matrix=True)
         part = host if hermitian else definite_part(host, may_negate=True)
         if not hermitian and not (is_symmetric and np.all(part.csr.diagonal().real >= 0)):
             return because(*for_general(host))
         try:
-            return _definite_choice(_with_diagonal(part, abs(part.csr.diagonal())), wishes)
+            return for_sparse(_with_diagonal(part, abs(part.csr.diagonal())), own)
         except UnsolvableError:
             # The set-up needs a definite matrix, and the refresh does not. A dominant diagonal makes it one.
-            return _definite_choice(_with_diagonal(part, abs(part.csr).sum(axis=1)), wishes)
+            return for_sparse(_with_diagonal(part, abs(part.csr).sum(axis=1)), own)
 
-    return _sparse_function.build(matrix, Flat.of(None, derivative.x), hermitian, choose, kept_rows)
-
-
-def _definite_choice(matrix: HostMatrix, wishes: Wishes) -> Preconditioner:
-    """Choose among the preconditioners whose refresh stays on the device."""
-    if matrix.csr.nnz > matrix.size:
-        smooth = is_smooth(matrix.csr) or wishes.near_null is not None
-        if (found := best_for_a_step(matrix, wishes.near_null, None, smooth, wishes)) is not None:
-            return because(*found)
-    jacobi = to_device(Jacobi(np.ones(matrix.size)), matrix.dtype)
-    return because(jacobi, "`A` is diagonal; or it is unlike a Laplacian, and has no cheap factor")
+    return _sparse_function.build(
+        matrix, Flat.of(None, derivative.x), hermitian, choose, wishes.near_null, kept_rows
+    )
 
 
 def _with_diagonal(matrix: HostMatrix, diagonal: np.ndarray) -> HostMatrix:

@@ -23,6 +23,7 @@ from jaxcg.operators.probing.flat import Flat, ravel, unravel
 from jaxcg.operators.probing.stored import flat_map
 from jaxcg.operators.sparse.layouts import take
 from jaxcg.preconditioners._multigrid.aggregation import unknowns_per_node
+from jaxcg.preconditioners._multigrid.modes import checked_near_null
 from jaxcg.preconditioners._shared.base import Preconditioner, check_real, invert, over_columns, value_dtype
 from jaxcg.preconditioners._shared.matrix import HostMatrix, MatrixPreconditioner, load, look_up, numbered
 from jaxcg.preconditioners._shared.pattern import Values
@@ -151,10 +152,14 @@ def build(
     matrix: Any,
     vectors: Flat,
     hermitian: bool,
-    choose: Callable[[HostMatrix], Preconditioner],
+    choose: Callable[[HostMatrix, Any], Preconditioner],
+    near_null: Any = None,
     kept_rows: Any = None,
 ) -> OfSparseFunction:
-    """Build on a function's SciPy `matrix`, whose zeros may fill later. `choose` picks the inner one."""
+    """Build on a function's SciPy `matrix`, whose zeros may fill later.
+
+    `choose` picks the inner preconditioner, given the matrix and `near_null` in the order of the nodes.
+    """
     import scipy.sparse
 
     size = matrix.shape[0]
@@ -174,7 +179,8 @@ def build(
     picks = kept.data - 1
     values = look_up(matrix, rows[picks], columns[picks]).astype(matrix.dtype)
     host = load(type(kept)((values, kept.indices, kept.indptr), kept.shape), "auto")
-    inner = choose(host)
+    near_null = checked_near_null(near_null, host.dtype, size)
+    inner = choose(host, near_null if near_null is None or order is None else near_null[order])
     if isinstance(inner, Jacobi):
         picks = kept.diagonal() - 1
     reader = Reader(Colouring.of(pattern, hermitian), picks, rows[picks], columns[picks])

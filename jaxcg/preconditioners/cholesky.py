@@ -204,7 +204,7 @@ def _eliminate(F: Any) -> tuple[Any, Any]:
     xp, s = namespace(F), F.shape[1]
     times: Any = np.matmul if xp is np else matmul
     if xp is np:
-        inverse = -_triangular_inverses(np.linalg.cholesky(F[:, :, :s].mT)).mT
+        inverse: Any = -_triangular_inverses(np.linalg.cholesky(F[:, :, :s].mT)).mT
     else:
         L = lax.linalg.cholesky(_by_rows(F[:, :, :s]).mT, symmetrize_input=False)
         identity = _by_rows(jnp.broadcast_to(-jnp.eye(s, dtype=L.dtype), L.shape)).mT
@@ -215,7 +215,7 @@ def _eliminate(F: Any) -> tuple[Any, Any]:
 
 
 def _triangular_inverses(L: np.ndarray) -> np.ndarray:
-    """Invert lower triangles by halves. NumPy has only the general inverse, which takes four times as long."""
+    """Invert lower triangles by halves. NumPy has only the general inverse, which is slower."""
     if (half := L.shape[1] // 2) == 0:
         return 1 / L
     inverse = np.zeros_like(L)
@@ -231,7 +231,7 @@ def _by_rows(blocks: jax.Array) -> jax.Array:
 
 
 def analyse(matrix: HostMatrix, most_work: float = np.inf) -> list[Tier] | None:
-    """Return the fronts, unless they do not fit in memory, or it shows early that they need `most_work` flops."""
+    """Return the fronts, unless they exceed the memory, or it shows early that they need `most_work`."""
     graph, room = matrix.graph(), min(memory_size() / (_COPIES * matrix.csr.dtype.itemsize), MOST_ENTRIES)
     tier_count = max(0, int(np.log2(matrix.size / _LEAF) / fronts.DEPTHS_PER_TIER))
     # Separators whose cubes add up to more than this have squares that add up to more than the room.
@@ -295,7 +295,7 @@ def cholesky(A: Any) -> Cholesky:
     matrix = read(A, "cholesky")
     if (tiers := analyse(matrix)) is None:
         raise ValueError(
-            f"The factor of `A` is too large: it must be computed within {memory_size() / 1e9:.3g} GB of memory, "
-            "and have under 2³¹ entries. Use `multigrid` or `incomplete_cholesky`."
+            "The factor of `A` is too large: it must have under 2³¹ entries, and be computed within "
+            f"{memory_size() / 1e9:.3g} GB of memory. Use `multigrid` or `incomplete_cholesky`."
         )
     return factorise(matrix, tiers)

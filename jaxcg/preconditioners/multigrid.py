@@ -23,7 +23,7 @@ from jaxcg.preconditioners._partitioned import of_partitioned
 from jaxcg.preconditioners._shared.base import Preconditioner, is_function
 from jaxcg.preconditioners._shared.matrix import HostMatrix, MatrixPreconditioner, at_once, read, to_device
 from jaxcg.preconditioners._shared.pattern import Source
-from jaxcg.preconditioners._shared.trial import iterations
+from jaxcg.preconditioners._shared.trial import forecasts
 from jaxcg.preconditioners._stencil import stencil
 from jaxcg.preconditioners._stencil.probing import NoStencilError
 from jaxcg.preconditioners._stencil.stencil import Stencil
@@ -77,8 +77,9 @@ def multigrid(
         A: A concrete matrix, which may be partitioned; or a function of one array that applies a local
             stencil, which is recovered from a few products and checked on random vectors.
         like: An example vector, for a function. If it is sharded, so are the fine levels.
-        near_null: Columns that `A` nearly annihilates away from the boundary, of shape `(n, k)`: for
-            elasticity, the rigid-body modes. The default is a constant for each unknown of a node.
+        near_null: Vectors that `A` nearly annihilates away from the boundary: for elasticity, the rigid-body
+            modes. Pass a list of vectors, as for `null_space`, or the columns of an array of shape `(n, k)`.
+            The default is a constant for each unknown of a node.
         block_size: The consecutive unknowns at each node. By default it is read from the pattern.
         working_dtype: The precision of the cycle. By default it is float32 for a large `A`, also in a float64
             solve, whose accuracy this does not limit.
@@ -164,18 +165,8 @@ def on_grid(A: Stencil, working_dtype: Any = None) -> Hierarchy | None:
     if not structured.is_plain(A):
         flat = lambda f: lambda v: f(v.reshape(A.grid)).ravel()
         size, A = A.coefficients[0].size, A.having(A.coefficients / hierarchy.scale)
-        if (
-            iterations(
-                flat(A.__matmul__),
-                flat(hierarchy.cycle),
-                size,
-                dtype,
-                structured.MOST_ITERATIONS,
-                patience=6,
-                smooth=True,
-            )
-            is None
-        ):
+        trial = forecasts(flat(A.__matmul__), flat(hierarchy.cycle), size, dtype, patience=6, smooth=True)
+        if any(forecast.needed > structured.MOST_ITERATIONS for forecast in trial):
             return None
     return _placed(hierarchy, A.coefficients[A.centre], A.coefficients.size, dtype, working_dtype)
 

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import jaxcg
+from benchmarks.program_size import occurrences
 from benchmarks.systems import poisson
 from jaxcg.core import packing
+from jaxcg.core.devices import setting_up
+from jaxcg.linear._solve.pivoted_cholesky import eliminate
 from jaxcg.operators.sparse import Pattern
 from jaxcg.operators.sparse.layouts import Design, arrange
 
@@ -25,7 +28,7 @@ def test_a_set_up_follows_the_data_and_then_the_default_device(monkeypatch):
         lambda A, **options: str(jaxcg.preconditioners.auto(A, **options)).split()[0].strip(":"),
     )
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (choice(A), choice(op), choice(op, backend="tpu")) == ("fsai", "incomplete_cholesky", "fsai")
+    assert (choice(A), choice(op), choice(op, backend="tpu")) == ("cholesky", "incomplete_cholesky", "fsai")
     with jax.default_device(cpu):
         assert choice(A) == "incomplete_cholesky"
     with pytest.raises(ValueError, match="`backend`"):
@@ -52,8 +55,7 @@ def test_a_packed_carry_keeps_every_bit():
         np.complex64(1j),
     )
     loop = lambda s: packing.packed_while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, *s[1:]), s)
-    # Under explicit axes the CPU too takes the accelerators' form.
-    with jax.set_mesh(jax.make_mesh((1,), ("devices",))):
+    with as_on_an_accelerator():
         assert "tensor<6xui64>" in jax.jit(loop).lower((np.int8(-2), *state)).as_text()
         count, *kept = loop((np.int8(-2), *state))
     assert count == 3 and [np.asarray(a).tobytes() for a in kept] == [np.asarray(a).tobytes() for a in state]
@@ -76,3 +78,37 @@ def test_each_member_of_a_batch_gets_the_method_that_it_needs():
     expected = np.linalg.solve(A.mT, weights[..., None])[..., 0]
     np.testing.assert_allclose(slopes, expected, rtol=1e-2)
     np.testing.assert_allclose(values, np.sum(expected * b, axis=1), rtol=1e-3)
+
+
+def as_on_an_accelerator():
+    """Under explicit axes the CPU too takes the accelerators' forms."""
+    return jax.set_mesh(jax.make_mesh((1,), ("devices",)))
+
+
+@pytest.mark.parametrize("last", ["independent", "zero", "dependent"])
+def test_a_gram_matrix_is_pivoted_only_if_its_vectors_are_dependent(last):
+    V = np.random.default_rng(0).standard_normal((20, 4))
+    V[:, 3] = {"independent": V[:, 3], "zero": 0, "dependent": V[:, 0] - V[:, 1]}[last]
+    with as_on_an_accelerator():
+        weights, factor, kept = jax.device_get(jax.jit(eliminate, static_argnums=2)(V.T @ V, 1e-12, True))
+    assert kept.sum() == np.linalg.matrix_rank(V)
+    assert np.array_equal(factor, np.triu(factor)) == (last != "dependent")
+    np.testing.assert_allclose((V @ weights).T @ (V @ weights), np.diag(kept), atol=1e-12)
+    np.testing.assert_allclose(V @ weights @ factor, V, atol=1e-12)
+
+
+def test_the_accelerators_spectrum():
+    d = np.linspace(1, 50, 21)
+    with as_on_an_accelerator():
+        found = jaxcg.cg(lambda v: d * v, np.ones(21), rtol=1e-12, spectrum=True)[1].spectrum
+    np.testing.assert_allclose([found.smallest, found.largest], [1, 50], rtol=1e-6)
+
+
+def test_a_refresh_for_a_gpu_has_no_loop_over_the_matrix():
+    order = np.random.default_rng(0).permutation(150**2)
+    op = jaxcg.as_operator(poisson(150, 150)[order][:, order], backend="gpu")
+    with setting_up(None, "gpu"):
+        M = jaxcg.preconditioners.multigrid(op)
+    text = jax.jit(type(M).refresh).trace(M, op).lower(lowering_platforms=("cuda",)).as_text()
+    # The one loop of each level is Lanczos' method, which has twelve steps.
+    assert occurrences(text, "while") == len(M.hierarchy.levels)

@@ -1,5 +1,7 @@
 """`as_operator` reads whatever holds a matrix."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,6 +135,15 @@ def test_remembered_patterns_are_few_and_survive_donation():
     for n in range(1, 40):
         jaxcg.as_operator(sp.eye_array(n))
     assert len(build._recent) == build._MOST_REMEMBERED
+
+
+def test_a_pattern_that_is_too_large_to_remember_leaves_the_device_with_its_operator(monkeypatch):
+    monkeypatch.setattr(build, "_recent", [])
+    monkeypatch.setattr(build, "_MOST_REMEMBERED_ENTRIES", 100)
+    held = lambda: (gc.collect(), sum(a.nbytes for a in jax.live_arrays()))[1]
+    before = held()
+    jaxcg.as_operator(sp.eye_array(1000, format="csr"))
+    assert held() <= before
     jaxcg.as_operator(sp.csr_array(DENSE)).structure.diagonal_slots.delete()
     assert_is(jaxcg.as_operator(sp.csr_array(DENSE)), DENSE)
 

@@ -37,3 +37,28 @@ def test_a_gradient_never_holds_the_matrix():
 def test_a_function_of_all_points_is_refused():
     with pytest.raises(ValueError, match="`function`.*scalar"):
         kernel(lambda x, y: x * y, POINTS)
+
+
+@pytest.mark.parametrize("reduction", [jnp.sum, lambda squares: squares @ np.ones(2)], ids=["sum", "dot"])
+def test_a_second_set_of_points_in_a_pytree(reduction):
+    function = lambda s, t: s["size"] * t["size"] * jnp.exp(-reduction((s["at"] - t["at"]) ** 2))
+    sizes, new = np.arange(1.0, 24), POINTS[:7] + 0.5
+    K = kernel(function, {"at": new, "size": sizes[:7]}, others={"at": POINTS, "size": sizes}, tile=3)
+    dense = np.outer(sizes[:7], sizes) * np.exp(-((new[:, None] - POINTS) ** 2).sum(-1))
+    assert K.shape == (7, 23)
+    assert_allclose(K @ POINTS, dense @ POINTS)
+    assert_allclose(K.T @ sizes[:7], dense.T @ sizes[:7])
+    assert_allclose(K.diagonal(), np.diag(dense))
+
+
+def test_a_list_is_a_sequence_of_points_unless_its_arrays_differ():
+    assert kernel(jnp.vdot, list(POINTS)).shape == (23, 23)
+    weighted = kernel(lambda s, t: s[1] * t[1] * s[0] @ t[0], (POINTS, np.full(23, 2.0)))
+    assert_allclose(weighted @ POINTS, 4 * POINTS @ POINTS.T @ POINTS)
+
+
+def test_mistakes_in_the_points():
+    with pytest.raises(ValueError, match="`others`.*as many"):
+        kernel(jnp.vdot, POINTS, others={"a": POINTS, "b": POINTS[:3]})
+    with pytest.raises(ValueError, match="`shift` cannot go with `others`"):
+        kernel(jnp.vdot, POINTS, 0.1, others=POINTS)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxcg
-from benchmarks.systems import baseline_iterations, matrix, matrix_names, poisson
+from benchmarks.systems import baseline_iterations, laplacian, matrix, matrix_names, poisson
 from jaxcg import preconditioners as P
 from tests.preconditioners.support import diffusion, iterations, random_definite, rough_diffusion
 from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
@@ -24,8 +24,9 @@ from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
         (lambda: poisson(30, 30), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(50_000), "cpu", "incomplete_cholesky (complete"),
         (lambda: poisson(210, 210), "cpu", "multigrid"),
-        (lambda: poisson(90, 90), "cpu", "multigrid (90 × 90"),
-        (lambda: poisson(40, 40), "gpu", "multigrid"),
+        (lambda: poisson(20, 20, 20), "cpu", "multigrid (20 × 20 × 20"),
+        (lambda: poisson(40, 40), "gpu", "cholesky"),
+        (lambda: poisson(40, 40, 40), "gpu", "multigrid"),
         (lambda: poisson(20, 20), "tpu", "fsai"),
         (lambda: poisson(20, 20).toarray(), "cpu", "incomplete_cholesky"),
         (lambda: with_spectrum(np.geomspace(1, 1e6, 50)), "cpu", "block_jacobi (blocks of 50)"),
@@ -92,3 +93,39 @@ def test_functions_and_host_objects_serve_as_m():
 
 def test_backend_may_be_in_any_letter_case():
     assert str(P.auto(A := poisson(9, 9), backend="GPU")) == str(P.auto(A, backend="gpu")) != str(P.auto(A))
+
+
+def test_few_solves_get_jacobi_and_many_a_stronger_choice():
+    A = poisson(110, 110)
+    assert str(P.auto(A, solves=2)).startswith("jacobi")
+    assert iterations(A, P.auto(A, solves=100_000)) <= 15
+    assert str(P.auto(laplacian, like=np.ones((110, 110)), solves=2)).startswith("jacobi")
+
+
+def test_a_few_solves_still_get_a_factor_if_jacobi_is_hopeless():
+    beam = poisson(20_000) @ poisson(20_000)
+    assert "complete factor" in str(P.auto(beam, solves=2))
+
+
+@pytest.mark.parametrize("solves", [0, -1, 1.5, "many"])
+def test_solves_must_be_a_positive_count(solves):
+    with pytest.raises((TypeError, ValueError), match="`solves`"):
+        P.auto(A2, solves=solves)
+
+
+@pytest.mark.parametrize("options", [{}, {"changing": True}, {"changing": True, "solves": 1000}], ids=str)
+def test_says_exactly_when_it_calls_the_host(options):
+    op = jaxcg.as_operator(A := poisson(20, 20))
+    M = P.auto(A, **options)
+    text = jax.jit(lambda data: M.refresh(op.with_values(data)) @ jnp.ones(400)).lower(A.data).as_text()
+    assert ("callback" in text) == ("calls the host" in str(M)) == (not options)
+
+
+def test_near_null_may_be_a_list_or_a_stack_of_vectors_or_columns():
+    A = sp.kron(poisson(20, 20), np.array([[2.0, 1], [1, 2]]), "csr")
+    columns, b = np.tile(np.eye(2), (400, 1)), np.ones(800)
+    expected = P.multigrid(A, near_null=columns) @ b
+    for vectors in list(columns.T), columns.T, [{"u": v.reshape(20, 20, 2)} for v in columns.T]:
+        np.testing.assert_array_equal(P.multigrid(A, near_null=vectors) @ b, expected)
+    with pytest.raises(ValueError, match="`near_null` must be a list of vectors of 800"):
+        P.multigrid(A, near_null=[b[1:]])

@@ -49,5 +49,5 @@ def test_a_grey_design_prepares_for_a_black_and_white_one(name):
 def test_auto_asks_for_the_modes_and_hears_that_values_will_change():
     beam = Beam.of(72)
     A = beam.stiffness(beam.uniform())
-    assert "`near_null` would help" in str(P.auto(A, backend="gpu"))
+    assert "`near_null` would help" in str(P.auto(A, backend="tpu"))
     assert str(P.auto(A, near_null=beam.modes, changing=True)).startswith("cholesky")

@@ -1,6 +1,7 @@
 """SSOR, incomplete Cholesky and the band, against dense formulas."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -194,3 +195,17 @@ def test_extreme_scales_in_single_precision(scale):
     T = tridiagonal(10)
     for M in (P.incomplete_cholesky(scale * T), P.banded(scale * T)):
         np.testing.assert_allclose(apply(M, scale * T[0]), np.eye(10)[0], atol=1e-5)
+
+
+def test_cholesky_puts_a_dense_row_last():
+    grid, row = poisson(60, 60), sp.csr_array(np.full((1, 3600), -1e-7))
+    A = sp.csr_array(sp.block_array([[grid, row.T], [row, sp.eye_array(1)]]))
+    M, x = P.cholesky(A), np.cos(np.arange(3601))
+    assert M.nnz < 2 * P.cholesky(grid).nnz
+    np.testing.assert_allclose(M @ (A @ x), x, atol=1e-9)
+
+
+def test_cholesky_refuses_what_memory_cannot_hold(monkeypatch):
+    monkeypatch.setattr(sys.modules[P.cholesky.__module__], "memory_size", lambda: 2**22)
+    with pytest.raises(ValueError, match="too large.*0.00419 GB.*`multigrid`"):
+        P.cholesky(poisson(20, 20, 20))

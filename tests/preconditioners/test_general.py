@@ -72,7 +72,7 @@ def test_a_stencil_function_without_symmetry():
     ("make", "words"),
     [
         (lambda: on_grid(5, 1), "dense inverse without symmetry: `A` is small"),
-        (lambda: on_grid(50, 1) + 10 * sp.eye_array(2500), "jacobi: it needs too few"),
+        (lambda: on_grid(50, 1) + 10 * sp.eye_array(2500), "jacobi: no other preconditioner"),
         (lambda: on_grid(50, 1) - 3 * sp.eye_array(2500), "jacobi: multigrid does not converge"),
         (lambda: sp.eye_array(400, k=1) + sp.eye_array(400, k=-399), "dense inverse.*zero on its diagonal"),
     ],

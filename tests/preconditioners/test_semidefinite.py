@@ -10,10 +10,9 @@ import scipy.sparse.linalg
 import jaxcg
 from jaxcg import preconditioners
 
-BUILDERS = {
-    name: getattr(preconditioners, name)
-    for name in "auto jacobi block_jacobi ssor incomplete_cholesky banded cholesky fsai chebyshev nystrom multigrid".split()
-} | {"no fill": lambda A: preconditioners.incomplete_cholesky(A, fill_factor=0)}
+BUILDERS = {name: getattr(preconditioners, name) for name in preconditioners.__all__ if name.islower()} | {
+    "no fill": lambda A: preconditioners.incomplete_cholesky(A, fill_factor=0)
+}
 
 
 def masked_grid(n, m):
@@ -28,7 +27,7 @@ def masked_grid(n, m):
 
 
 def small_components(rng):
-    """Return a Laplacian with 120 paths of one to five nodes beside a grid, and a load that it can balance."""
+    """Return a Laplacian with 120 paths of one to five nodes beside a grid, and a consistent load."""
 
     def path(weights):
         step = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(weights), len(weights) + 1))

@@ -1,5 +1,6 @@
 """What CG's coefficients say about the spectrum, through the Lanczos matrix that they form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.core import control_flow, tree
+from jaxcg.core.devices import by_platform
 from jaxcg.core.info import Status, at_element
 from jaxcg.core.space import power_of_two, ratio
 from jaxcg.core.struct import PyTree, exportable, pytree
@@ -14,6 +16,8 @@ from jaxcg.linear._solve.system import System
 
 # Each pass of the search narrows the logarithm of an eigenvalue by the number of shifts.
 _SHIFTS, _PASSES = 32, 7
+# On an accelerator each trip of a loop costs launches, while this many rows still fuse into a few kernels.
+_ROWS_ON_ACCELERATOR = 16
 
 
 @exportable
@@ -22,7 +26,8 @@ class Spectrum:
     """Estimates for `M A`, from the coefficients of one solve. All are 0 if it took no iteration.
 
     Attributes:
-        smallest: The smallest Ritz value, which approaches the smallest eigenvalue from above.
+        smallest: The smallest Ritz value, which approaches the smallest eigenvalue from above. It is
+            positive even if `A` is indefinite, so trust it only if the solve converged and `A` is definite.
         largest: The largest Ritz value, which approaches the largest eigenvalue from below.
         condition: Their ratio: a lower bound on the condition number.
         error: An estimate of `‖x - A⁻¹ b‖` in the A-norm; an upper bound once `smallest` has settled.
@@ -124,14 +129,8 @@ def _extremes(D: jax.Array, coupling: jax.Array, steps: jax.Array) -> jax.Array:
         passes, low, width = search
         shifts = jnp.exp(low[:, None] + width * fractions)
 
-        def eliminate(row: Any) -> Any:
-            k, s, negatives = row
-            pivot = D[k] + s
-            pivot = jnp.where(pivot == 0, -limits.eps * D[k], pivot)
-            return k + 1, coupling[k + 1] * (s / pivot) - shifts, negatives + (pivot < 0).astype(jnp.int32)
-
-        start = (jnp.int32(0), -shifts, jnp.zeros(shifts.shape, jnp.int32))
-        below = control_flow.while_loop(lambda row: row[0] < steps, eliminate, start)[2]
+        count = functools.partial(_eigenvalues_below, D, coupling, steps)
+        below = by_platform(shifts, cpu=count, default=functools.partial(count, rows=_ROWS_ON_ACCELERATOR))
         width = width / _SHIFTS
         return passes + 1, low + width * jnp.sum(below < wanted, axis=1).astype(D.dtype), width
 
@@ -140,3 +139,21 @@ def _extremes(D: jax.Array, coupling: jax.Array, steps: jax.Array) -> jax.Array:
         lambda s: s[0] < _PASSES, narrow, (jnp.int32(0), jnp.full(2, -span), span)
     )
     return top * jnp.exp(search[1] + search[2] / 2)
+
+
+def _eigenvalues_below(
+    D: jax.Array, coupling: jax.Array, steps: jax.Array, shifts: jax.Array, rows: int = 1
+) -> jax.Array:
+    """Count the negative pivots for each shift. A trip of the loop eliminates this many `rows`."""
+
+    @jax.jit
+    def eliminate(state: Any) -> Any:
+        k, s, negatives = state
+        pivot = D[k] + s
+        pivot = jnp.where(pivot == 0, -jnp.finfo(D.dtype).eps * D[k], pivot)
+        is_negative = (pivot < 0) & (k < steps)
+        return k + 1, coupling[k + 1] * (s / pivot) - shifts, negatives + is_negative.astype(jnp.int32)
+
+    trip = lambda state: functools.reduce(lambda state, _: eliminate(state), range(rows), state)
+    start = (jnp.int32(0), -shifts, jnp.zeros(shifts.shape, jnp.int32))
+    return control_flow.while_loop(lambda state: state[0] < steps, trip, start)[2]

@@ -40,9 +40,9 @@ _LONGEST_CHUNK_OF_A_ROW = 16
 _WIDEST_BLOCK = 256
 _LONGEST_CHUNK_OF_A_BLOCK = 32
 
-# From this many entries on, a matrix comes from a CPU's memory and not from its cache. The processor prefetches
-# only a few streams, so that a row's entries should then lie together. On quadratic elements that halves the
-# time of a product.
+# From this many entries on, a matrix comes from a CPU's memory and not from its cache. The processor
+# prefetches only a few streams, so that a row's entries should then lie together. On quadratic elements that
+# halves the time of a product.
 _ENTRIES_BEYOND_CACHE = 1_000_000
 
 # These divide the usual numbers of unknowns at a node of a mesh.

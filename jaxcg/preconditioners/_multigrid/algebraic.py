@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.core.devices import set_up_platform, setting_up
 from jaxcg.core.struct import pytree
 from jaxcg.operators.sparse.layouts import add_at, take
 from jaxcg.preconditioners._multigrid.aggregation import Blocks, aggregate
@@ -129,9 +130,16 @@ class Plan:
 
 def lay_out(matrix: HostMatrix, found: SetUp) -> tuple[Hierarchy, Plan]:
     """Return the hierarchy in the layouts of the device, and its plan, with NumPy leaves."""
+    platform = set_up_platform()
+
+    def coarsening(*level: Any) -> Coarsening:
+        # A new thread does not know which device the set-up is for.
+        with setting_up(None, platform):
+            return Coarsening.of(*level)
+
     # NumPy and SciPy release the interpreter's lock in most of this.
     with ThreadPoolExecutor(1) as other_thread:
-        coarsenings = other_thread.map(Coarsening.of, found.matrices, found.tentatives, found.patterns)
+        coarsenings = other_thread.map(coarsening, found.matrices, found.tentatives, found.patterns)
         levels = [
             _level(level, A, matrix if depth == 0 else None)
             for depth, (level, A) in enumerate(zip(found.hierarchy.levels, found.matrices, strict=False))

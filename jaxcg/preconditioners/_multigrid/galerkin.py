@@ -109,7 +109,7 @@ def block_inverses(blocks: Any, shifts: Any) -> Any:
 
 
 def _sweep(k: jax.Array, B: jax.Array) -> jax.Array:
-    """Eliminate unknown `k` by Gauss-Jordan. All `k` in turn give `-B⁻¹`, in far fewer kernels than LAPACK."""
+    """Eliminate unknown `k` by Gauss-Jordan. All `k` in turn give `-B⁻¹`, in fewer kernels than LAPACK."""
     pick = lambda a, axis: lax.dynamic_index_in_dim(a, k, axis, allow_negative_indices=False)
     pivot = pick(pick(B, 1), 2).real
     in_row, in_column = (lax.broadcasted_iota(np.int32, B.shape, axis) == k for axis in (1, 2))

@@ -15,7 +15,8 @@ from jaxcg.preconditioners._shared.matrix import look_up, ranges, rows_of
 
 # The numbers in the terms of one segment, which then stay in the cache; and the least and most terms.
 _SEGMENT, _SHORTEST, _LONGEST = 2**17, 2**8, 2**14
-# On an accelerator each segment costs launches, and so has as many numbers as memory can spare: half a gigabyte.
+# On an accelerator each segment costs launches, and so has as many numbers as memory can spare: half a
+# gigabyte.
 _SEGMENT_ON_ACCELERATOR = 2**27
 
 

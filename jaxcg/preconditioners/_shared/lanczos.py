@@ -41,7 +41,8 @@ def extremes(
     def step(k: jax.Array, last: _Lanczos) -> _Lanczos:
         z = weigh(last.v)
         w, norm = tree.cast(op(z), z), jnp.sqrt(space.dot(last.v, z))
-        # Once the Krylov space is exhausted `v` becomes zero, and a 1 on the diagonal lies within the spectrum.
+        # Once the Krylov space is exhausted `v` becomes zero, and a 1 on the diagonal lies within the
+        # spectrum.
         is_new = norm > 10 * tree.epsilon(z) * jnp.abs(last.alpha)
         beta, inverse_norm = jnp.where(is_new & (k > 0), norm, 0), jnp.where(is_new, 1 / norm, 0)
         alpha = jnp.where(is_new, space.dot(z, w) * inverse_norm**2, 1)
@@ -66,7 +67,7 @@ def largest_eigenvalue(op: Map, weigh: Map, diagonal: np.ndarray) -> float:
         if not (beta := np.sqrt(abs(np.vdot(v, z := weigh(v))))) > 1e-8 * abs(alpha):
             break
         v, z = v / beta, z / beta
-        alpha = np.vdot(z, w := op(z)).real
+        alpha = float(np.vdot(z, w := op(z)).real)
         matrix[k, k], matrix[k, max(k - 1, 0) : k] = alpha, beta
         v, previous = w - alpha * v - beta * previous, v
     return MARGIN * max(np.linalg.eigvalsh(matrix)[-1], 1e-3)

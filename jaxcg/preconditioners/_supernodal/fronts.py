@@ -199,7 +199,8 @@ def index(csr: Any, tiers: list[Tier]) -> tuple[tuple[Batch, ...], Assembly, np.
             batches.append(Batch(np.hstack([own, border]).ravel(), *places, shape=(count, s, b)))  # type: ignore[misc, arg-type]
             next_slot += count * s
     assembly = Assembly(*_upper_triangle(csr, at, columns), np.concatenate(diagonals))
-    return *jax.tree.map(lambda a: a.astype(np.int32), (tuple(batches), assembly)), at.slots
+    narrowed = lambda part: jax.tree.map(lambda a: a.astype(np.int32), part)
+    return narrowed(tuple(batches)), narrowed(assembly), at.slots
 
 
 def _upper_triangle(csr: Any, at: _Places, columns: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

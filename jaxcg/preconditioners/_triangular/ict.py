@@ -30,7 +30,7 @@ class Threshold(Factorised):
     @property
     def description(self) -> str:
         kind = "complete" if self.complete else "threshold"
-        return f"incomplete_cholesky ({kind} factor, {self.nnz:,} entries)"
+        return f"incomplete_cholesky ({kind} factor, {self.nnz:,} entries; `refresh` calls the host)"
 
     def refresh(self, A: Any) -> "Threshold":
         """Factorise `A` in the old order on the host, and keep the largest entries that fit the old room."""

@@ -17,7 +17,8 @@ from jaxcg.core.struct import pytree
 from jaxcg.preconditioners._shared.matrix import look_up
 
 # The rows and columns of a trip. Every height divides `ALIGNMENT`, and is at most the width plus one.
-_SHAPES = (1, 1), (1, 2), (1, 4), (1, 8), (2, 2), (2, 4), (2, 8), (3, 3), (3, 6), (4, 4), (4, 8)
+# With eight columns a trip takes fifty times as long in JAX 0.12.2.
+_SHAPES = (1, 1), (1, 2), (1, 4), (1, 6), (2, 2), (2, 4), (2, 6), (3, 3), (3, 6), (4, 4), (4, 6)
 ALIGNMENT = 12
 
 

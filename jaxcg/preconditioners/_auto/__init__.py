@@ -1,0 +1,1 @@
+"""How `auto` chooses: by an estimate of the whole time with each candidate."""
