@@ -11,9 +11,10 @@ BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 test test-oldest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
-BENCHMARKS ?= trust design_step first_call many_leaves networks features \
-	iteration overheads preconditioners many_solves precision communication scaling \
-	roots sparse_newton gilbert_nocedal cutest cutest_profile minimisers bounded bounded_cutest stokes nist newton elliptic training drop_ins
+BENCHMARKS ?= linear.iteration linear.preconditioners linear.many_solves linear.drop_ins \
+	simulation.design_step simulation.sparse_newton simulation.roots \
+	optimisation.trust optimisation.cutest optimisation.nist optimisation.bounded optimisation.training \
+	compilation.first_call compilation.networks
 
 .PHONY: demo test test-quick test-debug test-fallback test-oldest test-accelerators lint docs bench bench-device check-device wheel
 
@@ -69,8 +70,8 @@ docs: $(VENV)/has-docs
 # The two sweeps that only count, and compile hundreds of programs, do without optimisation.
 bench: $(VENV)/has-examples $(VENV)/has-peers
 	set -e; for name in $(BENCHMARKS); do \
-		JAX_DISABLE_MOST_OPTIMIZATIONS=$$(case $$name in trust|bounded_cutest) echo 1;; *) echo 0;; esac) \
-		JAX_NUM_CPU_DEVICES=$$([ $$name = communication ] && echo 8 || echo 1) $(BENCH) benchmarks.$$name; done
+		JAX_DISABLE_MOST_OPTIMIZATIONS=$$(case $$name in *.trust|*.cutest) echo 1;; *) echo 0;; esac) \
+		$(BENCH) benchmarks.$$name; done
 
 # JAX names the build for your device, such as 'jax[cuda13]' or 'jax[tpu]'.
 JAX ?= jax

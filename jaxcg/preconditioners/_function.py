@@ -74,9 +74,15 @@ class OfFunction(Preconditioner):
     def refresh(self, A: Any) -> "OfFunction":
         """Read the coefficients of the function `A`, whose stencil has the old shape."""
         like = self.structure.unflatten([_zeros(self.vector)])
-        op, wide = stage_for(as_operator(A), like)
+        op, wide = stage_exactly(as_operator(A), like)
         check_real(jax.tree.leaves(wide)[0].dtype, self.vector.dtype)
         return dataclasses.replace(self, inner=_refresh(self, op, like))
+
+
+def stage_exactly(op: Operator, like: PyTree | None) -> tuple[Operator, PyTree]:
+    """Like `stage_for`, with products at full precision. Rounded to TF32, a convolution is not linear."""
+    with jax.default_matmul_precision("highest"):
+        return stage_for(op, like)
 
 
 def _placed_zeros(vector: jax.ShapeDtypeStruct) -> jax.Array:
@@ -142,7 +148,7 @@ def of_function(op: Operator, like: PyTree | None, builders: Builders) -> Precon
     """Recover the stencil, and build on it."""
     if control_flow.inside_shard_map():
         raise NoStencilError("it sees one shard only, inside `shard_map`")
-    op, like = stage_for(op, like)
+    op, like = stage_exactly(op, like)
     leaves, structure = jax.tree.flatten(tree.widen(like))
     if len(leaves) != 1 or not leaves[0].ndim:
         raise NoStencilError("its vectors are not one array")

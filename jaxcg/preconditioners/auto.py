@@ -24,7 +24,7 @@ from jaxcg.preconditioners import _sparse_function
 from jaxcg.preconditioners._auto.candidates import LAPLACIAN, for_dense, for_sparse
 from jaxcg.preconditioners._auto.task import ROW_SUM, Wishes
 from jaxcg.preconditioners._boxes import of_boxes
-from jaxcg.preconditioners._function import Builders, of_function
+from jaxcg.preconditioners._function import Builders, of_function, stage_exactly
 from jaxcg.preconditioners._general import for_general
 from jaxcg.preconditioners._multigrid.cycle import Hierarchy
 from jaxcg.preconditioners._of_derivative import Kind, of_derivative
@@ -169,7 +169,7 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
     fall_back = lambda why: because(of_operator(A, like), why)
     if jax.export.is_symbolic_dim(size) or (size <= _FEW and wishes.sparsity is None):
         return fall_back("`A` is a function of too few unknowns to look for its pattern")
-    A = without_tangents(stage_for(A, like)[0])
+    A = without_tangents(stage_exactly(A, like)[0])
     builders = Builders(
         structured,
         lambda matrix: for_sparse(matrix, wishes._replace(is_stencil=True)),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from benchmarks.program_size import occurrences
+from benchmarks.compilation.program_size import occurrences
 from benchmarks.systems import poisson
 from jaxcg.core import packing
 from jaxcg.core.devices import setting_up
@@ -28,7 +28,11 @@ def test_a_set_up_follows_the_data_and_then_the_default_device(monkeypatch):
         lambda A, **options: str(jaxcg.preconditioners.auto(A, **options)).split()[0].strip(":"),
     )
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (choice(A), choice(op), choice(op, backend="tpu")) == ("cholesky", "incomplete_cholesky", "fsai")
+    assert (choice(A), choice(op), choice(op, backend="tpu")) == (
+        "cholesky",
+        "incomplete_cholesky",
+        "multigrid",
+    )
     with jax.default_device(cpu):
         assert choice(A) == "incomplete_cholesky"
     with pytest.raises(ValueError, match="`backend`"):

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from jax.sharding import AxisType
 
 import jaxcg
-from benchmarks.communication import collectives, compile_solve
 from benchmarks.systems import poisson, right_hand_side
 from jaxcg import preconditioners as P
 from jaxcg.operators import partition
+from tests.distributed.communication import collectives, compile_solve
 from tests.distributed.on_eight_devices import mesh_of
 from tests.preconditioners import test_stencils as stencils
 from tests.preconditioners.support import iterations, kept_bytes, rough_diffusion, with_phases

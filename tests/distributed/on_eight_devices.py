@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
-from benchmarks.communication import bytes_per_device, collectives, compile_solve
 from benchmarks.systems import poisson
 from jaxcg import preconditioners
 from jaxcg.operators import partition
 from jaxcg.preconditioners import fsai
+from tests.distributed.communication import bytes_per_device, collectives, compile_solve
 
 
 def mesh_of(kind=AxisType.Explicit, count=8):

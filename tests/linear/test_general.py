@@ -11,7 +11,7 @@ import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks import program_size
+from benchmarks.compilation import program_size
 from jaxcg import Status
 from tests.contract.padded import gradients, solve
 from tests.support import near_rounding, path_laplacian, tridiagonal

@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import cg as peer
 from scipy.sparse.linalg import LinearOperator
 
 import jaxcg
-from benchmarks import program_size
+from benchmarks.compilation import program_size
 from benchmarks.systems import laplacian
 from tests.support import with_spectrum
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks import trust
+from benchmarks.optimisation import trust
 from tests.contract.padded import solve
 from tests.contract.solvers import each_solver
 from tests.support import near_rounding

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks import nist_problems
+from benchmarks.optimisation import nist_problems
 from jaxcg import Status
 from tests.support import near_rounding, needs_data, negated_gradient
 
@@ -33,7 +33,7 @@ def switch(residuals, length):
 @needs_data
 @pytest.mark.optimised
 def test_nists_problems_of_three_parameters():
-    """`benchmarks.nist` has the others."""
+    """`benchmarks.optimisation.nist` has the others."""
     problems = [p for p in map(nist_problems.problem, nist_problems.names()) if len(p.certified) == 3]
     residual = switch([p.residual for p in problems], 256)
     assert len(problems) == 5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from benchmarks import program_size
+from benchmarks.compilation import program_size
 from jaxcg import Status
 from jaxcg.nonlinear._run.newton_check import Findings, Phase, decide
 from jaxcg.nonlinear.method import PhasedState

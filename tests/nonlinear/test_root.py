@@ -8,8 +8,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks import equations
-from benchmarks.advection import on_grid
+from benchmarks.simulation import equations
+from benchmarks.simulation.advection import on_grid
 from benchmarks.systems import laplacian
 from jaxcg import SolverError, Status
 from tests.support import in_float32

@@ -9,7 +9,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks import trust
+from benchmarks.optimisation import trust
 from tests.support import near_rounding
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 import jaxcg
-from benchmarks import nist_problems
+from benchmarks.optimisation import nist_problems
 from jaxcg.nonlinear import uncertainty
 from tests.support import near_rounding, needs_data
 

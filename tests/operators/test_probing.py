@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks.advection import on_mesh
+from benchmarks.simulation.advection import on_mesh
 from jaxcg.operators.probing.colouring import Colouring, ones_on
 
 

@@ -27,7 +27,7 @@ from tests.support import A2, B2, X2, compilations, needs_data, with_spectrum
         (lambda: poisson(20, 20, 20), "cpu", "multigrid (20 × 20 × 20"),
         (lambda: poisson(40, 40), "gpu", "cholesky"),
         (lambda: poisson(40, 40, 40), "gpu", "multigrid"),
-        (lambda: poisson(20, 20), "tpu", "fsai"),
+        (lambda: abs(poisson(20, 20)), "tpu", "fsai"),
         (lambda: poisson(20, 20).toarray(), "cpu", "incomplete_cholesky"),
         (lambda: with_spectrum(np.geomspace(1, 1e6, 50)), "cpu", "block_jacobi (blocks of 50)"),
         (lambda: np.exp(-np.abs(np.subtract.outer(*[np.linspace(0, 1, 2100)] * 2))), "cpu", "nystrom"),

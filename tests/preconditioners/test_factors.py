@@ -45,7 +45,7 @@ def test_ssor_is_its_formula():
 
 @needs_data
 def test_ssor_takes_the_reference_iterations():
-    """`benchmarks.preconditioners` has the whole collection."""
+    """`benchmarks.linear.preconditioners` has the whole collection."""
     for name in "1138_bus", "bcsstk08", "ex33", "mhd1280b":
         A = matrix(name)
         ratio = iterations(A, P.ssor(A)) / baseline_iterations(name, "ssor")

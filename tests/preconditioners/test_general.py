@@ -11,7 +11,7 @@ import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks.advection import on_grid, on_mesh
+from benchmarks.simulation.advection import on_grid, on_mesh
 from benchmarks.systems import laplacian, poisson
 from jaxcg import preconditioners as P
 from jaxcg.preconditioners._multigrid import petrov_galerkin

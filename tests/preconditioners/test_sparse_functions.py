@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks.advection import on_grid
+from benchmarks.simulation.advection import on_grid
 from benchmarks.systems import poisson
 from jaxcg import preconditioners as P
 from tests.operators.test_probing import hidden

@@ -163,3 +163,15 @@ def test_islands_that_appear_later_need_changing():
     A, b = diffusion(1e-6 + (patches(shape, 1) > 3)), load(shape)
     M = P.auto(diffusion(np.ones(shape)), like=b, changing=True)
     assert iterations(A, b, M.refresh(A)) <= 4
+
+
+@pytest.mark.float32
+def test_a_convolution_is_probed_at_full_precision():
+    def as_on_a_gpu(factor):
+        is_full = jax.config.jax_default_matmul_precision == "highest"
+        return factor if is_full else jax.lax.reduce_precision(factor, exponent_bits=8, mantissa_bits=10)
+
+    weights, like = jnp.array([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]]), jnp.ones((40, 40))
+    A = lambda u: jax.scipy.signal.convolve2d(as_on_a_gpu(u), as_on_a_gpu(weights), "same")
+    for build in P.auto, P.multigrid:
+        assert str(build(A, like=like)).startswith("multigrid (40 × 40 > 20 × 20")

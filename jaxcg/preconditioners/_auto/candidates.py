@@ -33,6 +33,8 @@ LAPLACIAN = "`A` is like a Laplacian"
 # A trial ends after this many iterations, or once it has taken this share of the time that it predicts. An
 # iteration in SciPy takes about this many times as long as a compiled one.
 _LONGEST_TRIAL, _TRIAL_SHARE, _HOST_SLOWDOWN = 200, 0.25, 3
+# What every solve has to compile, whatever its preconditioner.
+_KERNELS_OF_CG = 50
 # The forecast of an unfinished trial is optimistic, by up to this factor.
 _UNCERTAINTY = 2
 # New values may weaken multigrid, but not a complete factor. Its solves count as this many times longer; or
@@ -73,18 +75,22 @@ def for_dense(A: Dense, dense: np.ndarray, wishes: Wishes) -> Preconditioner:
 
 
 def _tried(
-    task: Task, trial: Iterator[Forecast], estimate: Callable[[float], Estimate]
+    task: Task, trial: Iterator[Forecast], estimate: Callable[[float], Estimate], uncertainty: float = np.inf
 ) -> Iterator[Estimate]:
-    """Yield the `estimate` for the iterations that a trial forecasts, as it goes on."""
+    """Yield the `estimate` for the iterations that a trial forecasts, as it goes on.
+
+    With a finite `uncertainty`, the candidate may win before its trial has ended.
+    """
     for done, needed, has_ended, is_informed in trial:
         so_far = estimate(needed)
+        whole = task.workload.time(so_far) + task.compilation(_KERNELS_OF_CG, 0)
         spent = _HOST_SLOWDOWN * estimate(done).solve
         if has_ended:
             yield so_far
-        elif done >= _LONGEST_TRIAL or (is_informed and spent > _TRIAL_SHARE * task.workload.time(so_far)):
+        elif done >= _LONGEST_TRIAL or (is_informed and spent > _TRIAL_SHARE * whole):
             yield estimate(_UNCERTAINTY * needed)
         else:
-            yield so_far._replace(uncertainty=_UNCERTAINTY if is_informed else np.inf)
+            yield so_far._replace(uncertainty=uncertainty if is_informed else np.inf)
 
 
 def _trial_of_jacobi(task: Task) -> Iterator[Forecast]:
@@ -156,6 +162,8 @@ def _aggregation_multigrid(
         lambda count: Estimate(
             250 * task.entries, compilation, refresh, _multigrid_solve(task, count), build, reason
         ),
+        # Unlike Jacobi, multigrid keeps about the pace of its first few iterations.
+        _UNCERTAINTY,
     )
 
 
@@ -235,14 +243,14 @@ def _incomplete_cholesky(task: Task, matrix: HostMatrix) -> Iterator[Estimate]:
 
 
 def _fsai(task: Task, matrix: HostMatrix, trial_of_jacobi: Iterator[Forecast]) -> Iterator[Estimate]:
-    """It takes about a quarter of Jacobi's iterations, with two more products in each."""
+    """It takes half of Jacobi's iterations on a mesh and a quarter elsewhere, with two more products."""
     refresh = task.time(40, flops=task.entries**3 / task.size**2)
     reason = "an accelerator does best with products only"
     estimate = lambda count: Estimate(
         300 * task.entries,
         task.compilation(50, 40),
         refresh,
-        (5 + count / 4) * 2 * task.iteration,
+        (5 + count / (2 if task.is_smooth else 4)) * 2 * task.iteration,
         lambda: fsai(matrix),
         reason,
     )

@@ -1,4 +1,4 @@
-"""The time of minimisation with bounds: `python -m benchmarks.bounded [obstacle] [fits]`."""
+"""The time of minimisation with bounds: `python -m benchmarks.optimisation.bounded [obstacle] [fits]`."""
 
 import functools
 import sys

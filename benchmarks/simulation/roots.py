@@ -1,4 +1,4 @@
-"""`root` beside its peers: `PETSC_PYTHON=ENV/bin/python python -m benchmarks.roots [PART ...]`.
+"""`root` beside its peers: `PETSC_PYTHON=ENV/bin/python python -m benchmarks.simulation.roots [PART ...]`.
 
 The two large problems come with the reference data. Each is a matrix plus a function of single unknowns, and
 the peers that need a Jacobian get it in that form, which costs them almost nothing to assemble. See
@@ -22,9 +22,9 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import jaxcg
-from benchmarks import equations, snes
-from benchmarks.advection import on_grid, on_mesh
 from benchmarks.harness import in_a_new_process, peak_gigabytes, race, report, timed
+from benchmarks.simulation import equations, snes
+from benchmarks.simulation.advection import on_grid, on_mesh
 from benchmarks.systems import NO_DATA, TOOLS, reference_tool
 
 RTOL, SIDES = 1e-8, {"bratu": 128, "transport": 200}
@@ -118,7 +118,7 @@ def large():
     rows = []
     for name, side in SIDES.items():
         runs = {
-            s: in_a_new_process("roots", f"measure({name!r}, {side}, {s!r})")
+            s: in_a_new_process("simulation.roots", f"measure({name!r}, {side}, {s!r})")
             for s in ("jaxcg", "optimistix", "lu")
         }
         runs |= with_petsc(name, side) if "PETSC_PYTHON" in os.environ else {}
@@ -134,7 +134,9 @@ def growth():
     rows = []
     for name, side in SIDES.items():
         for length in side, round(side * 10**0.5):
-            first, warm, _, memory = in_a_new_process("roots", f"measure({name!r}, {length}, 'jaxcg')")
+            first, warm, _, memory = in_a_new_process(
+                "simulation.roots", f"measure({name!r}, {length}, 'jaxcg')"
+            )
             rows.append([name, f"{length**2:,}", warm, first, memory])
     report("Larger equations", ["Problem", "Unknowns", "Warm s", "All in s", "Peak GB of the process"], rows)
 

@@ -1,6 +1,6 @@
 """The first call in a new process, with tracing and compilation, beside the JAX peer's.
 
-    python -m benchmarks.first_call
+    python -m benchmarks.compilation.first_call
 
 Imports, and a first small program that starts the compiler, are left out on both sides. It runs in float32,
 with the default options.
@@ -16,7 +16,7 @@ import numpy as np
 import optimistix
 
 import jaxcg
-from benchmarks import program_size
+from benchmarks.compilation import program_size
 from benchmarks.systems import laplacian
 
 ROUNDS = 5
@@ -92,26 +92,25 @@ def measure(name, side):
 
 
 def sizes(name):
-    """Count what the two programs hold. That marks this module's functions, so it ends a process."""
-    globals().update({f.__name__: program_size.marked(f) for f in (laplacian, rosenbrock, misfit)})
+    """Count the kernels of the two programs."""
     _, *sides, args = (CALLS | LIGHTER_CALLS)[name]
-    return [f"{a} / {b}" for a, b in zip(*(program_size.size(fun, args) for fun in sides), strict=True)]
+    return [program_size.size(fun, args)[-1] for fun in sides]
 
 
 def main():
     from benchmarks.harness import geometric_mean, in_a_new_process, report
 
-    rows, apart = [], functools.partial(in_a_new_process, "first_call")
+    rows, apart = [], functools.partial(in_a_new_process, "compilation.first_call")
     for name, (peer, *_) in (CALLS | LIGHTER_CALLS).items():
         rounds = [[apart(f"measure({name!r}, {side})") for side in (1, 2)] for _ in range(ROUNDS)]
         answer, peers_answer = (np.array(result) for _, result in rounds[0])
         assert np.linalg.norm(answer - peers_answer) <= 1e-2 * np.linalg.norm(answer), name
         ours, theirs = (statistics.median(s for s, _ in runs) for runs in zip(*rounds, strict=True))
-        times = f"{ours:.2f} / {theirs:.2f}", ours / theirs
+        times = ours, theirs, ours / theirs
         rows.append([name, peer, *times, *apart(f"sizes({name!r})")])
-    mean = geometric_mean(row[3] for row in rows[: len(CALLS)])
-    rows.insert(len(CALLS), ["geometric mean", "", "", mean, "", "", ""])
-    report("The first call", ["Call", "Peer", "Seconds", "Ratio", "Loops", "Passes", "Kernels"], rows)
+    mean = geometric_mean(row[4] for row in rows[: len(CALLS)])
+    rows.insert(len(CALLS), ["geometric mean", "", "", "", mean, "", ""])
+    report("The first call", ["Call", "Peer", "jaxcg s", "Peer s", "Ratio", "Kernels: jaxcg", "Peer"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Many solves for the price of one: `python -m benchmarks.many_solves [block shifts recycling gp]`."""
+"""Many solves for the price of one: `python -m benchmarks.linear.many_solves [block shifts recycling gp]`."""
 
 import sys
 

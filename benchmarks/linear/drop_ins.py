@@ -1,4 +1,4 @@
-"""The drop-ins against the originals, as whole calls: `python -m benchmarks.drop_ins`."""
+"""The drop-ins against the originals, as whole calls: `python -m benchmarks.linear.drop_ins`."""
 
 import jax
 import jax.scipy.sparse.linalg

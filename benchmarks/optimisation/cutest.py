@@ -1,22 +1,21 @@
 """Work to solve CUTEst's unconstrained problems, beside the peers.
 
-    python -m benchmarks.cutest [METHOD ...]
+    python -m benchmarks.optimisation.cutest [METHOD ...]
 
-A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The problems and the peers'
-figures are those of the baseline file. The other problems of at most 1,000 unknowns were held out, and
-CG_DESCENT runs on them here (`pip install pycgdescent`).
+A method is a name that `minimize` knows, or `memoryless` for `NonlinearCG()`. The defaults were tuned on the
+problems of the baseline file, which `--tuned-on` selects. Otherwise it takes the held-out ones of at most
+1,000 unknowns, and runs CG_DESCENT on them too (`pip install pycgdescent`).
 """
 
 import argparse
-import json
 
 import jax
 import numpy as np
 
 import jaxcg
-from benchmarks import cutest_problems as cutest
-from benchmarks.cutest_problems import BUDGET, Run
-from benchmarks.harness import RESULTS, geometric_mean, report
+from benchmarks.harness import geometric_mean, report
+from benchmarks.optimisation import cutest_problems as cutest
+from benchmarks.optimisation.cutest_problems import BUDGET, Run
 
 RIVALS = {"memoryless": "cg_descent", "lbfgs": "scipy_lbfgsb", "trust-ncg": "scipy_trust_ncg"}
 RIVALS["newton-cg"] = RIVALS["trust-ncg"]
@@ -35,11 +34,6 @@ def run(method, problem, gradient):
     value, grad = gradient(x)
     solved = np.isfinite(value) and np.abs(grad).max() <= tolerance and cutest.work(info) <= BUDGET
     return Run(bool(solved), float(cutest.work(info)), float(value))
-
-
-def saved(method):
-    """Return the file that keeps a method's runs for `benchmarks.cutest_profile`."""
-    return RESULTS / f"cutest-{method}.json"
 
 
 def summary(method, ours, theirs):
@@ -75,21 +69,20 @@ def compare(methods, held_out):
         print(name, problem.x0.size, *shown, sep="  ", flush=True)
         jax.clear_caches()
 
-    for method in () if held_out else methods:
-        RESULTS.mkdir(exist_ok=True)
-        saved(method).write_text(json.dumps(runs[method]))
     label = "Held out" if held_out else "Tuned on"
     return [[label, *summary(method, runs[method], peers[rival(method)])] for method in methods]
 
 
-def main(methods=("cg", "memoryless")):
+def main(methods, tuned_on):
     if reason := cutest.missing():
         return print(reason)
-    header = ["Set", "Method", "Peer", "Problems", "Solved", "Work ratio", "Worst", "Ends higher", "Unsolved"]
-    report(f"CUTEst: {', '.join(methods)}", header, compare(methods, True) + compare(methods, False))
+    header = ["Set", "Method", "Peer", "Problems", "Solved: jaxcg / peer", "Work over the peer's", "Worst"]
+    header += ["Ends higher: jaxcg / peer", "Unsolved by jaxcg"]
+    report(f"CUTEst: {', '.join(methods)}{', tuned on' * tuned_on}", header, compare(methods, not tuned_on))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", default=["cg", "memoryless"])
+    parser.add_argument("methods", nargs="*", default=["cg"])
+    parser.add_argument("--tuned-on", action="store_true")
     main(**vars(parser.parse_args()))

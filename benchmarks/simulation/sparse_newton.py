@@ -1,4 +1,4 @@
-"""`M="auto"` in Newton's method: `python -m benchmarks.sparse_newton [solves] [growth]`.
+"""`M="auto"` in Newton's method: `python -m benchmarks.simulation.sparse_newton [solves] [growth]`.
 
 The problems come with the reference data. Each measurement runs in a process of its own.
 """
@@ -115,7 +115,7 @@ def with_lu(name, size):
 
 
 def measured(function, name, size):
-    return in_a_new_process("sparse_newton", f"{function.__name__}({name!r}, {size})")
+    return in_a_new_process("simulation.sparse_newton", f"{function.__name__}({name!r}, {size})")
 
 
 def solves():

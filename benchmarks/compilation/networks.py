@@ -1,6 +1,6 @@
 """Linear solves inside a network, beside `jax.scipy` and Lineax: the first call, and a warm one.
 
-    python -m benchmarks.networks
+    python -m benchmarks.compilation.networks
 
 Both workloads run in float32 under `jit`. Each first call has a new process, and leaves out the imports.
 """
@@ -105,7 +105,9 @@ def main():
             name: functools.partial(run, *jax.device_put(args)) for name, (run, args) in programs.items()
         }
         results, warm = race(calls, repeats=25)
-        cold = lambda solver: in_a_new_process("networks", f"first_call({workload.__name__}, {solver!r})")
+        cold = lambda solver: in_a_new_process(
+            "compilation.networks", f"first_call({workload.__name__}, {solver!r})"
+        )
         rounds = [{solver: cold(solver) for solver in SOLVERS} for _ in range(ROUNDS)]
         first = {solver: statistics.median(times[solver] for times in rounds) for solver in SOLVERS}
         peer = next(iter(SOLVERS))

@@ -1,7 +1,7 @@
 """A design step, that is a `refresh` and two solves to 1e-8, beside PETSc and CHOLMOD.
 
     micromamba create -p ENV -c conda-forge python petsc4py scipy
-    PETSC_PYTHON=ENV/bin/python python -m benchmarks.design_step [PART ...]
+    PETSC_PYTHON=ENV/bin/python python -m benchmarks.simulation.design_step [PART ...]
 
 The finite-element systems and PETSc's driver come with the reference data. Each system is measured in a new
 process, so that its first solve compiles everything.
@@ -19,7 +19,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxcg
 from benchmarks.harness import RESULTS, geometric_mean, in_a_new_process, race, report, timed
-from benchmarks.held_out import held_out
+from benchmarks.simulation.held_out import held_out
 from benchmarks.systems import NO_DATA, TOOLS, poisson, reference_tool, relative_residual
 from examples import flow, topology
 from jaxcg import preconditioners
@@ -111,10 +111,10 @@ def with_petsc(name):
 def compare(name):
     """Return a row of the table, and the speed-ups in it."""
     assemble(name)
-    ours, petsc = in_a_new_process("design_step", f"measure(*load({name!r}))"), with_petsc(name)
+    ours, petsc = in_a_new_process("simulation.design_step", f"measure(*load({name!r}))"), with_petsc(name)
     cholmod = "not run"
     if name not in TOO_LARGE_FOR_CHOLMOD:
-        cholmod = in_a_new_process("design_step", f"with_cholmod({name!r})")["step"]
+        cholmod = in_a_new_process("simulation.design_step", f"with_cholmod({name!r})")["step"]
     on_step, on_first = (petsc[key] / ours[key] for key in ("step", "first"))
     row = [name, ours["choice"], ours["step"], petsc["step"], cholmod, on_step]
     row += [ours["first"], petsc["first"], on_first, ours["compiling"]]
@@ -159,7 +159,9 @@ def first_value_and_gradient(contender):
 
 def first_gradient():
     contenders = {"`jax.scipy` with Jacobi": "peer", "`auto`": None, "`auto(solves=2)`": 2}
-    run = lambda contender: in_a_new_process("design_step", f"first_value_and_gradient({contender!r})")
+    run = lambda contender: in_a_new_process(
+        "simulation.design_step", f"first_value_and_gradient({contender!r})"
+    )
     seconds = np.median([list(map(run, contenders.values())) for _ in range(5)], axis=0)
     rows = [[name, own, own / seconds[0]] for name, own in zip(contenders, seconds, strict=True)]
     report("A first value and gradient", ["Solver", "Seconds, all in", "Over `jax.scipy`"], rows)
@@ -201,7 +203,7 @@ def stencil(shape):
 
 def stencils():
     rows = [
-        in_a_new_process("design_step", f"stencil({shape})")
+        in_a_new_process("simulation.design_step", f"stencil({shape})")
         for shape in [(127, 131), (509, 512), (1021, 1024), (97, 101, 103)]
     ]
     header = ["Grid", "Iterations", "Refresh and solve s", "`jax.scipy` s", "Speed-up"]

@@ -1,6 +1,6 @@
 """Time to a true relative residual of 1e-8 with `preconditioners.auto`, beside the peers.
 
-    python -m benchmarks.preconditioners [matrices] [poisson-2d] [poisson-3d] [batch] [choices]
+    python -m benchmarks.linear.preconditioners [matrices] [poisson-2d] [poisson-3d] [batch] [choices]
 
 Without arguments it runs every part.
 """

@@ -1,6 +1,6 @@
 """The time of an iteration beside `jax.scipy`, SciPy and Lineax.
 
-python -m benchmarks.iteration [matrices] [grids] [advection] [bandwidth]
+python -m benchmarks.linear.iteration [matrices] [grids] [advection] [bandwidth]
 """
 
 import functools

@@ -1,6 +1,6 @@
 """The optax transforms beside `optax.lbfgs` and Adam, which gets the best of a grid of learning rates.
 
-python -m benchmarks.training [logistic] [physics] [autoencoder] [minibatches]
+python -m benchmarks.optimisation.training [logistic] [physics] [autoencoder] [minibatches]
 """
 
 import functools

@@ -5,8 +5,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
-from benchmarks import nist_problems
 from benchmarks.harness import report
+from benchmarks.optimisation import nist_problems
 
 TIGHT = dict(xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=10_000)
 PEERS = {

@@ -1,10 +1,10 @@
 """How often a solver with default options is right, and whether it says so truly.
 
-    python -m benchmarks.trust [--count 56] [--only SOLVER ...] [--families all|usual|tuned|held-out|hard]
+    python -m benchmarks.optimisation.trust [--count 56] [--only SOLVER ...] [--families all|usual|tuned|held-out|hard]
     [--verbose]
 
-`count` problems of each family run in float32 and in float64. See `docs/benchmarks/trust.md` for what is
-right.
+`count` problems of each family run in float32 and in float64. See `docs/benchmarks/optimisation.md` for what
+is right.
 """
 
 import argparse
@@ -19,7 +19,15 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 import jaxcg
-from benchmarks.trust_problems import HARD_FITS, OBJECTIVES, SIZE, SPREADS, SYSTEMS, SoftL1, units
+from benchmarks.optimisation.trust_problems import (
+    HARD_FITS,
+    OBJECTIVES,
+    SIZE,
+    SPREADS,
+    SYSTEMS,
+    SoftL1,
+    units,
+)
 
 STANDARD_ERRORS, RELATIVE_ERROR, DERIVATIVE_ERROR = 0.1, 0.01, 0.05
 OUTCOMES = "solved", "false success", "false failure", "other minimum", "true failure"

@@ -1,0 +1,1 @@
+"""Linear solves on given matrices: the figures of `docs/benchmarks/linear.md`."""

@@ -1,0 +1,1 @@
+"""Minimisers, fits and optax optimisers: the figures of `docs/benchmarks/optimisation.md`."""

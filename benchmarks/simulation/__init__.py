@@ -1,0 +1,1 @@
+"""Design loops, stencils and sparse Newton methods: the figures of `docs/benchmarks/simulation.md`."""
