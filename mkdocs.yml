@@ -26,7 +26,7 @@ plugins:
           paths: [.]
           options:
             show_root_heading: true
-            show_source: false
+            show_source: true
             show_bases: false
             separate_signature: true
             heading_level: 2
@@ -39,34 +39,26 @@ plugins:
 
 nav:
   - index.md
-  - choosing.md
-  - Linear systems: [linear.md, operators.md, preconditioning.md, many-solves.md]
-  - Optimisation: [minimisation.md, newton.md, fitting.md, optax.md]
-  - roots.md
-  - sparse-newton.md
-  - Every solver: [derivatives.md, statuses.md, watching.md, devices.md, distributed.md]
-  - migrating.md
-  - how-cg-works.md
-  - architecture.md
-  - Benchmarks:
-      - benchmarks.md
-      - benchmarks/design-step.md
-      - benchmarks/stencil.md
-      - benchmarks/trust.md
-      - benchmarks/first-call.md
-      - benchmarks/networks.md
-      - benchmarks/iteration.md
-      - benchmarks/preconditioners.md
-      - benchmarks/many-solves.md
-      - benchmarks/precision.md
-      - benchmarks/minimisers.md
-      - benchmarks/newton.md
-      - benchmarks/sparse-newton.md
-      - benchmarks/roots.md
-      - benchmarks/fitting.md
-      - benchmarks/training.md
-      - benchmarks/scaling.md
-      - benchmarks/communication.md
-      - benchmarks/accelerators.md
-      - benchmarks/drop-ins.md
-  - API: [api/linear.md, api/operators.md, api/preconditioners.md, api/nonlinear.md, api/adapters.md]
+  - Tutorials:
+      - tutorials/gaussian-process.md
+      - tutorials/newton.md
+      - tutorials/optax.md
+      - tutorials/simulation.md
+      - tutorials/curve-fit.md
+  - Guides:
+      - choosing.md
+      - Every solver: [stopping.md, statuses.md, first-call.md, derivatives.md, watching.md]
+      - Linear systems: [linear.md, operators.md, preconditioning.md, many-solves.md, constraints-and-modes.md]
+      - Optimisation: [minimisation.md, newton.md, sparse-newton.md, fitting.md, optax.md, roots.md]
+      - Devices: [gpus.md, devices.md, distributed.md]
+      - migrating.md
+  - Reference: [api/linear.md, api/operators.md, api/preconditioners.md, api/nonlinear.md, api/adapters.md]
+  - Background:
+      - how-cg-works.md
+      - architecture.md
+      - Benchmarks:
+          - benchmarks/index.md
+          - benchmarks/linear.md
+          - benchmarks/simulation.md
+          - benchmarks/optimisation.md
+          - benchmarks/compilation.md

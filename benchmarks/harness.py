@@ -88,20 +88,3 @@ def report_ratios(title, header, rows):
         for label, column in zip(header[1:], columns, strict=True)
     ]
     report(title, [header[0], "Geometric mean", "Least", "Most"], summaries)
-
-
-def report_speed_ups(title, runs):
-    """Summarise `(problem, unknowns, speed-up)` triples, in all and by size."""
-    groups = {
-        "All": runs,
-        "At most 200 unknowns": [run for run in runs if run[1] <= 200],
-        "Larger": [run for run in runs if run[1] > 200],
-    }
-    rows = []
-    for name, group in groups.items():
-        if group:
-            problem, _, least = min(group, key=lambda run: run[2])
-            rows.append(
-                [name, len(group), geometric_mean(run[2] for run in group), f"{least:.2g} ({problem})"]
-            )
-    report(title, ["Problems", "Count", "Speed-up, geometric mean", "Worst"], rows)

@@ -121,4 +121,8 @@ if __name__ == "__main__":
         gp()
     parts = {"block": block, "shifts": shifts, "recycling": recycling}
     if rows := [row for name in names if name != "gp" for row in parts[name]()]:
-        report("Many solves", ["Problem", "Baseline", "Iterations", "Seconds", "Speed-up"], rows)
+        report(
+            "Many solves",
+            ["Problem", "Baseline", "Iterations: jaxcg / baseline", "Seconds: jaxcg / baseline", "Speed-up"],
+            rows,
+        )

@@ -85,11 +85,21 @@ def fits(count=10_000, sampled=300):
         results, warm = race(runs)
         (p, peers_p), flags = zip(*results.values(), strict=True)
         times = [(t["ours"], t["peer"] * count / len(peers_p)) for t in (warm, first)]
-        cells = [cell for a, b in times for cell in (f"{a:.3g} / {b:.3g}", b / a)]
+        cells = [cell for a, b in times for cell in (a, b, b / a)]
         failed = " / ".join(str(np.sum(~np.asarray(converged))) for converged in flags)
         rows.append([label, name, *cells, failed, f"{np.abs(p[: len(peers_p)] - peers_p).max():.0e}"])
-    header = ["Fits", "Peer", "Warm s", "Speed-up", "First call s", "Speed-up", "Failed"]
-    report("Ten thousand fits, jaxcg / peer", [*header, "Largest difference"], rows)
+    header = [
+        "Fits",
+        "Peer",
+        "Warm: jaxcg s",
+        "Peer s",
+        "Speed-up",
+        "First call: jaxcg s",
+        "Peer s",
+        "Speed-up",
+    ]
+    header += ["Failed: jaxcg / peer"]
+    report("Ten thousand fits", [*header, "Largest difference"], rows)
 
 
 if __name__ == "__main__":

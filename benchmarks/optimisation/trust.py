@@ -1,7 +1,7 @@
 """How often a solver with default options is right, and whether it says so truly.
 
-    python -m benchmarks.optimisation.trust [--count 56] [--only SOLVER ...] [--families all|usual|tuned|held-out|hard]
-    [--verbose]
+    python -m benchmarks.optimisation.trust [--count 56] [--only SOLVER ...]
+    [--families all|usual|tuned|held-out|hard] [--verbose]
 
 `count` problems of each family run in float32 and in float64. See `docs/benchmarks/optimisation.md` for what
 is right.

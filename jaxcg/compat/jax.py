@@ -102,6 +102,11 @@ def bicgstab(
 
     Returns:
         `x` and None.
+
+    Examples:
+        >>> x, _ = jaxcg.compat.jax.bicgstab(jnp.array([[2.0, 1.0], [0.0, 1.0]]), jnp.array([3.0, 1.0]))
+        >>> print(jnp.round(x, 3))
+        [1. 1.]
     """
     x, _ = _check_and_solve(lambda *_: BiCGStab(), A, b, x0, tol, atol, maxiter, M, derivative_maxiter)
     return x, None
@@ -136,6 +141,11 @@ def gmres(
 
     Returns:
         `x` and a code: 0 if the solve converged, -1 if `x` is NaN, and otherwise the number of restarts.
+
+    Examples:
+        >>> x, _ = jaxcg.compat.jax.gmres(jnp.array([[2.0, 1.0], [0.0, 1.0]]), jnp.array([3.0, 1.0]))
+        >>> print(jnp.round(x, 3))
+        [1. 1.]
     """
     if solve_method not in ("batched", "incremental"):
         raise ValueError(f"invalid solve_method {solve_method}, must be either 'incremental' or 'batched'")

@@ -100,7 +100,7 @@ def require_function(fun: Any, name: str) -> None:
 
 
 def nonnegative(value: Any, name: str) -> Any:
-    """Require a real scalar that is at least 0, as far as can be seen before running. None passes."""
+    """Require a real scalar that is at least 0. A traced value is not checked. None passes."""
     if value is None or (type(value) is float and value >= 0) or jax.export.is_symbolic_dim(value):
         return value
     dtype = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
@@ -127,7 +127,7 @@ def count(value: Any, name: str) -> Any:
 
 
 def positive_count(value: Any, name: str) -> Any:
-    """Require a whole number that is at least 1, as far as can be seen before running."""
+    """Require a whole number that is at least 1. A traced value is not checked."""
     value = count(value, name)
     if value is None or (isinstance(value, int) and value == 0):
         raise ValueError(f"`{name}` must be at least 1, but is {value}.")

@@ -39,7 +39,7 @@ def perturbed(change: PyTree) -> bool:
 
 
 def directional(fun: Callable[[Problem], PyTree], at: Problem, change: Problem) -> PyTree:
-    """Return the derivative of `fun` along `change`. What stands still need not be differentiable."""
+    """Return the derivative of `fun` along `change`. Only leaves that move must be differentiable."""
     partial, x, dx = perturbed_part(fun, at, change)
     return jax.jvp(partial, (x,), (dx,))[1] if x else tree.zeros_like(fun(at))
 

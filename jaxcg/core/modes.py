@@ -39,7 +39,8 @@ def failure(attempt: Callable[[PyTree], Any], x: PyTree) -> str | None:
         try:
             attempt(x)
         except Exception as error:
-            # JAX has no one exception for this. Let out of the trace, any would look like a leaked tracer.
+            # JAX has no one exception for this. It is caught inside the trace, since outside it would be
+            # reported as a leaked tracer.
             said.append(f"{type(error).__name__}: {error}".splitlines()[0])
 
     jax.eval_shape(guarded, x)

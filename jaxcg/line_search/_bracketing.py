@@ -138,8 +138,8 @@ def _interpolate(a: Sample, b: Sample, line: Line) -> jax.Array:
 def _widen(before: Sample, low: Sample, trials: jax.Array, line: Line) -> jax.Array:
     farthest = low.step * expansion_limit(trials, low.step)
     step = _interpolate(before, low, line)
-    # Values that fall faster than the slopes say, as with a gradient that lacks a factor, keep the cubic
-    # near.
+    # If the values fall faster than the slopes predict, as when the gradient lacks a factor, the cubic always
+    # gives a step that is too short.
     step = jnp.where((step > low.step) & (trials <= _CUBIC_TRIALS), step, secant(before, low))
     nearest = low.step + jnp.where(trials > 2, _LEAST_GROWTH, _LEAST_FIRST_GROWTH).astype(step.dtype) * (
         low.step - before.step

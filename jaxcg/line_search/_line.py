@@ -252,7 +252,9 @@ def cubic(a: Sample, b: Sample) -> jax.Array:
 
 
 def safeguarded_cubic(a: Sample, b: Sample) -> jax.Array:
-    """Against a steep wall a cubic retreats too little and a quadratic too far: take their geometric mean."""
+    """Where φ rises steeply, the cubic's step is too long and the quadratic's too short: take their geometric
+    mean.
+    """
     far, near = cubic(a, b), quadratic(a, b.step, b.value)
     return jnp.where(near < far, a.step + jnp.sqrt(far - a.step) * jnp.sqrt(near - a.step), far)
 

@@ -45,6 +45,9 @@ class Backtracking(LineSearch):
         >>> step, info = jaxcg.line_search.Backtracking().search(lambda t: (t - 3) ** 2, step=10.0)
         >>> print(f"{step:.2f}")
         3.00
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.5.
     """
 
     c1: Scalar = 1e-4

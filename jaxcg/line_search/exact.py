@@ -23,6 +23,9 @@ class Exact(LineSearch):
         >>> step, info = jaxcg.line_search.Exact().search(lambda t: (t - 3) ** 2)
         >>> print(step)
         3.0
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.3.
     """
 
     curvature: str = static(default="hvp")
@@ -42,7 +45,8 @@ class Exact(LineSearch):
 
 def step_from_value(line: Line, step: jax.Array) -> jax.Array:
     """Return the minimiser of the parabola through one value near `step`, or `step` if there is none."""
-    # Nobody learns here how far the parabola holds, so the probe goes only as far as rounding demands.
+    # This search does not estimate how far φ stays quadratic, so it probes only far enough to be clear of
+    # rounding errors.
     probe = clear_of_rounding(
         line._replace(quadratic_range=jnp.minimum(line.quadratic_range, line.rounding.epsilon**0.5)), step
     )

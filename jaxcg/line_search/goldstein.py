@@ -43,6 +43,9 @@ class Goldstein(LineSearch):
         >>> step, info = jaxcg.line_search.Goldstein().search(lambda t: (t - 3) ** 2)
         >>> print(f"{step:.2f}")
         3.00
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.1.
     """
 
     c: Scalar = 0.25
@@ -66,7 +69,7 @@ class Goldstein(LineSearch):
             lowest = jnp.where(jnp.isinf(long), 2 * short, short + margin)
             highest = jnp.where(jnp.isinf(long), 100 * short, long - margin)
             fitted = within(quadratic(origin, s.step, value), lowest, highest, lowest)
-            # Between two failures of opposite kinds, φ is no parabola.
+            # If one trial was too short and another too long, interpolation has failed.
             fitted = jnp.where((short > 0) & jnp.isfinite(long), (short + long) / 2, fitted)
             status = select_status(
                 (~too_long & ~too_short, Status.CONVERGED),

@@ -22,7 +22,7 @@ from jaxcg.line_search._line import (
     quadratic,
 )
 
-# A value this many times higher than the tangent's fall is a wall that no polynomial describes.
+# If a value rises by this many times the decrease that the slope predicts, no polynomial is fitted to it.
 _WALL = 1e4
 # The fraction of the slope that may remain after a Newton-like step: the usual c2 of quasi-Newton methods.
 _TRUSTED_C2 = 0.9
@@ -95,7 +95,7 @@ class Probing(LineSearch):
 
 
 def _next_range(line: Line, found: Outcome) -> jax.Array:
-    """A distant probe that misled, by more than its rounding explains, went beyond the quadratic range."""
+    """Shrink the quadratic range if a distant probe gave a step that is wrong by more than rounding."""
     miss = jnp.where(found.counts.gradients > 1, 1, jnp.abs(found.sample.slope / line.origin.slope))
     misled = miss > jnp.maximum(_MISS, SIGNIFICANT * line.rounding.epsilon / line.quadratic_range)
     return jnp.where(

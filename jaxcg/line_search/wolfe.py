@@ -24,6 +24,9 @@ class Wolfe(LineSearch):
         >>> step, info = jaxcg.line_search.Wolfe().search(lambda t: (t - 3) ** 2)
         >>> print(step)
         1.0
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.1.
     """
 
     c1: Scalar = 1e-4

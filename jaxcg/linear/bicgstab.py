@@ -103,6 +103,9 @@ def bicgstab(
 ) -> tuple[PyTree, LinearInfo]:
     """Solve `A x = b` for a square `A` that need not be symmetric, in the memory of a few vectors.
 
+    An iteration is a step of BiCG, `s = r - α A M p`, and then `r = s - ω A M s` with the `ω` that minimises
+    `‖r‖`.
+
     An iteration takes two products with `A` and two with `M`. The residual may rise on the way. After a
     breakdown the method starts again from where it stands, and if that keeps failing the status is
     `BREAKDOWN`. `jaxcg.gmres` never breaks down, but needs more memory.
@@ -124,6 +127,9 @@ def bicgstab(
         >>> x, info = jaxcg.bicgstab([[2, 1], [0, 1]], [4, 2])
         >>> print(x.round(3), info.converged)
         [1. 2.] True
+
+    Reference:
+        Van der Vorst (1992), Bi-CGSTAB.
     """
     inputs = Inputs(A, b).masked(mask, x0)
     options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter

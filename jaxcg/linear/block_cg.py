@@ -138,6 +138,9 @@ def block_cg(
         >>> X, info = jaxcg.block_cg([[4, 1], [1, 3]], jnp.eye(2))
         >>> print(jnp.round(11 * X[0]), info.converged, info.iterations)
         [ 3. -1.] [ True  True] 1
+
+    Reference:
+        O'Leary (1980) for block CG; Dubrulle (2001) for the form that does not break down.
     """
     A = as_operator(A)
     read = as_vector if A.shape is None else as_array

@@ -289,6 +289,9 @@ def cg(
 ) -> tuple[PyTree, LinearInfo]:
     """Solve `A x = b` for a self-adjoint, positive definite `A`.
 
+    Each iteration moves to `x + α p`, with `α = ⟨r, M r⟩ / ⟨p, A p⟩` and the residual `r = b - A x`. The next
+    direction is `M r + β p`, where `β` is the new `⟨r, M r⟩` over the old.
+
     The solve converges when `‖b - A x‖ <= max(rtol ‖b‖, atol)` for the residual recomputed at `x`.
     Derivatives in `b` and in whatever `A` holds or closes over are those of `A⁻¹ b`, to any order.
 
@@ -328,6 +331,9 @@ def cg(
         >>> x, info = jaxcg.cg([[4, 1], [1, 3]], [1, 2])
         >>> print(jnp.round(11 * x), info.converged, info.iterations)
         [1. 7.] True 2
+
+    Reference:
+        Hestenes and Stiefel (1952), Methods of conjugate gradients for solving linear systems.
     """
     if mask is not None and null_space is not None:
         raise ValueError(

@@ -169,7 +169,7 @@ def _cgls(given: Problem, adjoint: Any, damp: Scalar) -> tuple[PyTree, Any]:
 
 
 def _as_wide(problem: Any, given_M: Any) -> _Problem:
-    """Keep out of the solve what would silently choose among the many solutions."""
+    """Leave out any preconditioner of ours, since it would change which of the many solutions is found."""
     normal, system, budget, b = problem.system.A, problem.system, problem.budget.plain(), problem.b
     if isinstance(given_M, Preconditioner):
         # It has no derivative, though it may have been built from an `A` that has.

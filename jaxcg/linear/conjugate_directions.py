@@ -77,7 +77,7 @@ def _sweep(problem: Problem, directions: PyTree) -> tuple[PyTree, jax.Array, Lin
     observer = Observer(problem.watch, x)
     state, log, _ = observer.iterate(condition, step, state, report, observer.start(*report(state)))
 
-    # With no iterations to spend, CG only passes judgement on its start.
+    # With a limit of no iterations, CG only computes the residual and the status of its start.
     no_steps = dataclasses.replace(problem.budget, maxiter=0)
     x, outcome = refine(dataclasses.replace(problem, x0=state.x, budget=no_steps, watch=Watch()))
     ran_out = outcome.info.status == Status.MAX_ITERATIONS
@@ -123,6 +123,9 @@ def conjugate_directions(
         >>> x, info = jaxcg.conjugate_directions(A, [1, 2], jaxcg.linear.make_conjugate(A, jnp.eye(2)))
         >>> print(jnp.round(11 * x), info.converged)
         [1. 7.] True
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 5.1.
     """
     inputs = Inputs(A, b)
     stacked = inputs.vectors(directions, "directions")
@@ -156,6 +159,14 @@ def make_conjugate(
 
     The first `k` span what the first `k` of `vectors` span. One that depends on those before it becomes
     zero. The rows of an array give an array, and any other sequence a list.
+
+    Examples:
+        >>> print(jaxcg.linear.make_conjugate(np.diag([4.0, 16.0]), np.eye(2)))
+        [[0.5  0.  ]
+         [0.   0.25]]
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 5.1.
     """
     if not len(vectors):
         return vectors

@@ -147,7 +147,7 @@ class GMRES(GeneralRecurrence):
         status = select_status(
             (state.status != Status.RUNNING, state.status), (state.is_full & ~has_gained, Status.STAGNATED)
         )
-        # Either way `A` is singular as far as this basis can tell, and rounding is not to blame.
+        # In both cases `A` is singular on this Krylov space, so the failure is not due to rounding.
         singular = status == Status.STAGNATED
         return Breakdown(status, singular, may_have_diverged=singular, restarts=state.is_full)
 
@@ -212,6 +212,8 @@ def gmres(
 ) -> tuple[PyTree, LinearInfo]:
     """Solve `A x = b` for a square `A` that need not be symmetric, by minimising the residual.
 
+    Since the last restart at `x₀`, iterate `k` minimises `‖b - A x‖` over `x₀ + M span(r₀, A M r₀, …)`.
+
     An iteration takes one product with `A` and one with `M`, and `maxiter` counts iterations, not restarts.
     If a whole cycle between two restarts gains nothing, the status is `STAGNATED`.
 
@@ -235,6 +237,9 @@ def gmres(
         >>> x, info = jaxcg.gmres([[0, 1], [-1, 0]], [2, -1])
         >>> print(x.round(3), info.converged)
         [1. 2.] True
+
+    Reference:
+        Saad and Schultz (1986) for GMRES; Saad (1993) for its flexible form.
     """
     inputs = Inputs(A, b).masked(mask, x0)
     options = rtol, atol, maxiter, history, progress, callback, derivative_rtol, derivative_maxiter

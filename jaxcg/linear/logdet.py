@@ -148,6 +148,8 @@ def logdet(
 ) -> tuple[jax.Array, LogdetInfo]:
     """Estimate `log det A` for a Hermitian, positive definite `A`.
 
+    It averages `log det M⁻¹ + zᴴ log(M A) M z` over random probes `z` of covariance `M⁻¹`.
+
     The estimate and its derivatives are unbiased, up to what the solves leave undone. The first derivative
     reuses the solves. If a solve breaks down, the estimate is NaN. The options not listed here are those of
     `jaxcg.cg`.
@@ -164,6 +166,9 @@ def logdet(
         >>> value, info = jaxcg.logdet(jnp.diag(jnp.array([2.0, 5.0])), jax.random.key(0))
         >>> print(f"{jnp.exp(value):.2f} {info.standard_error:.2f}")
         10.00 0.00
+
+    Reference:
+        Ubaru, Chen and Saad (2017); Gardner et al. (2018).
     """
     if not (
         isinstance(key, jax.Array)

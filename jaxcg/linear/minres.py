@@ -177,6 +177,8 @@ def minres(
 ) -> tuple[PyTree, LinearInfo]:
     """Solve `A x = b` for a Hermitian `A` that need not be definite, such as that of a saddle point.
 
+    Iterate `k` minimises `⟨r, M r⟩`, for `r = b - A x`, over the Krylov space of dimension `k`.
+
     The test of convergence, the derivatives and the options are those of `jaxcg.cg`. A singular system
     without a solution ends as `STAGNATED`, with a finite `x`.
 
@@ -194,6 +196,9 @@ def minres(
         >>> x, info = jaxcg.minres([[2, 1], [1, 0]], [4, 1])
         >>> print(x.round(3), info.converged)
         [1. 2.] True
+
+    Reference:
+        Paige and Saunders (1975), Solution of sparse indefinite systems of linear equations.
     """
     if isinstance(M, str):
         raise TypeError(

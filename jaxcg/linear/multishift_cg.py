@@ -131,6 +131,9 @@ def multishift_cg(
         >>> X, info = jaxcg.multishift_cg(jnp.diag(jnp.array([1.0, 3.0])), jnp.ones(2), [1.0, 7.0])
         >>> print(jnp.round(40 * X[1]), info.converged)
         [5. 4.] [ True  True]
+
+    Reference:
+        Jegerlehner (1996), Krylov space solvers for shifted linear systems.
     """
     inputs, shifts = Inputs(A, b), as_array(shifts, "shifts")
     if shifts.ndim != 1 or not shifts.size or jnp.iscomplexobj(shifts):

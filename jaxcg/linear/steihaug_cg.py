@@ -196,7 +196,7 @@ def truncated_cg(
     """Run until the recurrence's own residual is at most `tolerance`, as a Newton method's inner solve."""
     recurrence, b_norm = TruncatedCG(radius), system.space.norm(b)
     start = Start(tree.zeros_like(b), recurrence.working_scale(b_norm), recurrence.first_memory(system, b))
-    # Below the rounding of `b`, the recurrence would only chase its own errors.
+    # A residual below the rounding error of `b` would not make the step any more accurate.
     goal = (jnp.maximum(tolerance, tree.epsilon(b) / 2 * b_norm) / start.scale) ** 2
     end = control_flow.while_loop(
         lambda state: ~state.broken_down & ~(state.rr <= goal) & (state.iterations < maxiter),

@@ -76,7 +76,14 @@ def step(
     inner: Inner | None = None,
     axis_name: Hashable | None = None,
 ) -> LinearState:
-    """Do one iteration, with the `A`, `M` and `inner` that `init` had. At the solution it stays put."""
+    """Do one iteration, with the `A`, `M` and `inner` that `init` had. At the solution it returns the state
+    unchanged.
+
+    Examples:
+        >>> A = np.diag([2.0, 2.0])
+        >>> print(jaxcg.linear.step(A, jaxcg.linear.init(A, np.ones(2))).x)
+        [0.5 0.5]
+    """
     if not isinstance(state, LinearState):
         raise TypeError(f"`state` must come from `jaxcg.linear.init`, but is a {type(state).__name__}.")
     state = replace_classes(state)

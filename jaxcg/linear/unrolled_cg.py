@@ -120,6 +120,9 @@ def unrolled_cg(
         >>> x, info = jaxcg.unrolled_cg([[4, 1], [1, 3]], [1, 2], iterations=1)
         >>> print(x, info.iterations, info.converged)
         [0.25 0.5 ] 1 False
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, algorithm 5.3.
     """
     if iterations is None or tree.is_traced(iterations):
         raise TypeError(

@@ -31,8 +31,8 @@ _RULES = ("auto", "periodic", "powell", "beale")
 # Dai and Kou's restart: a line within this deviation is quadratic, this many in a row mark a quadratic
 # region, and elsewhere a cycle lasts this many times the number of unknowns.
 _QUADRATIC, _LINES_IN_A_ROW, _CYCLE = 1e-4, 3, 6
-# Rounding stretches the n steps of an ill-conditioned quadratic many times over, and a restart loses them
-# all.
+# With rounding, an ill-conditioned quadratic takes many times n steps. A restart would discard that progress,
+# so on a quadratic a cycle is this many times n long.
 _QUADRATIC_CYCLE = 50
 # Powell's tests (1977): the most that successive gradients may be aligned, and by which the slope of a
 # three-term direction may differ from that of steepest descent.
@@ -62,7 +62,7 @@ class CGState(NamedTuple):
     dd: jax.Array
     step: jax.Array
     anchor: Any  # For Beale: the `d` and `y/⟨d, y⟩` of the last restart.
-    fresh: jax.Array  # Whether there is no last step to go on.
+    fresh: jax.Array  # Whether there is no previous step, as at the start.
     cycle: Cycle
     trail: SearchState
 
@@ -171,7 +171,7 @@ class NonlinearCG(SearchingMethod):
             terms.append(term)
         d, slope, steepest = _direction(g, terms, last.fresh | (restart if anchor is None else False))
 
-        # The first guess supposes the curvature of the last line.
+        # The first guess assumes the curvature that the last search found.
         p = g.products
         dd = jnp.where(steepest, p.gg, p.gg + beta * (beta * p.dd - 2 * p.gd))
         guess = jnp.where(last.fresh, 0, (-slope / dd) * (last.dd / last.dy) * last.step / g.ratio)
@@ -189,7 +189,8 @@ class NonlinearCG(SearchingMethod):
             cycle=last.cycle.extended(steepest | restart, found.search.deviation),
             trail=found.search,
         )
-        # The last line may have misled the first guess, so only a fresh start can fail for good.
+        # The first guess came from the last search, and may be poor. So a failure ends the run only directly
+        # after a restart.
         return Move(found.point, state, found.counts, found.failure(last_resort=last.fresh))
 
     def _beta(self, grad: PyTree, g: "_Gradient", last: CGState) -> jax.Array:

@@ -61,7 +61,8 @@ def step(
     period = objective.space.dimension(g) if restart == "periodic" else restart
     pairs = inner.pairs.forget(inner.age >= period) if restart not in (None, "auto") else inner.pairs
     d = pairs.direction(objective, point, pairs.diagonal(objective.space) if scales else None)
-    # With room for every direction, exact steps pay: they end a quadratic in n iterations, however stiff.
+    # If the memory can hold all n directions, use exact steps. They minimise a quadratic in n iterations,
+    # however ill-conditioned it is.
     lazy = beta == "dk" and not known_at_most(n, pairs.size)
     trusted = lazy & ~pairs.blank & (inner.trail.deviation < _NEARLY_QUADRATIC) & (inner.probation <= 0)
     if beta != "dk":

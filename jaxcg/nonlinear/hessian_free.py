@@ -85,7 +85,8 @@ class HessianFree:
         B, previous = System(narrowed(product, x)).apply, tree.widen(memory.step)
         scalar = lambda a: jnp.asarray(a).astype(memory.damping.dtype)
 
-        # A step that fits its own batch may harm all others. This batch is the first that can tell.
+        # The last step may have lowered the loss of its own batch only. This batch is an independent test of
+        # it.
         harmed = objective.value(tree.sub(x, memory.step)) < point.value - objective.rounding(point).likely
         undamped, B_previous = System(B, None, space), B(previous)
         damping = control_flow.when(
@@ -134,7 +135,8 @@ class HessianFree:
         """
         space, size = system.space, system.space.norm(grad)
         slope, curvature = space.dot(grad, previous), space.dot(previous, pushed)
-        # A start that swamps the gradient would spend the whole solve on being undone.
+        # If the start's residual is far larger than the gradient, CG would spend all its iterations on
+        # removing it.
         share = jnp.minimum(jnp.asarray(self.warm_start, size.dtype), ratio(2 * size, space.norm(pushed)))
         share = jnp.where(curvature > 0, share, 0)
         b = tree.axpy(-share, pushed, tree.negate(grad))
@@ -142,7 +144,8 @@ class HessianFree:
         found = _follow_negative_curvature(space, found, damping)
         plain = share, jnp.ones_like(share), found.decrease - share * (slope + share * curvature / 2)
 
-        # A short solve may not make up for its start. The best mixture of the two always lowers the model.
+        # A short solve from a poor start may not lower the model. The best combination of the start and the
+        # correction always does.
         c = found.x
         cBc = 2 * (space.dot(b, c) - found.decrease)
         mixed, posed = _minimise_in_plane((slope, space.dot(grad, c)), (curvature, cBc), space.dot(pushed, c))

@@ -61,7 +61,8 @@ _FIRST_DAMPING = 0.03
 # The most by which one step changes μ: μ² falls tenfold after an exact model, and μ rises tenfold at most. A
 # step too short to show says nothing of the model, and cuts μ by three digits.
 _MOST_FALL, _MOST_RISE, _OVERDAMPED_CUT = 0.1, 10, 1000
-# `D` may lag behind a shrinking column by this factor. It weighs a change of an unknown by its own size as at
+# If a column of `J` shrinks, its entry of `D` may stay this many times larger. It weighs a change of an
+# unknown by its own size as at
 # least this many times `‖r‖`.
 _MOST_LAG, _WEIGHT_OF_SIZE = 100, 3
 
@@ -73,7 +74,8 @@ class Damping(NamedTuple):
         mu: The damping parameter.
         refusals: The steps refused since the last that was taken.
         acceleration: `‖D a‖ / ‖D v‖` of the last step that was refused; infinite if there is none.
-        columns: A fading maximum of the norms of `J`'s columns, bounded so that a wild start freezes nothing.
+        columns: A decaying maximum of the norms of `J`'s columns. It is bounded, so that huge columns at a
+            poor start do not stop their unknowns from moving later.
         sizes: The largest magnitude of each unknown so far; infinite if it began at 0, and so has no size.
         frozen: For each unknown, whether it stays where it is while those of smaller effect are fitted.
     """
@@ -213,7 +215,8 @@ class LevenbergMarquardt:
         is_reliable = (acceleration <= 2 * damping.acceleration) | (acceleration <= _MOST_ACCELERATION)
         step = _unless(only_linearises, tree.axpy(0.5, _unless(~is_reliable, a), v))
 
-        # Take the step if it gains enough, or if both its gain and its promise are lost in rounding.
+        # Take the step if it gains enough, or if both the actual and the predicted decrease are below the
+        # rounding error.
         moved = residual.feasible(tree.rounded(tree.add(x, step), residual.storage))
         new = Linearisation.at(residual, moved, fit.J is not None)
         decrease, noise = _decrease_and_noise(residual, fit, new, Jv, extent)
@@ -286,8 +289,8 @@ class LevenbergMarquardt:
         M = residual.preconditioner(fit.unit)
         system = System(normal, M and Scaled(M, scales), residual.space)
         system = on_face(system, fixed)
-        # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and would be blown
-        # up.
+        # The gradient's own rounding error need not lie in the range of a singular `Jᴴ J`, and an exact solve
+        # would magnify it.
         rounding = residual.epsilon * fit.norm
         invert = (
             self._by_cg(system, rounding)

@@ -121,6 +121,10 @@ def minimize(
         >>> x, info = jaxcg.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
         >>> print(x.round(2), info.converged)
         [1. 1.] True
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, chapters 5 and 7. Each method's class names its own
+        source.
     """
     if callable(x0) and not callable(fun):
         raise TypeError("`fun` and `x0` are swapped. Call `minimize(fun, x0)`.")

@@ -59,7 +59,8 @@ class NewtonCG(TruncatedNewton):
         slope = objective.space.dot(point.grad, step.x)
         # The slope at a saddle is 0. The search is given a share of the model's decrease instead.
         slope = slope - jnp.where(memory.saddle, tree.epsilon(point.x) ** 0.5 * step.decrease, 0)
-        # After a failure, suppose the worst about the rounding of values, so that slopes decide.
+        # After a failure, assume the largest rounding error in the values, so that the search judges by
+        # slopes.
         last = tree.where(memory.careful, inner.trail.supposing(memory.magnitude), inner.trail)
         found = descend(objective, self.line_search, point, step.x, last, slope=slope)
         move = Move(found.point, NewtonCGState(memory, found.search), found.counts, found.failure())

@@ -247,7 +247,7 @@ def _newton_step(problem: _Problem, requested: jax.Array, state: _State) -> _Sta
     norm = space.norm(point.F)
     is_stuck = ~moves | (slow_steps >= _MOST_SLOW_STEPS)
     tries_again = is_stuck & ~is_root & ~state.is_second_try & problem.forms_jacobian
-    # A function such as `exp(-x)` underflows as `x` runs away. That zero is no root.
+    # A function such as `exp(-x)` underflows as `x` diverges. That zero is not a root.
     underflows = (state.norm < jnp.finfo(norm.dtype).tiny / equations.epsilon) & (
         space.max_abs(point.x) > space.max_abs(state.largest)
     )

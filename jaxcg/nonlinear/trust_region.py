@@ -24,7 +24,7 @@ _MOST_TRIALS = 40
 _ERROR_AIMED_AT = 0.5
 # or, beyond a fourfold radius, at this one. Below the last, an error is rounding.
 _MOST_USUAL_GROWTH, _ERROR_AIMED_AT_BEYOND, _LEAST_ERROR = 4, 0.01, 1e-5
-# Slopes that are this close to the model's bear it out.
+# Slopes that differ from the model's by less than this share confirm the model.
 _BORNE_OUT = 0.05
 
 
@@ -50,7 +50,8 @@ class TrustRegionCG(TruncatedNewton):
     of the preconditioner's inverse. A saddle is left along a direction of negative curvature.
 
     Args:
-        initial_radius: By default there is none until a step disappoints, so no scale of `x` is assumed.
+        initial_radius: By default there is no radius until a step gains less than predicted, so no scale of
+            `x` is assumed.
         max_radius: A bound on the length of every step.
         eta: The least ratio of actual to predicted decrease at which a step is taken.
         inner_rtol: A fixed relative tolerance for CG. By default it tightens as the gradient falls.
@@ -135,13 +136,14 @@ def _shorten(
         sample, decrease = Sample(t, trial.value, slope_at(trial)), point.value - trial.value
         predicted, slopes = -t * (origin.slope + t * curvature), (t * origin.slope, t * sample.slope)
         finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
-        # Where the slopes bear the model out, a value that does not is the more likely to be rounding.
+        # If the slopes confirm the model and the value does not, the value is probably spoilt by rounding.
         borne_out = (jnp.abs(sum(slopes) / 2 + predicted) <= _BORNE_OUT * predicted) & (last.tries == 0)
         noise = jnp.maximum(usual_noise, jnp.where(borne_out, most_noise, 0))
         rho, below_rounding = gain_ratio(decrease, predicted, slopes, noise)
         status = select_status(
             (~(predicted > 0) | ((decrease == 0) & (sample.slope == origin.slope)), Status.STAGNATED),
-            # Slopes that the values have just belied cannot stand in for them.
+            # If the values have just contradicted the slopes, the slopes are not used to estimate the
+            # decrease.
             (below_rounding & last.contrary & (decrease <= 0), Status.LINE_SEARCH_FAILED),
             (finite & (rho > jnp.asarray(eta, dtype)), Status.CONVERGED),
             (last.tries + 1 >= _MOST_TRIALS, Status.LINE_SEARCH_FAILED),

@@ -39,7 +39,7 @@ def boundary_of_sparse(indptr: np.ndarray, indices: np.ndarray, values: np.ndarr
     """Return the form of a square matrix in canonical compressed rows."""
     size = len(indptr) - 1
     is_nonzero = values != 0
-    counts = np.diff(np.append(0, np.cumsum(is_nonzero, dtype=np.int32))[indptr])
+    counts = np.diff(np.pad(np.cumsum(is_nonzero, dtype=np.int32), (1, 0))[indptr])
     if not np.any(counts == 1) and not np.any(np.bincount(indices[is_nonzero]) == 1):
         return None
     rows, diagonal = np.repeat(np.arange(size), np.diff(indptr)), np.zeros(size, values.dtype)

@@ -84,6 +84,9 @@ def sparsity(A: Any, like: PyTree | None = None) -> Any:
         >>> print(jaxcg.sparsity(jnp.diff, like=jnp.zeros(3)).toarray().astype(int))
         [[1 1 0]
          [0 1 1]]
+
+    Reference:
+        Curtis, Powell and Reid (1974), for reading entries from a few products.
     """
     return pattern_of(as_operator(A), like)
 

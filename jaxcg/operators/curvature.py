@@ -31,6 +31,9 @@ def hessian(fun: Callable[..., jax.Array], x: PyTree, *args: Any) -> Operator:
         >>> H = jaxcg.hessian(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0]))
         >>> print(H @ jnp.ones(2))
         [ 6. 12.]
+
+    Reference:
+        Pearlmutter (1994), Fast exact multiplication by the Hessian.
     """
     require_function(fun, "fun")
     x = as_vector(x, "x")

@@ -182,7 +182,7 @@ def counted(state: Any, counts: Counts, status: jax.Array) -> Any:
 def guarded(
     objective: Objective, x: PyTree, value: Any, grad: PyTree, inner: Any, take: Callable[[Point], Result]
 ) -> Result:
-    """Return `take(point)`, or a zero step and the old `inner` where there is nothing to do or to trust."""
+    """Return `take(point)`; or a zero step and the old `inner`, if the gradient is zero or not finite."""
     dtype, space = jax.eval_shape(objective.value, x).dtype, objective.space
     counts = Counts().plus(Counts(values=int(value is None)))
     value = objective.value(x) if value is None else jnp.asarray(value).reshape(()).astype(dtype)

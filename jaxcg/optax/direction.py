@@ -14,7 +14,7 @@ from jaxcg.core.struct import PyTree, exportable
 from jaxcg.nonlinear._steps.betas import BETAS, Products
 from jaxcg.optax._update import Trained, require_state_of, transformation
 
-# Shanno and Phua's direction has a third term, and so is no matter of β alone.
+# Shanno and Phua's direction has a third term, so a formula for β alone cannot give it.
 _TWO_TERMS = {name: formula for name, formula in BETAS.items() if name != "memoryless-bfgs"}
 
 
@@ -85,7 +85,7 @@ def scale_by_conjugate_direction(
         usable = (p.old > 0) & (p.dy != 0) & (p.dd > 0)
         factor = formula(tree.where(usable, p, jax.tree.map(jnp.ones_like, p)))
         factor = jnp.where(usable & jnp.isfinite(factor) & (factor * p.gd < p.gg), factor, 0)
-        # A spoilt gradient leaves zeros behind, from which the next update restarts.
+        # After a gradient that is not finite the state holds zeros, so that the next update restarts.
         grad, direction = tree.where(
             finite := jnp.isfinite(largest),
             (grad, tree.axpy(factor, state.direction, grad)),

@@ -173,7 +173,7 @@ def hessian_free(
             _with_vectors(Memory(state.step, state.damping, state.diagonal), trained.parameters.pack),
         )
         result = _step(method, call.objective, x, call.value, call.grad, call.updates, memory, state.count)
-        # A batch that was passed over leaves the last step as it is, for the next to start from.
+        # A batch that was skipped leaves the last step as it is, for the next to start from.
         memory = _with_vectors(result.inner, trained.parameters.unpack)
         state = state._replace(batch_value=result.value.astype(state.value.dtype), **memory._asdict())
         return finish(call, state, result._replace(value=state.value))

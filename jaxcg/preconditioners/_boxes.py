@@ -1,7 +1,7 @@
 """Multigrid for a stencil on a sharded grid.
 
 Each device halves its own box, and exchanges halos, until a level is small enough for all to hold. A stencil
-that this does not suit goes the way of a partitioned matrix.
+on which that converges slowly is treated as a partitioned matrix.
 """
 
 import dataclasses

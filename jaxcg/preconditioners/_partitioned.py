@@ -102,7 +102,7 @@ def of_shares(
 ) -> tuple[Hierarchy, distributed.Plan]:
     """Set up, given each own share's rows as `own_rows` has them, and its near-null vectors."""
     if block_size is None:
-        # The first share begins with a whole node, so it speaks for all.
+        # Only the first share is sure to begin with a whole node, so the block size is read from it.
         most, first = None if near_null is None else near_null[0].shape[1], rows.own_shares[0] == 0
         order = rows.length - rows.length % ALIGNMENT
         found = unknowns_per_node(shares[0][0][:order, :order], most) if first and order else 1

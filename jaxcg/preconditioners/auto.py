@@ -74,7 +74,8 @@ def auto(
     solves: int | None = None,
     backend: str | None = None,
 ) -> Preconditioner:
-    """Return the preconditioner that should solve with `A` soonest. Print it to see what was chosen, and why.
+    """Return the preconditioner that is expected to be quickest for `A`. Print it to see what was chosen, and
+    why.
 
     For each candidate it estimates the time of the set-up, the compilation, a `refresh` and a solve, and it
     takes the one with the least in all. Short trials on the host tell how many iterations each would need.

@@ -132,5 +132,6 @@ def _bounds(op: Operator, inverse: PyTree, like: PyTree, degree: int) -> tuple[j
         like = jnp.zeros_like(inverse, dtype=op._result_type(inverse).dtype)
     weigh = lambda v: tree.multiply(inverse, v)
     lower, upper = extremes(op, weigh, jax.tree.map(jnp.reciprocal, inverse), like)
-    # Reaching for the lowest eigenvalues would let `λ p(λ)` dip near zero throughout, and CG copes with them.
+    # The interval leaves out the lowest eigenvalues, which CG deals with. Including them would bring `λ p(λ)`
+    # near zero at many points.
     return jnp.clip(lower, upper / (3 * (degree + 1) ** 2), 0.9 * upper), upper

@@ -156,7 +156,7 @@ def _factorise(M: Cholesky, values: Any) -> Factor:
             places = batch.row_starts[:, :, None] + _take(batch.columns, batch.ancestors)
             work = _added(work, places, update, sign=-1)
     # A singular part, such as a Laplacian's, ends on a pivot of rounding error and shift. With 1 in its place
-    # `M` is a generalised inverse; done in error, that costs one iteration.
+    # `M` is a generalised inverse. If the part is in fact regular, that costs one iteration.
     pivots = xp.concatenate([_diagonals(panel) for panel in panels]) ** -2
     sizes = M.part_sizes.astype(scale.dtype)
     noise = _SHIFT * xp.finfo(scale.dtype).eps * (xp.sqrt(sizes) + 2 * sizes)
@@ -256,7 +256,8 @@ def factorise(matrix: HostMatrix, tiers: list[Tier], storage: Any = None) -> Cho
     indices: Any = unknowns, slots.astype(np.uint32), numbered.diagonal(), sizes, shift
     M = Cholesky(matrix.source(), batches, assembly, *indices, storage=np.dtype(storage or matrix.dtype))  # type: ignore[misc]
     values = np.pad(matrix.csr.data, (1, 0))
-    # NumPy spares seconds of compilation. It computes in double precision, so it cannot vouch for single.
+    # NumPy spares seconds of compilation. It computes in double precision, so it cannot show that a refresh
+    # in single precision will succeed.
     if values.dtype == matrix.dtype:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if (factor := _factorise(M, values)).finite:
@@ -282,7 +283,7 @@ def cholesky(A: Any) -> Cholesky:
         A: A concrete matrix.
 
     Raises:
-        ValueError: If the factor would not fit in memory. Nothing large has been allocated by then.
+        ValueError: If the factor would not fit in memory. This is found before any large array is allocated.
 
     Examples:
         >>> M = jaxcg.preconditioners.cholesky(np.array([[2.0, 1.0], [1.0, 2.0]]))

@@ -150,8 +150,9 @@ def _estimate(op: Operator, like: PyTree, probes: int) -> PyTree:
     """Probe with every `period`-th entry at a time, for three periods.
 
     A round is exact in a row that has no entry at a multiple of the period from the diagonal, so a value
-    found twice is trusted. Any other is kept above its own noise, which would do more harm than no
-    preconditioner. Each round scales the probes by the last, so that large columns do not drown small ones.
+    found twice is trusted. Any other estimate is raised to at least its own error, since too small a diagonal
+    is worse than no preconditioner. Each round scales the probes by the last, so that large columns do not
+    hide small ones.
     """
     op, like = lax.stop_gradient((op, like))
     ones = jax.tree.map(lambda a: jnp.ones_like(jnp.real(a)), tree.widen(like))

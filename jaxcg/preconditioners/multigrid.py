@@ -81,8 +81,8 @@ def multigrid(
             modes. Pass a list of vectors, as for `null_space`, or the columns of an array of shape `(n, k)`.
             The default is a constant for each unknown of a node.
         block_size: The consecutive unknowns at each node. By default it is read from the pattern.
-        working_dtype: The precision of the cycle. By default it is float32 for a large `A`, also in a float64
-            solve, whose accuracy this does not limit.
+        working_dtype: The precision of the cycle. By default it is float32 if `A` is on one device and has
+            200,000 entries or more, also in a float64 solve, whose accuracy this does not limit.
 
     Examples:
         >>> laplacian = lambda u: 4.01 * u - sum(jnp.roll(u, k, axis) for k in (-1, 1) for axis in (0, 1))

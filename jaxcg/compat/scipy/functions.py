@@ -81,7 +81,7 @@ class Functions:
         return self._value(x)
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the objective and its gradient. Outside the domain, `jac` is not asked."""
+        """Return the objective and its gradient. Where the objective is not finite, `jac` is not called."""
         value = self._value(x)
         return value, self._gradient(x) if math.isfinite(value) else x * np.nan
 

@@ -1,6 +1,8 @@
 """The recurrence of `linear/cg.py` on NumPy arrays, for operators that only the host can apply.
 
-As in SciPy, it asks nothing of the signs, and its inner product is complex. The true residual is the judge.
+As in SciPy, it does not check that `A` and `M` are positive, and its inner product is complex. Convergence is
+decided by the
+recomputed residual.
 """
 
 import cmath

@@ -43,8 +43,8 @@ def cg(
         A: A dense or sparse matrix, a `LinearOperator`, or a jaxcg operator.
         b: The right-hand side, of shape `(n,)` or `(n, 1)`.
         x0: The start, or `"Mb"` for `M @ b`.
-        rtol: The solve converges when `‖b - A x‖ <= max(rtol ‖b‖, atol)` for the recomputed residual. If it
-            is left out, it gives way where rounding forbids 1e-5, as in `jaxcg.cg`.
+        rtol: The solve converges when `‖b - A x‖ <= max(rtol ‖b‖, atol)` for the recomputed residual. The
+            default is 1e-5, and is relaxed if the precision cannot reach that, as in `jaxcg.cg`.
         atol: The absolute tolerance.
         maxiter: The cap on iterations. Ten times the size by default.
         M: An approximate inverse of `A`, in any form that `A` may take; or a name, such as `"auto"`.
@@ -99,7 +99,7 @@ def _compiled_solve(
     with _own_configuration():
         system = System(_operator(A, "A", b), None if M is None else _operator(M, "M", b))
         x, status, iterations, accurate = map(np.array, _solve(system, b, x0, budget))
-    # Only a complex inner product makes up for a matrix that is not quite Hermitian.
+    # SciPy's complex inner product tolerates a matrix that is not quite Hermitian, and our real one does not.
     final = accurate or (status == Status.MAX_ITERATIONS and b.dtype.kind != "c")
     return (x, status == Status.CONVERGED, int(iterations)) if final else None
 

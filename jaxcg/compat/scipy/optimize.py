@@ -118,7 +118,7 @@ def method(name: str = "CG") -> Callable[..., OptimizeResult]:
 
 
 def _as_method(name: str, fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> OptimizeResult:
-    # SciPy passes its own arguments and the options in one heap.
+    # SciPy passes its own arguments and the method's options together, as keywords.
     keys = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
     arguments = {key: options.pop(key) for key in keys if key in options}
     return minimize(fun, x0, args, name, **arguments, options=options)

@@ -126,7 +126,7 @@ def _searching(name: str, options: Mapping[str, Any]) -> Method:
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, but are {c1} and {c2}.")
     method: Any = {"cg": METHODS["cg"], "bfgs": BFGS(), "newton-cg": NewtonCG()}[name]
-    # Not the search that "cg" has by default, which trusts a gradient more than differences deserve.
+    # The default search of "cg" assumes an exact gradient, and finite differences are too noisy for it.
     return dataclasses.replace(method, line_search=StrongWolfe(c1, c2))
 
 

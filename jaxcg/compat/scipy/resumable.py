@@ -78,7 +78,7 @@ class Run:
 
 
 class _OwnConfiguration:
-    """Float64, transfers, and no alarm at the NaN that an unanswered question may cause."""
+    """Enables float64 and transfers, and turns off `jax_debug_nans`, since pending results may be NaN."""
 
     def __enter__(self) -> None:
         self._contexts: tuple[Any, ...] = (

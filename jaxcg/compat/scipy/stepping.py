@@ -82,7 +82,8 @@ def iterate(
         if arrived or _size(state.projected if limits else state.grad, settings.norm) <= settings.gtol:
             return end(Ending.SUCCESS)
         if status != Status.RUNNING:
-            # Newton-CG asks only for a short step. A wrong gradient forces one too, but not at the floor.
+            # Newton-CG converges when its step is short. A wrong gradient also gives short steps, so after a
+            # failure the gradient must be at the level of rounding too.
             settled = settings.xtol is not None and _is_rounding(functions, state)
             return end(Ending.SUCCESS if settled else Ending.STUCK)
         if iterations >= settings.maxiter:

@@ -32,6 +32,15 @@ class Recycler:
     Attributes:
         vectors: Stacked along each leaf's first axis; zero where there is none yet.
         iterations: The length of the last solve, by which the next spaces its samples.
+
+    Examples:
+        >>> b = jnp.ones(3)
+        >>> x, info = jaxcg.cg(jnp.eye(3), b, deflate=jaxcg.Recycler.empty(b, 2))
+        >>> info.recycler.vectors.shape
+        (2, 3)
+
+    Reference:
+        Mandel (1993), Balancing domain decomposition, for the form of the deflation.
     """
 
     vectors: PyTree
@@ -74,7 +83,7 @@ def deflated(system: System, vectors: PyTree, like: PyTree) -> System:
     vectors = jax.vmap(lambda v: frozen.project(tree.cast(v, like)))(vectors)
     apply = lambda v: frozen.project(frozen.apply(v))
     W, AW = basis.orthonormalise(frozen.space, basis.complex_span(vectors), apply)
-    # An `M` of zero has no typical eigenvalue, and the solver is to name it.
+    # If `M` is zero there is no typical eigenvalue. The solver then reports a bad preconditioner.
     centre = jnp.nan_to_num(frozen.typical_eigenvalue(like))
     return dataclasses.replace(system, M=_Balancing(frozen, W, AW, centre))
 
@@ -88,7 +97,8 @@ class Stretches(NamedTuple):
     @classmethod
     def empty(cls, recycler: Recycler, like: PyTree, size: int) -> "Stretches":
         slots = _STRETCHES_PER_VECTOR * basis.count(recycler.vectors)
-        # Without a solve to go by, guess the length of one on a grid. A longer solve wraps round.
+        # If there was no earlier solve, assume the iterations of a Poisson problem. In a longer solve, later
+        # samples are added to the first ones.
         expected = jnp.where(
             recycler.iterations > 0, recycler.iterations, (3 * jnp.sqrt(jnp.float32(size))).astype(jnp.int32)
         )

@@ -74,7 +74,7 @@ class Inverse:
         self, system: System, b: PyTree, x0: PyTree = None, adjoint: bool = False, defined: Any = True
     ) -> tuple[PyTree, jax.Array]:
         """Solve with `A` or its `adjoint`, without derivatives. Return `x` and whether it is `accepted`."""
-        # A cotangent may be so small that its solution underflows. That is a zero, and no failure.
+        # A cotangent may be so small that its solution underflows. Zero is then the right answer.
         scale = power_of_two(size := system.space.max_abs(b))
         b, x0 = tree.scale(jnp.where(defined, 1 / scale, 0), (b, x0))
         problem = Problem(self.recurrence, system, b, x0, rows=self.rows, budget=self.budget)

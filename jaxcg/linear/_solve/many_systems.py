@@ -1,7 +1,7 @@
 """Several systems that share one sequence of products, and are then each checked alone.
 
-The shared iterations are a short cut and no more. Whatever they leave unfinished, through rounding or a
-breakdown, the problem's own recurrence takes over, and gives each system its status and derivative.
+The shared iterations only give a good start. The problem's own recurrence then finishes any system that
+rounding or a breakdown has left unsolved, and gives each system its status and derivative.
 """
 
 import dataclasses

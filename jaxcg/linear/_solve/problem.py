@@ -69,7 +69,7 @@ class Problem(Controlled):
     transposable: bool = static(default=False)
     continues: bool = static(default=False)
 
-    # Whether the operator is self-adjoint by construction, and not only by the caller's word.
+    # Whether the operator is self-adjoint by construction, so that this need not be tested.
     self_adjoint: ClassVar[bool] = False
     # Whether a failed solve spends a product to find out if the operator is not.
     tests_symmetry: ClassVar[bool] = False

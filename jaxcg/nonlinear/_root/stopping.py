@@ -128,7 +128,7 @@ def judge(equations: Equations, model: Model, attempt: Attempt, is_solved: Any) 
     )
     allowed = tree.scale(tolerances.residual, sizes)
     step_is_small = within(step_terms, tree.scale(tolerances.step, sizes))
-    # If the search failed though an equation follows the model, rounding is to blame.
+    # If the search failed although an equation follows the linear model, its residual is rounding error.
     unexplained = jax.tree.map(lambda F, holds: jnp.where(holds & is_solved, 0, F), attempt.F, linear)
     passes = within(tree.where(attempt.failed, unexplained, attempt.F_after), allowed)
     # With an exact Jacobian, a negligible residual is proof enough. It may be singular, and its step long.

@@ -16,7 +16,7 @@ from jaxcg.nonlinear._run.parameters import Parameters
 
 
 def box_of(bounds: Any, parameters: Parameters) -> Box | None:
-    """Check `bounds`, as far as can be seen before running."""
+    """Check the structure of `bounds`, and their values unless those are traced."""
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):

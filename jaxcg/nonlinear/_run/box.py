@@ -22,7 +22,8 @@ from jaxcg.linear._solve.system import System
 
 # A step to a bound is longer by this many roundings, so that after projection it ends exactly there.
 _OVERSHOOT = 4
-# Each solve but the last fixes at least one variable. What this many leave undone falls to the next step.
+# Each solve but the last fixes at least one variable. After this many solves, the next step goes on with the
+# rest.
 _MOST_SOLVES = 8
 # Lin and Moré's constant for sufficient decrease.
 _SUFFICIENT = 0.01

@@ -61,7 +61,8 @@ class UserFunction:
 
         if places:
             # Floats and NumPy arrays become arguments, so that new ones compile nothing. If `fun` needs their
-            # values, as for a branch or a mask, it gets them as they are; a real error then recurs.
+            # values, as for a branch or a mask, it is traced again with them as constants. Any other error is
+            # then raised by that second trace.
             numbers = tuple(float(args[i]) if isinstance(args[i], float) else args[i] for i in places)
             with contextlib.suppress(Exception):
                 return cls(stage(call, x, numbers, name=name), numbers, name, axis_name is None)

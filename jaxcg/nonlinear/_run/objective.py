@@ -93,7 +93,7 @@ class Objective:
     def differences(self, x: PyTree, grad: PyTree, x0: PyTree) -> Map:
         """Return `v ↦ H v` by differences of gradients, over a step that suits the sizes of `x` and `x0`."""
         space, epsilon = self.space, self.epsilon(x)
-        # An unknown that began at zero may be near it still, and has only the others to take a size from.
+        # An unknown that began at zero may still be near zero, so it takes its size from the other unknowns.
         largest = jnp.where(space.max_abs(x) > 0, epsilon**0.25 * space.max_abs(x), 1)
         size = lambda a, start: (
             jnp.abs(a) + jnp.where(start == 0, largest.astype(a.real.dtype), jnp.abs(start))

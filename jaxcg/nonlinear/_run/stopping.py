@@ -95,7 +95,8 @@ class Stopping:
             lowest_norm=jnp.minimum(norm, progress.lowest_norm),
             idle=jnp.where(improved, 0, progress.idle + 1),
         )
-        # A method that refuses infinite values would creep up to the end of the range.
+        # Otherwise a method that refuses infinite values would approach the overflow threshold in ever
+        # shorter steps.
         lowest = float(jnp.finfo(point.value.dtype).min) / 16
         return progress, select_status(
             ((point.value <= lowest) | (size >= progress.horizon), Status.UNBOUNDED),

@@ -1,4 +1,4 @@
-"""How well a quadratic model foretold a step (Nocedal and Wright, *Numerical Optimization*, section 4.1)."""
+"""How well a quadratic model predicted a step (Nocedal and Wright, *Numerical Optimization*, section 4.1)."""
 
 from typing import Any, NamedTuple
 

@@ -26,7 +26,8 @@ class SearchState(NamedTuple):
 
     fall: jax.Array  # The first-order decrease of the last step; 0 before the first.
     bend: jax.Array  # `Line.deviation`
-    magnitude: jax.Array  # A fading memory of |value|: near a minimum of 0, the terms still round.
+    # A decaying maximum of |value|. It bounds the rounding error even near a minimum whose value is 0.
+    magnitude: jax.Array
     reach: jax.Array  # `Line.quadratic_range`
 
     @property
@@ -41,7 +42,7 @@ class SearchState(NamedTuple):
         return cls(zero, zero + 1, zero, zero + WIDEST_RANGE)
 
     def supposing(self, magnitude: jax.Array) -> "SearchState":
-        """Return the state for a search whose values round as those of this magnitude do."""
+        """Return the state for a search that assumes the rounding error of values of this magnitude."""
         return self._replace(magnitude=_FADING * magnitude)
 
 
@@ -58,7 +59,7 @@ class Descent(NamedTuple):
     def failure(self, last_resort: Any = True) -> jax.Array:
         """Return the status for a `Move`. A failed search ends the run only if it was the `last_resort`."""
         failed = (self.status == Status.LINE_SEARCH_FAILED) & last_resort
-        # A last resort is `-M grad`, or the like, which only `M` can turn uphill.
+        # The last resort is the direction `-M grad`. If that leads uphill, `M` is not positive definite.
         uphill = failed & (self.slopes[0] > 0)
         return select_status(
             (uphill, Status.BAD_PRECONDITIONER), (failed | (self.status == Status.UNBOUNDED), self.status)

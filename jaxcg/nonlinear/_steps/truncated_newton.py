@@ -43,11 +43,12 @@ class Memory(NamedTuple):
     """What one inner solve leaves for the next."""
 
     grad_norm: jax.Array  # The Euclidean norm of its gradient; 0 before the first.
-    magnitude: jax.Array  # The largest |value| so far: near a minimum of 0, the terms still round.
+    # The largest |value| so far. It bounds the rounding error even near a minimum whose value is 0.
+    magnitude: jax.Array
     enough: jax.Array  # The reduction of the residual that should meet an explicit `gtol`.
     careful: jax.Array  # The last step failed, so the next is to solve accurately and trust slopes.
     saddle: jax.Array  # The next step is to leave a saddle.
-    trapped: jax.Array  # Such a step lowered nothing: the curvature was rounding.
+    trapped: jax.Array  # Such a step did not lower the value, so the negative curvature was a rounding error.
 
     @classmethod
     def start(cls, x: PyTree) -> "Memory":

@@ -36,6 +36,9 @@ class BFGS(SearchingMethod):
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.BFGS())[0].round(3))
         [2. 2.]
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 6.1.
     """
 
     line_search: LineSearch = StrongWolfe(c2=0.9)

@@ -42,6 +42,9 @@ class CoordinateDescent(SearchingMethod):
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.CoordinateDescent())[0].round(3))
         [2. 2.]
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 9.3.
     """
 
     order: str = static(default="cyclic")

@@ -41,6 +41,9 @@ class Newton(SearchingMethod):
         >>> x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.cos(x)), jnp.zeros(2), method=jaxcg.Newton())
         >>> print(info.value)
         -2.0
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.4.
     """
 
     line_search: LineSearch = Wolfe()

@@ -28,7 +28,7 @@ _NEARLY_EXACT, _SHRINK_BELOW = 1e-2, 0.1
 class SR1State(NamedTuple):
     B: jax.Array
     radius: jax.Array  # 0 before the first step.
-    contrary: jax.Array  # The last value rose although both slopes fell.
+    contrary: jax.Array  # The last value rose although the slope was negative at both ends of the step.
     fresh: jax.Array  # No step was taken since `B` was last dropped.
 
 
@@ -43,6 +43,9 @@ class SR1(Method):
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.SR1())[0].round(3))
         [2. 2.]
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 6.2.
     """
 
     _takes_M: ClassVar[bool] = False
@@ -69,7 +72,7 @@ class SR1(Method):
         rho, below_rounding = gain_ratio(
             decrease, step.decrease, slopes, objective.rounding(point).worst.astype(x.dtype)
         )
-        # Slopes that the values have just belied cannot stand in for them.
+        # If the values have just contradicted the slopes, the slopes are not used to estimate the decrease.
         rho = jnp.where(inner.contrary, gain_ratio(decrease, step.decrease).ratio, rho)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(slopes[1])
         taken = finite & (rho > ACCEPTABLE) & (step.decrease > 0)
@@ -80,7 +83,7 @@ class SR1(Method):
             taken & (rho > _SHRINK_BELOW), jnp.maximum(radius, growth * step.length), step.length / 4
         )
         B = jnp.where(finite, _updated(inner.B, s, y, epsilon), inner.B)
-        # A step that rounding swallows may be the fault of stale curvature in `B`, so start again once.
+        # If the step is too short to change `x`, old curvature in `B` may be the cause. So reset `B` once.
         lost = norm(s - step.x) >= norm(step.x) / 2
         B, radius, fresh = jnp.where(lost, 0, B), jnp.where(lost, 0, radius), lost | (inner.fresh & ~taken)
         ending = jnp.where(contrary, Status.LINE_SEARCH_FAILED, Status.STAGNATED)
@@ -95,12 +98,13 @@ class SR1(Method):
 
 def _updated(B: jax.Array, s: jax.Array, y: jax.Array, epsilon: float) -> jax.Array:
     norm = Space().norm
-    # The first step supplies the scale. So does one that shows `B` to be too large for an update to mend.
+    # `B` is rescaled after the first step, and after any step that shows it to be far too large.
     in_scale = jnp.any(B != 0) & (epsilon**0.5 * norm(matmul(B, s)) <= norm(y))
     B = jnp.where(in_scale | (norm(y) == 0), B, norm(y) / norm(s) * jnp.eye(s.size, dtype=s.dtype))
     r = y - matmul(B, s)
     rs = jnp.sum(r * s)
-    # An update that would divide by rounding is skipped, and a `B` that is worse than none is then dropped.
+    # Skip an update whose denominator is a rounding error. If `B` then predicts worse than zero would, reset
+    # it.
     return jnp.where(
         jnp.abs(rs) > epsilon**0.5 * norm(r) * norm(s),
         B + jnp.outer(r, r / rs),

@@ -18,6 +18,9 @@ class SteepestDescent(SearchingMethod):
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> print(jaxcg.minimize(fun, jnp.zeros(2), method=jaxcg.SteepestDescent())[0].round(3))
         [2. 2.]
+
+    Reference:
+        Nocedal and Wright (2006), Numerical Optimization, section 3.3.
     """
 
     line_search: LineSearch = StrongWolfe()

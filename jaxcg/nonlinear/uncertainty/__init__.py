@@ -48,6 +48,8 @@ def covariance(
 ) -> jax.Array:
     """Return the covariance of the parameters `x` of a least-squares fit, as `scipy.optimize.curve_fit` does.
 
+    It is `s² (Jᵀ J)⁻¹`, where `J` is the Jacobian of the residuals and `s²` their variance.
+
     The row and column of a parameter are infinite if the data do not determine it, or if the precision cannot
     resolve its variance. Those of a frozen parameter are zero.
 
@@ -71,6 +73,9 @@ def covariance(
         >>> y = jnp.array([1.0, 2.0, 6.0])
         >>> print(f"{jaxcg.covariance(lambda mean: y - mean, 3.0)[0, 0]:.3f}")
         2.333
+
+    Reference:
+        Seber and Wild (1989), Nonlinear Regression, chapter 2.
     """
     parameters, part, function, free = _read(residual, x, args, mask)
     observations = _check_observations(observations, function.fun.output)
@@ -135,7 +140,7 @@ def _read(residual: Any, x: PyTree, args: Any, mask: Any) -> tuple[Parameters, P
 
 
 def _check_observations(observations: Any, r: PyTree) -> Any:
-    """Check the number of residuals that count, as far as can be seen before running."""
+    """Check the number of residuals that count, unless it is traced."""
     if (observations := count(observations, "observations")) is None:
         return None
     if len({jnp.issubdtype(leaf.dtype, np.complexfloating) for leaf in jax.tree.leaves(r)}) > 1:
@@ -179,7 +184,9 @@ def _sigma(r: PyTree, rank: jax.Array, observations: Any, absolute_sigma: bool) 
 
 
 def _with_sigma(inverse: Inverse, r: PyTree, observations: Any, absolute_sigma: bool) -> Inverse:
-    """Multiply the scales by the deviation of a residual. A NaN in the data prevails over an infinity."""
+    """Multiply the scales by the deviation of a residual. A NaN in the data gives NaN, even for an error that
+    would be infinite.
+    """
     sigma = _sigma(r, inverse.rank, observations, absolute_sigma).astype(inverse.scales.dtype)
     sigma = jnp.where(inverse.finite, sigma, jnp.nan)
     return inverse._replace(

@@ -18,7 +18,7 @@ from jaxcg.operators.jacobian import probe
 # A singular value this many times the noise is off by a sixteenth at worst, and by far less if the noise is
 # random.
 _MARGIN = 16
-# A parameter with this share of a weak direction is unknown, however uncertain that direction is.
+# A parameter with this share of a weak direction is undetermined, however uncertain that direction is.
 SURE_SHARE = 0.01
 
 

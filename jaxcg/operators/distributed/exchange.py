@@ -24,7 +24,9 @@ def shift_each(stacked: tuple[jax.Array, ...], rows: Rows, shifts: tuple[int, ..
 
 
 def deliver(rows: Rows, mail: Mail) -> Mail:
-    """Pass arrays from share to share. Between processes they travel through the devices, as words."""
+    """Pass arrays from share to share. Between processes they travel through the devices, as unsigned
+    integers.
+    """
     own, count = rows.own_shares, rows.count
     if rows.stacked_sharding.is_fully_addressable:
         return [{k: sent[share] for k, sent in enumerate(mail) if share in sent} for share in own]

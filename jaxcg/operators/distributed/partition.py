@@ -187,7 +187,7 @@ def laid_out_alike(
 
 
 def _agree(rows: Rows, fullest: Pattern, is_complex: bool) -> Design:
-    """Return the design that suits the fullest share of all, for which the others will wait."""
+    """Return the design that suits the share with the most entries, since that one sets the pace."""
     offsets, *rest = best_design(fullest, is_complex)
     room = rows.largest([len(offsets)])
     mine = [len(fullest.indices), *rest, len(offsets), *offsets, *itertools.repeat(0, room - len(offsets))]

@@ -198,7 +198,7 @@ def _on_nodes(pattern: Any, both_axes: bool) -> tuple[int, Any]:
     pattern = scipy.sparse.csr_array(
         (np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), pattern.shape
     )
-    # The middle rows stand for all.
+    # A sample of rows from the middle is taken as typical.
     sample = pattern[pattern.shape[0] // 2 :][:1000]
     for size in range(_MOST_PER_NODE, 1, -1):
         if pattern.shape[1] % size == 0 and sample.nnz >= _FILLED * sample.tobsr((1, size)).data.size > 0:

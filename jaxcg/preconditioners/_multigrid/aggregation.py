@@ -7,7 +7,8 @@ import numpy as np
 from jaxcg.preconditioners._shared.matrix import look_up, narrow_indices, numbered, rows_of
 
 # A link this much weaker than the strongest at either end, as across a jump, does not join an aggregate.
-# Where signs tell which links pull, the test can be stricter without making the aggregates too small.
+# Where only negative entries count as links, the test can be stricter without making the aggregates too
+# small.
 _WEAK, _WEAK_PULL = 0.1, 0.2
 # Blocks count as dense if this much of them is stored: a tridiagonal matrix fills half of its 2 × 2 blocks,
 # and a five-point stencil less. A larger size wins if it is nearly as full as the fullest, which may divide
@@ -127,7 +128,8 @@ def _strong_links(A: Blocks, near_null: np.ndarray) -> Any:
     diagonals = np.diagonal(A.data[A.diagonal], axis1=1, axis2=2).real
     inverse = 1 / np.where(diagonals > 0, diagonals, 1)
     if A.data.shape[1] == near_null.shape[1] == 1:
-        # A link counts if it pulls its ends toward the near-null vector. Higher orders have many that push.
+        # A link is strong only if its entry is negative, after scaling by the signs of the near-null vector.
+        # Elements of higher order have many positive entries.
         unit = np.sign(near_null[:, 0]) * np.sqrt(inverse[:, 0])
         pulls = -(unit[rows].conj() * A.data.ravel() * unit[columns]).real * (rows != columns)
         sizes, weak = np.maximum(pulls, 0), _WEAK_PULL

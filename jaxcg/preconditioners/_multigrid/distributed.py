@@ -335,7 +335,7 @@ def _replicate(
 
     (nodes, size), length, counts = parts[0].shifts.shape, parts[0].shifts.size, _counts(rows, parts)
     kept = np.concatenate([k * length + np.arange(count) for k, count in enumerate(counts)])
-    # One share of each process would do, but all must take part alike.
+    # One share of each process would be enough, but a collective operation needs all of them.
     wanted = [kept[::size] // size] * len(parts)
     lengths, columns, entries, values = rows_of_nodes(rows, parts, wanted)[0]
     about = lambda k, own: [parts[k].near_null.reshape(nodes, size, -1)[own], parts[k].shifts[own]]

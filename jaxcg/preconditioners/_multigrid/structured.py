@@ -32,11 +32,12 @@ from jaxcg.preconditioners._stencil.stencil import Halo, Offset, Stencil, shifte
 
 # Chebyshev's steps for the upper three quarters of the spectrum, which absolute row sums bound by 1 exactly.
 _OMEGAS = 3.2, 1.14
-# Beyond this many iterations, aggregates that follow the coefficients are worth their dearer cycle.
+# Beyond this many iterations, aggregates that follow the coefficients are worth their more costly cycle.
 MOST_ITERATIONS = 20
-# Halving an axis divides its coupling by four, against the others'. One that is weaker than this waits.
+# Halving an axis divides its coupling by four, against the others'. An axis with less than this share of the
+# strongest coupling is not halved on that level.
 _STRONG = 0.4
-# Steps of this fraction of a circle stay far from all earlier ones.
+# The golden ratio: its multiples, modulo 1, stay far from all earlier ones.
 _GOLDEN = 0.618
 # A link's share of its row's diagonal varies by less than this across a plain grid, boundaries included.
 _PLAIN = 4
@@ -215,7 +216,7 @@ def _reordered(A: Stencil, offsets: list[Offset]) -> Any:
 
 
 def links(A: Stencil) -> Any:
-    """Return for each offset the mean share of the diagonal by which it pulls."""
+    """Return for each offset the mean of its negated coefficients over the diagonal."""
     xp, sizes = namespace(A.coefficients), abs(A.coefficients[A.centre])
     inverse = 1 / xp.where(sizes > 0, sizes, xp.inf)
     return xp.stack([(-A.coefficients[k] * inverse).mean() for k in range(len(A.offsets))])

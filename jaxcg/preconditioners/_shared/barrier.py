@@ -25,8 +25,8 @@ def fusion_barrier(v: Any) -> Any:
 def compiled_in_parts(v: Any) -> Any:
     """Return `v`, such that the CPU compiles any loop around this call as separate kernels.
 
-    As one function, a loop with a multigrid cycle takes three times as long to compile, and shares no kernel
-    with the loop of the derivative. See `devices.in_parts_on_cpu`.
+    As one function, a loop with a multigrid cycle is slow to compile, and shares no kernel with the loop of
+    the derivative. See `devices.in_parts_on_cpu`.
     """
     return v if isinstance(v, np.ndarray) or not v.size else _in_parts_p.bind(v)
 

@@ -149,7 +149,9 @@ def scale_rows(weights: jax.Array, v: jax.Array) -> jax.Array:
 
 @jax.jit
 def invert(diagonal: PyTree) -> PyTree:
-    """Stay positive whatever a traced diagonal holds, so that the solver blames `A` and not `M`."""
+    """Return positive reciprocals whatever a traced diagonal holds, so that a failure is reported as one of
+    `A`.
+    """
     return jax.tree.map(lambda d: 1 / or_one(jnp.abs(jnp.real(d))), tree.widen(lax.stop_gradient(diagonal)))
 
 

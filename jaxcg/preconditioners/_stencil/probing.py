@@ -1,4 +1,6 @@
-"""The stencil of a linear function, from its products with combs of ones (Curtis, Powell and Reid, 1974)."""
+"""The stencil of a linear function, from its products with regularly spaced unit entries (Curtis, Powell and
+Reid, 1974).
+"""
 
 import dataclasses
 import itertools

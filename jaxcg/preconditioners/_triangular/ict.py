@@ -108,7 +108,8 @@ def _factorise(csr: Any, order: np.ndarray, dropping: float, dtype: np.dtype) ->
             continue
         lower, pivots = lu.L, lu.U.diagonal().real
         # A singular matrix, such as a Laplacian, ends each of its parts on a pivot of mere rounding error.
-        # Grounding that unknown gives a generalised inverse; done in error, it costs one iteration.
+        # Setting that pivot to 1 gives a generalised inverse. If the part is in fact regular, that costs one
+        # iteration.
         noise = 8 * (np.sqrt(size) * np.finfo(dtype).eps + size * (2.0**-52 + min(shift, 1e-15)))
         pivots = np.where((np.diff(lower.indptr) == 1) & (np.abs(pivots) < noise), 1, pivots)
         if (
