@@ -28,8 +28,6 @@ tensordot = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 # The memory that is assumed where the system does not tell.
 _USUAL_MEMORY = 16 * 2**30
-# A pass over this many entries takes about a microsecond.
-_LONG = 2000
 _KINDS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
 _backend: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
 
@@ -92,12 +90,6 @@ def in_parts_on_cpu(condition: Callable[[Any], Any], wanted: bool) -> Callable[[
     each copy. It leaves alone a loop that sorts, and those around it, whose kernels it then shares.
     """
     return (lambda state: _through_a_sort(condition(state))) if wanted else condition
-
-
-def is_long(v: PyTree) -> bool:
-    """Tell whether a pass over `v` takes a CPU so long that `in_parts_on_cpu` costs it nothing."""
-    size = sum(a.size for a in jax.tree.leaves(v))
-    return not jax.export.is_symbolic_dim(size) and size >= _LONG
 
 
 @jax.jit

@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 
 from jaxcg.core import control_flow, tree
-from jaxcg.core.devices import in_parts_on_cpu, is_long
 from jaxcg.core.space import Space
 from jaxcg.core.struct import PyTree, pytree
 from jaxcg.linear._solve.system import Map, System
@@ -179,7 +178,7 @@ def equilibrate(
     ones, zeros = jax.tree.map(lambda a: jnp.ones_like(a.real), like), tree.zeros_like(like)
     start = _Probing(ones, ones, (zeros, zeros), products=jnp.int32(0), finished=jnp.bool_(False))
     goes_on = lambda now: ~now.finished & (now.products < _PROBES_IN_A_SWEEP) if rows_only else ~now.finished
-    end = control_flow.while_loop(in_parts_on_cpu(goes_on, is_long(like)), take_product, start)
+    end = control_flow.while_loop(goes_on, take_product, start)
     needs_second_sweep = ~end.finished if rows_only else end.products > _PROBES_IN_A_SWEEP
     return RowScaling(end.weights, needs_second_sweep, end.products, end.last_product)
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxcg.core import basis, control_flow, tree
 from jaxcg.core.controls import DEFAULT_RTOL
-from jaxcg.core.devices import in_parts_on_cpu, is_long
 from jaxcg.core.struct import PyTree
 from jaxcg.linear._solve.convergence import (
     LOOSEST_DEFAULT_RTOL,
@@ -135,7 +134,7 @@ class Meter:
         # Only `x` and the count are read by the first trip. The rest gives the state its shapes.
         unused = _Measured(self._problem.b, self._b_norms)
         start = _Products(x, jnp.int32(0), unused, unused, curvature=self.b_norm)
-        end = control_flow.while_loop(in_parts_on_cpu(needs_product, is_long(x)), take_product, start)
+        end = control_flow.while_loop(needs_product, take_product, start)
         r = tree.where(end.trips == 1, end.last, end.previous)
         error_norms = jnp.where((end.trips == 1) | is_random, 0, end.last.norms)
         asymmetric = None
