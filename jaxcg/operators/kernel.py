@@ -1,5 +1,6 @@
 """Kernel matrices that are evaluated in tiles and never stored."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -50,12 +51,18 @@ class Kernel(Operator):
         Kv = lax.map(rows, jax.tree.map(lambda a: a[padded], points)).reshape(-1, *v.shape[1:])[:n]
         if self.others is not None:
             return Kv
-        return Kv + (self.shift.astype(Kv.dtype).reshape(-1, *[1] * (v.ndim - 1)) * v.astype(Kv.dtype))
+        dtype = self._with_shift(Kv.dtype)
+        return Kv.astype(dtype) + self.shift.astype(dtype).reshape(-1, *[1] * (v.ndim - 1)) * v.astype(dtype)
 
     def diagonal(self) -> jax.Array:
         length = jax.core.min_dim(*self.shape)
         entries = jax.vmap(self.function)(*jax.tree.map(lambda a: a[:length], self._both_sets()))
-        return entries + self.shift.astype(entries.dtype)
+        dtype = self._with_shift(tree.promote(entries.dtype, np.float32))
+        return entries.astype(dtype) + self.shift.astype(dtype)
+
+    def _with_shift(self, dtype: np.dtype) -> np.dtype:
+        """A complex shift makes a result complex. No shift changes its precision."""
+        return tree.promote(dtype, np.complex64) if jnp.iscomplexobj(self.shift) else dtype
 
     def _both_sets(self) -> tuple[PyTree, PyTree]:
         others = self.points if self.others is None else self.others
@@ -114,6 +121,7 @@ def kernel(
         function: A scalar function of two points. It may close over parameters that are differentiated.
         points: One point for each index of the first axis: an array, or a dict or other pytree of arrays. A
             plain list or tuple is read as a sequence of points, unless its arrays differ in shape.
+            Integers become floats.
         shift: A scalar, or one for each point, such as the variance of the noise.
         others: A second set of points, for the columns: `K[i, j] = function(points[i], others[j])`. A
             Gaussian process predicts with this matrix. It takes no `shift`.
@@ -139,9 +147,12 @@ def kernel(
         raise ValueError(
             f"`function` must take two single points and return a scalar, but returns {staged.output}."
         )
+    if tree.is_traced(tile):
+        raise TypeError("`tile` must be a Python number, since it sets a shape. It is traced.")
     tile = None if tile is None else positive_count(tile, "tile")
     if jax.export.is_symbolic_dim(n) or jax.export.is_symbolic_dim(_count(columns)):
         return Kernel(staged, points, shift, tile or _SYMBOLIC_TILE, others)
     entries = _TILE_ENTRIES if set_up_platform() == "cpu" else _TILE_ENTRIES_ON_ACCELERATOR
-    rows = tile or max(1, entries // _count(columns))
-    return Kernel(staged, points, shift, -(-n // -(-n // rows)), others)
+    tiles = math.ceil(n / (tile or max(1, entries // _count(columns))))
+    # Tiles of equal size need the least padding.
+    return Kernel(staged, points, shift, math.ceil(n / tiles), others)

@@ -96,12 +96,12 @@ def auto(
         sparsity: The pattern of a function, as for `as_operator`. By default it is found from products.
         near_null: Vectors that `A` nearly annihilates, as for `multigrid`: for elasticity, the rigid-body
             modes.
-        changing: Whether the values will change beyond recognition, as in a topology optimisation. Then
+        changing: Whether the values will change by orders of magnitude, as in a topology optimisation. Then
             neither `M` nor its `refresh` calls the host, and a complete factor is preferred, since no values
             can weaken it.
         solves: How many solves `M` will serve; a value and its gradient are two. Set-up and compilation then
             count in the choice, so that a few solves may get `jacobi`. By default there are very many. It
-            has no effect on a matrix that is partitioned or not symmetric.
+            has no effect on an `A` that is sharded or not symmetric.
         backend: Where the solves will run: `"cpu"`, `"gpu"` or `"tpu"`. By default, on the device that holds
             `A` or `like`, or else on the default device.
 
@@ -132,7 +132,8 @@ def _auto(A: Any, like: PyTree | None, wishes: Wishes) -> Preconditioner:
         if is_function(A):
             return _for_function(A, like, wishes)
         if not is_concrete_matrix(A) or not A.shape[0]:
-            return because(of_operator(A, like), "`A` has no concrete entries to analyse")
+            M = of_operator(A, like, any_sign=not wishes.definite)
+            return because(M, "`A` has no concrete entries to analyse")
     try:
         return at_once(_choose)(A, wishes)
     except UnsolvableError:
@@ -148,7 +149,7 @@ def _for_partitioned(A: Partitioned, like: PyTree | None, wishes: Wishes) -> Pre
         with contextlib.suppress(UnsolvableError):
             return because(of_partitioned(A, wishes.near_null), LAPLACIAN)
     reason = "`A` is partitioned, and small or unlike a Laplacian; `fsai` and `chebyshev` may do better"
-    return because(of_operator(A, like), reason)
+    return because(of_operator(A, like, any_sign=not wishes.definite), reason)
 
 
 def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Preconditioner:
@@ -171,9 +172,10 @@ def _for_function(A: Operator, like: PyTree | None, wishes: Wishes) -> Precondit
     if jax.export.is_symbolic_dim(size) or (size <= _FEW and wishes.sparsity is None):
         return fall_back("`A` is a function of too few unknowns to look for its pattern")
     A = without_tangents(stage_exactly(A, like)[0])
+    is_derivative = getattr(A, "derivative", None) is not None
     builders = Builders(
         structured,
-        lambda matrix: for_sparse(matrix, wishes._replace(is_stencil=True)),
+        lambda matrix: for_sparse(matrix, wishes._replace(is_stencil=True, is_newton_matrix=is_derivative)),
         functools.partial(of_boxes, near_null=wishes.near_null),
         _for_general,
     )

@@ -62,3 +62,9 @@ def test_mistakes_in_the_points():
         kernel(jnp.vdot, POINTS, others={"a": POINTS, "b": POINTS[:3]})
     with pytest.raises(ValueError, match="`shift` cannot go with `others`"):
         kernel(jnp.vdot, POINTS, 0.1, others=POINTS)
+
+
+def test_a_complex_shift_on_a_kernel_of_integers():
+    K = kernel(lambda s, t: jnp.where(s == t, 1, 0), np.arange(3), 0.5 + 2j)
+    assert_allclose(K @ np.ones(3), np.full(3, 1.5 + 2j))
+    assert_allclose(K.diagonal(), np.full(3, 1.5 + 2j))

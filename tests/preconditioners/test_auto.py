@@ -129,3 +129,8 @@ def test_near_null_may_be_a_list_or_a_stack_of_vectors_or_columns():
         np.testing.assert_array_equal(P.multigrid(A, near_null=vectors) @ b, expected)
     with pytest.raises(ValueError, match="`near_null` must be a list of vectors of 800"):
         P.multigrid(A, near_null=[b[1:]])
+
+
+def test_gmres_takes_auto_for_a_kernel_with_a_negative_diagonal():
+    K = jaxcg.operators.kernel(lambda s, t: s * t, np.array([1.0, 2.0]), np.array([-3.0, 1.0]))
+    np.testing.assert_allclose(jaxcg.gmres(K, np.array([0.0, 7.0]), M="auto", rtol=1e-12)[0], [1, 1])

@@ -30,15 +30,18 @@ from jaxcg.preconditioners.nystrom import nystrom
 
 LAPLACIAN = "`A` is like a Laplacian"
 
-# A trial ends after this many iterations, or once it has taken this share of the time that it predicts. An
-# iteration in SciPy takes about this many times as long as a compiled one.
-_LONGEST_TRIAL, _TRIAL_SHARE, _HOST_SLOWDOWN = 200, 0.25, 3
+# A trial ends after this many iterations.
+_LONGEST_TRIAL = 200
+# It also ends once it has taken this share of the time that it predicts.
+_TRIAL_SHARE = 0.25
+# An iteration in SciPy takes about this many times as long as a compiled one.
+_HOST_SLOWDOWN = 3
 # What every solve has to compile, whatever its preconditioner.
 _KERNELS_OF_CG = 50
 # The forecast of an unfinished trial is optimistic, by up to this factor.
 _UNCERTAINTY = 2
 # New values may weaken multigrid, but not a complete factor. Its solves count as this many times longer; or
-# as the second number of times, if the values will change beyond recognition.
+# as the second number of times, if the values will change by orders of magnitude.
 _WEAKENING, _WEAKENING_IF_CHANGING = 1.25, 3
 # A complete factor may take this multiple of the memory of the matrix in compressed rows, or else these
 # bytes.
@@ -102,8 +105,8 @@ def _trial_of_jacobi(task: Task) -> Iterator[Forecast]:
     for forecast in forecasts(
         task.A.__matmul__, inverse.__mul__, task.size, task.dtype, 20, by_spectrum=True
     ):
-        # A short trial cannot tell a hard system from a hopeless one. The solution of a hard one depends on
-        # all of the load, and each iteration carries that across only one link.
+        # A short trial underestimates a hard system. Each iteration spreads information across one edge of
+        # the graph, so such a system needs at least as many iterations as the graph's diameter.
         is_hard = forecast.needed > _LONGEST_TRIAL
         yield forecast._replace(needed=max(forecast.needed, task.diameter)) if is_hard else forecast
 
@@ -181,7 +184,8 @@ def _cholesky(task: Task, matrix: HostMatrix) -> Iterator[Estimate]:
     # A planar mesh is about the best case for nested dissection.
     work_for_an_entry, batches = 500 * task.size**0.25, int(np.log2(task.size) / 2)
     yield estimate(600 * task.entries, work_for_an_entry * task.entries, 6 * task.entries, batches)
-    # The separators are at most a fortieth of the work. The analysis stops early if even the longest trial of
+    # `analyse` first counts only the work on the separators, which is at most 1/40 of the total. It stops
+    # early if even the longest trial of
     # multigrid would be quicker.
     most_time = 2 * _multigrid_solve(task, _UNCERTAINTY * _LONGEST_TRIAL)
     if (tiers := analyse(matrix, most_time / task.speeds.flop / 40)) is None:
@@ -222,7 +226,7 @@ def _incomplete_cholesky(task: Task, matrix: HostMatrix) -> Iterator[Estimate]:
         return
     ordering = minimum_degree(matrix.csr)
     yield predicted(0, ordering.fill)
-    # If a cheap factor must be cut, the first tolerance still allows one iteration, and the second two.
+    # If a cheap factor is too large, drop the entries below 1e-10, which leaves one iteration, or else 1e-5.
     is_cheap = ict.is_cheap(ordering, matrix.csr)
     tolerances = [1e-3] if not is_cheap else [0.0] if ordering.fill <= room else [1e-10, 1e-5]
     M, cut = ict.threshold(matrix, ordering, tolerances, _FILL_FACTOR, SWEEPS)

@@ -13,9 +13,11 @@ from jaxcg.preconditioners._shared.matrix import divisors, narrow_indices, rows_
 ROW_SUM = 0.15
 # Without `solves`, there are taken to be so many that set-up and compilation only break ties.
 _MANY_SOLVES = 10**7
-# Without `solves`, a matrix is expected to get new values if it has this many unknowns or entries; or the
-# last number of entries, if it is known to come from a mesh. Such sizes mostly arise in simulations.
-_LARGE, _MANY_ENTRIES, _MANY_ENTRIES_OF_A_MESH = 20_000, 400_000, 50_000
+# Large matrices mostly arise in simulations. So without `solves`, a matrix is expected to get new values if
+# it has more unknowns or entries than these.
+_LARGE, _MANY_ENTRIES = 20_000, 400_000
+# The limit on entries is lower for a matrix that is known to come from a mesh.
+_MANY_ENTRIES_OF_A_MESH = 50_000
 # A matrix with at most this many diagonals is stored by them, and its product reads no indices.
 _MOST_DIAGONALS = 32
 
