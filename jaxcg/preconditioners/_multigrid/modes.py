@@ -39,7 +39,8 @@ def _as_columns(vectors: Any, sizes: tuple[int, ...]) -> np.ndarray:
     array = np.array(unmasked(vectors, "near_null"))
     if array.ndim == 1:
         return array[:, None]
-    is_stacked = array.ndim > 1 and len(array) not in sizes and math.prod(array.shape[1:]) in sizes
+    length = math.prod(array.shape[1:])
+    is_stacked = array.ndim > 1 and length in sizes and len(array) < length and len(array) not in sizes
     return array.reshape(len(array), -1).T if is_stacked else array
 
 
