@@ -62,8 +62,7 @@ _FIRST_DAMPING = 0.03
 # step too short to show says nothing of the model, and cuts μ by three digits.
 _MOST_FALL, _MOST_RISE, _OVERDAMPED_CUT = 0.1, 10, 1000
 # If a column of `J` shrinks, its entry of `D` may stay this many times larger. It weighs a change of an
-# unknown by its own size as at
-# least this many times `‖r‖`.
+# unknown by its own size as at least this many times `‖r‖`.
 _MOST_LAG, _WEIGHT_OF_SIZE = 100, 3
 
 

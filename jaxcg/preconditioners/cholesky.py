@@ -123,7 +123,10 @@ def _times(matrices: jax.Array, vectors: jax.Array, axis: int) -> jax.Array:
 
 
 def _added(x: Any, places: Any, values: Any, sign: int = 1) -> Any:
-    """Add or subtract the values at their places, but for negative ones. A NumPy `x` is overwritten."""
+    """Add or subtract the values at their indices in `x`. A NumPy `x` is overwritten.
+
+    A negative index marks padding. JAX drops its value, and NumPy adds it to the last entry of `x`.
+    """
     if isinstance(x, np.ndarray):
         (np.add if sign > 0 else np.subtract).at(x, np.maximum(places.ravel(), -1), values.ravel())
         return x

@@ -1,8 +1,7 @@
 """The recurrence of `linear/cg.py` on NumPy arrays, for operators that only the host can apply.
 
-As in SciPy, it does not check that `A` and `M` are positive, and its inner product is complex. Convergence is
-decided by the
-recomputed residual.
+As in SciPy, it does not check that `A` and `M` are positive, and its inner product is complex.
+Convergence is decided by the recomputed residual.
 """
 
 import cmath

@@ -29,8 +29,7 @@ RESTART = 30
 # By default GMRES ends after this many iterations, since what it has gained by then is a useful step.
 _MOST_GMRES_ITERATIONS = 1000
 # GMRES takes over from BiCGStab after that many products, and this many more for each point along the side of
-# a
-# square grid.
+# a square grid.
 _PRODUCTS_PER_POINT = 20
 # Rows that differ by more than this are weighted, as in `gmres`.
 _BALANCED = 20

@@ -40,9 +40,11 @@ _HOST_SLOWDOWN = 3
 _KERNELS_OF_CG = 50
 # The forecast of an unfinished trial is optimistic, by up to this factor.
 _UNCERTAINTY = 2
-# New values may weaken multigrid, but not a complete factor. Its solves count as this many times longer; or
-# as the second number of times, if the values will change by orders of magnitude.
-_WEAKENING, _WEAKENING_IF_CHANGING = 1.25, 3
+# New values may weaken multigrid, but not a complete factor. So the estimated time of a multigrid solve is
+# multiplied by this factor.
+_WEAKENING = 1.25
+# This factor is used instead if the values will change by orders of magnitude.
+_WEAKENING_IF_CHANGING = 3
 # A complete factor may take this multiple of the memory of the matrix in compressed rows, or else these
 # bytes.
 _MOST_MEMORY, _NEGLIGIBLE_MEMORY = 10, 2**23
@@ -185,8 +187,7 @@ def _cholesky(task: Task, matrix: HostMatrix) -> Iterator[Estimate]:
     work_for_an_entry, batches = 500 * task.size**0.25, int(np.log2(task.size) / 2)
     yield estimate(600 * task.entries, work_for_an_entry * task.entries, 6 * task.entries, batches)
     # `analyse` first counts only the work on the separators, which is at most 1/40 of the total. It stops
-    # early if even the longest trial of
-    # multigrid would be quicker.
+    # early if even the longest trial of multigrid would be quicker.
     most_time = 2 * _multigrid_solve(task, _UNCERTAINTY * _LONGEST_TRIAL)
     if (tiers := analyse(matrix, most_time / task.speeds.flop / 40)) is None:
         return

@@ -41,6 +41,7 @@ def _stored(v: jax.Array) -> jax.Array:
 
 
 def _with_a_sort(v: jax.Array) -> jax.Array:
+    """Return `v` unchanged, after passing two copies of its first entry through a sort."""
     flat = v.ravel()
     first = jax.lax.sort(_stored(flat[:1].repeat(2)))[:1]
     return jax.lax.dynamic_update_slice(flat, first, (0,)).reshape(v.shape)
